@@ -5,6 +5,7 @@ Each has a ``name`` and an ``evaluate`` that gives its meaning on NumPy arrays.
 
 from __future__ import annotations
 
+import pickle
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
@@ -22,6 +23,10 @@ class Plain:
 
     name: str
     evaluate: Callable[..., Any]
+
+    def __reduce__(self) -> str:
+        # By its global name, so that it is the same object after pickling.
+        return next(name for name, op in globals().items() if op is self)
 
 
 ADD = Plain("add", np.add)
@@ -114,6 +119,15 @@ class External:
     def evaluate(self, array: Any) -> float:
         return self.call(np.asarray(array))[0]
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Plain pickle cannot carry a lambda or a closure.
+        import cloudpickle
+
+        return _load_external, (cloudpickle.dumps(self.function),)
+
+    def __deepcopy__(self, memo: Any) -> External:
+        return self
+
     def call(self, array: Any) -> tuple[float, Any]:
         """The value and the flat subgradient, checked. The function gets its own copy."""
         answer = self.function(np.array(array, dtype=float))
@@ -135,6 +149,10 @@ class External:
                 f"Make it return one in the shape of its argument, {array.shape}."
             )
         return value.item(), slope.ravel()
+
+
+def _load_external(function: bytes) -> External:
+    return External(pickle.loads(function))
 
 
 def _real(part: Any, label: str) -> Any:

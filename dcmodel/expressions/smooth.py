@@ -29,6 +29,10 @@ class Smooth:
     pole: tuple[int, Formula] | None = None
     """An argument, and ``formula(*arguments)``: its distance from an unbounded slope."""
 
+    def __reduce__(self) -> str | tuple[Any, ...]:
+        # By its global name, so that it is the same object after pickling.
+        return next(name for name, op in globals().items() if op is self)
+
 
 def _unary(
     name: str,

@@ -1,0 +1,331 @@
+"""The node of a graph, and the Python operators that build on it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any, NoReturn
+
+import numpy as np
+
+from dcmodel.errors import InvalidType
+
+if TYPE_CHECKING:
+    from dcmodel.expressions.constraint import Constraint
+
+Shape = tuple[int, ...]
+
+
+def refusal(message: str) -> Callable[..., NoReturn]:
+    """A method that explains why it does not exist."""
+
+    def refuse(*_: Any, **__: Any) -> NoReturn:
+        raise InvalidType(message)
+
+    return refuse
+
+
+class Expression:
+    """An immutable array-valued formula in variables, parameters and constants.
+
+    Operators, indexing and broadcasting follow NumPy. Comparisons give a `Constraint`.
+
+    >>> import dcmodel as dc
+    >>> x = dc.Variable(2, name="x", value=[3, -4])
+    >>> f = dc.norm(x) - abs(x[0])
+    >>> print(f, "=", f.value)
+    norm(x) - abs(x[0]) = 2.0
+    """
+
+    __slots__ = ("__weakref__", "_shape")
+
+    _shape: Shape
+    _op: Any = None
+    _args: tuple[Expression, ...] = ()
+    _column: bool = False
+    """Whether this was made a column on purpose, and so may broadcast against a vector."""
+
+    # These make pandas and SymPy matrices give way when they stand left of an operator.
+    __pandas_priority__ = 5000
+    _op_priority = 1000.0
+
+    @property
+    def shape(self) -> Shape:
+        """The length of each axis."""
+        return self._shape
+
+    @property
+    def size(self) -> int:
+        """The number of entries."""
+        return math.prod(self._shape)
+
+    @property
+    def ndim(self) -> int:
+        """The number of axes."""
+        return len(self._shape)
+
+    @property
+    def value(self) -> Any:
+        """A float or an array at the leaves' current values, or None if one has no value."""
+        return graph.evaluate(self)
+
+    @value.setter
+    def value(self, value: Any) -> None:
+        raise InvalidType(
+            f"The value of {printing.describe(self)} is computed, so it cannot be set. "
+            "Set the .value of a whole Variable or Parameter."
+        )
+
+    def to_sympy(self) -> Any:
+        """The formula as a SymPy expression, or as a matrix or an array of them.
+
+        Entry ``[1, 2]`` of a variable or parameter ``x`` is the real symbol ``x_1_2``.
+        """
+        from dcmodel.expressions.sympy_export import to_sympy
+
+        return to_sympy(self)
+
+    def __add__(self, other: Any) -> Expression:
+        return arithmetic.add(self, other)
+
+    def __radd__(self, other: Any) -> Expression:
+        # Built-in sum starts from the integer 0.
+        return self if type(other) is int and other == 0 else arithmetic.add(other, self)
+
+    def __sub__(self, other: Any) -> Expression:
+        return arithmetic.subtract(self, other)
+
+    def __rsub__(self, other: Any) -> Expression:
+        return arithmetic.subtract(other, self)
+
+    def __mul__(self, other: Any) -> Expression:
+        return arithmetic.star(self, other)
+
+    def __rmul__(self, other: Any) -> Expression:
+        return arithmetic.star(other, self)
+
+    def __truediv__(self, other: Any) -> Expression:
+        return arithmetic.divide(self, other)
+
+    def __rtruediv__(self, other: Any) -> Expression:
+        return arithmetic.divide(other, self)
+
+    def __pow__(self, other: Any) -> Expression:
+        return arithmetic.power(self, other)
+
+    def __rpow__(self, other: Any) -> Expression:
+        return arithmetic.power(other, self)
+
+    def __matmul__(self, other: Any) -> Expression:
+        return arithmetic.matmul(self, other)
+
+    def __rmatmul__(self, other: Any) -> Expression:
+        return arithmetic.matmul(other, self)
+
+    def __neg__(self) -> Expression:
+        return arithmetic.negative(self)
+
+    def __pos__(self) -> Expression:
+        return self
+
+    def __abs__(self) -> Expression:
+        return atoms.abs(self)
+
+    def __le__(self, other: Any) -> Constraint:
+        return constraint.Constraint(self, "<=", other)
+
+    def __ge__(self, other: Any) -> Constraint:
+        return constraint.Constraint(self, ">=", other)
+
+    def __lt__(self, other: Any) -> Constraint:
+        return constraint.Constraint(self, "<", other)
+
+    def __gt__(self, other: Any) -> Constraint:
+        return constraint.Constraint(self, ">", other)
+
+    def __eq__(self, other: Any) -> Constraint:  # type: ignore[override]
+        return NotImplemented if other is None else constraint.Constraint(self, "==", other)
+
+    def __ne__(self, other: Any) -> Constraint:  # type: ignore[override]
+        return NotImplemented if other is None else constraint.Constraint(self, "!=", other)
+
+    __hash__ = object.__hash__
+
+    def __getitem__(self, key: Any) -> Expression:
+        return shapes.index(self, key)
+
+    def __len__(self) -> int:
+        if not self._shape:
+            raise InvalidType(
+                f"{printing.describe(self)} is a scalar, so it has no length and no entries to "
+                "loop over. Use it as it is, or give the variable a shape."
+            )
+        return self._shape[0]
+
+    def __iter__(self) -> Iterator[Expression]:
+        return map(self.__getitem__, range(len(self)))
+
+    @property
+    def T(self) -> Expression:
+        """The expression with its axes reversed."""
+        return shapes.transpose(self)
+
+    def transpose(self, *axes: Any) -> Expression:
+        """The expression with its axes in the given order, by default reversed."""
+        return shapes.transpose(self, axes[0] if len(axes) == 1 else axes or None)
+
+    def reshape(self, *shape: Any, order: str = "C") -> Expression:
+        """The same entries in a new shape, in which one length may be -1."""
+        return shapes.reshape(self, shape[0] if len(shape) == 1 else shape, order)
+
+    def ravel(self, order: str = "C") -> Expression:
+        """The entries as a vector."""
+        return shapes.reshape(self, -1, order)
+
+    flatten = ravel
+
+    def squeeze(self, axis: Any = None) -> Expression:
+        """The expression without its axes of length 1."""
+        return shapes.squeeze(self, axis)
+
+    def copy(self) -> Expression:
+        """The expression itself, since it is immutable."""
+        return self
+
+    __copy__ = copy
+
+    def sum(self, axis: Any = None, *, keepdims: bool = False) -> Expression:
+        """The sum of the entries."""
+        return atoms.sum(self, axis, keepdims=keepdims)
+
+    def mean(self, axis: Any = None, *, keepdims: bool = False) -> Expression:
+        """The mean of the entries."""
+        return atoms.mean(self, axis, keepdims=keepdims)
+
+    def prod(self, axis: Any = None, *, keepdims: bool = False) -> Expression:
+        """The product of the entries."""
+        return atoms.prod(self, axis, keepdims=keepdims)
+
+    def max(self, axis: Any = None, *, keepdims: bool = False) -> Expression:
+        """The largest entry."""
+        return atoms.max(self, axis=axis, keepdims=keepdims)
+
+    def min(self, axis: Any = None, *, keepdims: bool = False) -> Expression:
+        """The smallest entry."""
+        return atoms.min(self, axis=axis, keepdims=keepdims)
+
+    def clip(self, min: Any = None, max: Any = None) -> Expression:
+        """The entries moved into [min, max]."""
+        return atoms.clip(self, min, max)
+
+    def dot(self, other: Any) -> Expression:
+        """The product that `numpy.dot` computes."""
+        return arithmetic.dot(self, other)
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
+        # SciPy's sparse operators give way only to what converts to a 0-d object array.
+        if dtype is not None and np.dtype(dtype) != object:
+            self.__float__()
+        box = np.empty((), dtype=object)
+        box[()] = Opaque() if self._shape else self
+        return box
+
+    def __bool__(self) -> NoReturn:
+        raise InvalidType(
+            f"{printing.describe(self)} has no truth value, because it depends on the solution. "
+            "Use dc.where(condition, a, b) to choose between expressions, or test its .value."
+        )
+
+    def __float__(self) -> NoReturn:
+        message = (
+            f"{printing.describe(self)} is an expression, not a number, so float(), the functions "
+            "of math and SymPy, and arrays of floats cannot take it. Use dcmodel's or NumPy's "
+            "function (dc.sin, np.sin), dc.hstack to collect entries, dc.external for code that "
+            "needs numbers, or .value for the current value."
+        )
+        raise InvalidType(message)
+
+    __int__ = __complex__ = __float__
+
+    __setitem__ = refusal(
+        "An expression is immutable, so its entries cannot be assigned. Build a new one with "
+        "dc.hstack or dc.where, or fix an entry with a constraint such as x[0] == 1."
+    )
+    __floordiv__ = __rfloordiv__ = __mod__ = __rmod__ = __round__ = refusal(
+        "//, % and round are discontinuous, and dcmodel needs continuous functions. "
+        "Use / to divide."
+    )
+    __floor__ = __ceil__ = __trunc__ = __round__
+    __xor__ = __rxor__ = refusal("^ is not a power in Python. Write x ** 2.")
+    __and__ = __rand__ = __or__ = __ror__ = __invert__ = refusal(
+        "&, | and ~ combine comparisons, and bind more tightly than they do. "
+        "Put each comparison in parentheses: (x > 0) & (x < 1)."
+    )
+    __contains__ = refusal(
+        "`in` cannot search an expression, whose entries depend on the solution. Search its .value."
+    )
+
+    def __str__(self) -> str:
+        return printing.describe(self, printing.FULL_LENGTH)
+
+    def __repr__(self) -> str:
+        return f"Expression({self}, shape={self._shape})"
+
+    def __format__(self, specification: str) -> str:
+        try:
+            return format(str(self), specification)
+        except ValueError:
+            raise InvalidType(
+                f"{printing.describe(self)} is an expression, not a number. Format its .value."
+            ) from None
+
+    def _repr_latex_(self) -> str | None:
+        from dcmodel.expressions.sympy_export import latex
+
+        return latex(self)
+
+
+class Operation(Expression):
+    """An inner node.
+
+    It is a sibling of the leaves and not their base, since Python would otherwise turn
+    ``operation == leaf`` around and so change the sign of its dual value.
+    """
+
+    __slots__ = ("_args", "_column", "_op")
+
+    def __init__(
+        self, op: Any, args: tuple[Expression, ...], shape: Shape, column: bool = False
+    ) -> None:
+        self._op = op
+        self._args = args
+        self._shape = shape
+        self._column = column
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return pickling.reduce_operation(self)
+
+
+class Opaque:
+    """What NumPy finds inside a non-scalar expression: using it as one entry would be wrong."""
+
+    refuse = refusal(
+        "NumPy or SciPy turned a whole array expression into a single object, as A.dot(x) and "
+        "np.asarray(x) do. Write A @ x for a product, and pass x on without np.asarray or "
+        "np.array; dc.hstack and dc.stack join expressions."
+    )
+    __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __matmul__ = refuse
+    __truediv__ = __rtruediv__ = __pow__ = __rpow__ = __rmatmul__ = __neg__ = __abs__ = refuse
+    __lt__ = __le__ = __gt__ = __ge__ = __eq__ = __ne__ = __float__ = __bool__ = refuse
+
+
+# The methods above hand their work to modules that need these classes, so those come last.
+from dcmodel.expressions import (  # noqa: E402
+    arithmetic,
+    atoms,
+    constraint,
+    graph,
+    pickling,
+    printing,
+    shapes,
+)

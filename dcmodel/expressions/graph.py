@@ -1,0 +1,122 @@
+"""Walks over a graph. Each uses an explicit stack and visits a shared node once."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Hashable, Iterable
+from typing import Any
+
+import numpy as np
+
+from dcmodel.errors import InvalidValue, TooLarge
+from dcmodel.expressions.expression import Expression
+from dcmodel.expressions.leaves import Constant, Named, Parameter, Variable
+from dcmodel.expressions.printing import describe
+
+Roots = Expression | Iterable[Expression]
+
+
+def topological(roots: Roots, seen: set[int] | None = None) -> list[Expression]:
+    """Every node under ``roots`` once, arguments first.
+
+    Nodes whose ``id`` is in ``seen`` are not entered, and the others are added to it.
+    """
+    seen = set() if seen is None else seen
+    order: list[Expression] = []
+    path: list[Expression] = []
+    pending = [iter([roots] if isinstance(roots, Expression) else list(roots))]
+    while pending:
+        for node in pending[-1]:
+            if id(node) not in seen:
+                seen.add(id(node))
+                if node._args:
+                    path.append(node)
+                    pending.append(iter(node._args))
+                    break
+                order.append(node)
+        else:
+            pending.pop()
+            if path:
+                order.append(path.pop())
+    return order
+
+
+def variables_of(roots: Roots) -> list[Variable]:
+    """The variables in order of creation, then SymPy symbols in the natural order of names."""
+    found: dict[Hashable, Variable] = {}
+    for node in topological(roots):
+        if isinstance(node, Variable):
+            first = found.setdefault(node._key, node)
+            if first is not node and node._symbol is None:
+                raise InvalidValue(
+                    f"The variable {node.name} appears together with a copy of itself, made by "
+                    "pickle or deepcopy. Copy all the parts of a model in one call, or make a new "
+                    "dc.Variable for a separate unknown."
+                )
+    symbols: dict[str, Variable] = {}
+    for variable in found.values():
+        if variable._symbol is None:
+            continue
+        if symbols.setdefault(variable.name, variable) is not variable:
+            raise InvalidValue(
+                f"Two different SymPy symbols are named {variable.name}, probably with different "
+                "assumptions. Make the symbol once and reuse it, or rename one."
+            )
+    own = sorted((v for v in found.values() if v._symbol is None), key=lambda v: v._serial)
+    return own + [symbols[name] for name in sorted(symbols, key=_natural)]
+
+
+def _natural(name: str) -> tuple[list[Any], str]:
+    pieces = re.split(r"(\d+)", name)
+    return [int(piece) if k % 2 else piece for k, piece in enumerate(pieces)], name
+
+
+def parameters_of(roots: Roots) -> list[Parameter]:
+    """The parameters in order of creation."""
+    found = (node for node in topological(roots) if isinstance(node, Parameter))
+    return sorted(found, key=lambda parameter: parameter._serial)
+
+
+def symbols_of(leaf: Named) -> list[Any]:
+    """The SymPy symbols that ``to_sympy`` uses for the entries of a leaf, in C order."""
+    import sympy
+
+    if isinstance(leaf, Variable) and leaf._symbol is not None:
+        return [leaf._symbol]
+    names = ("_".join([leaf.name, *map(str, index)]) for index in np.ndindex(leaf.shape))
+    return [sympy.Symbol(name, real=True) for name in names]
+
+
+def evaluate(root: Expression) -> Any:
+    """A float or a new array at the leaves' values, or None if one of them has none."""
+    order = topological(root)
+    # One SymPy symbol may have several leaves, and a value on any of them counts for all.
+    known = {n._key: n._value for n in order if isinstance(n, Variable) and n._value is not None}
+    values: dict[int, Any] = {}
+    for node in order:
+        if isinstance(node, Constant):
+            values[id(node)] = node._data
+        elif isinstance(node, Named):
+            values[id(node)] = node._value
+            if node._value is None and isinstance(node, Variable):
+                values[id(node)] = known.get(node._key)
+            if values[id(node)] is None:
+                return None
+    last_use = {id(arg): node for node in order for arg in node._args}
+    with np.errstate(all="ignore"):
+        for node in order:
+            if node._op is None:
+                continue
+            try:
+                values[id(node)] = np.asarray(
+                    node._op.evaluate(*(values[id(a)] for a in node._args))
+                )
+            except MemoryError as error:
+                raise TooLarge(
+                    f"{describe(node)}, of shape {node.shape}, does not fit in memory. "
+                    "Check it for an accidental broadcast."
+                ) from error
+            for arg in node._args:
+                if last_use[id(arg)] is node:
+                    values.pop(id(arg), None)
+    return np.array(values[id(root)], dtype=float) if root.shape else float(values[id(root)])

@@ -1,0 +1,202 @@
+"""The leaves of a graph: constants, variables and parameters."""
+
+from __future__ import annotations
+
+import itertools
+import os
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+
+from dcmodel.errors import InvalidType, InvalidValue
+from dcmodel.expressions.data import integers, locate, real_array
+from dcmodel.expressions.expression import Expression, Shape
+
+_serials = itertools.count()
+
+
+def _frozen(array: Any) -> Any:
+    if isinstance(array, np.ndarray):
+        array.setflags(write=False)
+    return array
+
+
+_NO_LOWER, _NO_UPPER = _frozen(np.array(-np.inf)), _frozen(np.array(np.inf))
+
+
+class Constant(Expression):
+    """Fixed data. It takes over ``data``, a checked float array or ``csr_array``."""
+
+    __slots__ = ("_data",)
+
+    def __init__(self, data: Any) -> None:
+        self._data = _frozen(data)
+        self._shape = data.shape
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Constant, (self._data,)
+
+
+class Named(Expression):
+    """A leaf with a name and a value that can be set."""
+
+    __slots__ = ("_name", "_serial", "_value")
+    _prefix: str
+
+    def __init__(self, shape: Any, name: str | None, value: Any) -> None:
+        kind = type(self).__name__
+        if isinstance(shape, str):
+            raise InvalidType(f"The first argument is the shape. Write {kind}(name={shape!r}).")
+        self._shape = integers(shape, f"Each length in the shape of a {kind}")
+        if any(length < 1 for length in self._shape):
+            raise InvalidValue(f"A {kind} cannot have shape {self._shape}. Use positive lengths.")
+        if name is not None and not isinstance(name, str):
+            raise InvalidType(f"The name of a {kind} must be a string, not {name!r:.60}.")
+        self._serial = next(_serials)
+        self._name = name or f"{self._prefix}{self._serial}"
+        self.value = value
+
+    @property
+    def name(self) -> str:
+        """The name in formulas and tables."""
+        return self._name
+
+    @property
+    def value(self) -> Any:
+        """A float for a scalar, else an array; None until it is set. Setting stores a copy."""
+        return self._value if self._value is None or self._shape else float(self._value)
+
+    @value.setter
+    def value(self, value: Any) -> None:
+        self._value: Any = None if value is None else self._checked(value)
+
+    def _checked(self, value: Any) -> Any:
+        array = real_array(value, f"The value of {self._name}")
+        if array.shape != self._shape:
+            raise InvalidValue(
+                f"{self._name} has shape {self._shape}, but the value has shape {array.shape}. "
+                f"Reshape the value, or declare {type(self).__name__}({array.shape})."
+            )
+        return array
+
+    def __getstate__(self) -> dict[str, Any]:
+        slots = (name for base in type(self).__mro__ for name in vars(base).get("__slots__", ()))
+        state = {name: getattr(self, name) for name in slots if name != "__weakref__"}
+        return state | getattr(self, "__dict__", {})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        for name, entry in state.items():
+            setattr(self, name, entry)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self._shape}, name={self._name!r})"
+
+
+class Parameter(Named):
+    """A constant whose ``value`` may be replaced between solves, with no new compilation.
+
+    >>> import dcmodel as dc
+    >>> weight = dc.Parameter(name="weight", value=2)
+    >>> cost = 3 * weight
+    >>> weight.value = 5
+    >>> cost.value
+    15.0
+    """
+
+    __slots__ = ()
+    _prefix = "param"
+
+    def __init__(self, shape: Any = (), *, name: str | None = None, value: Any = None) -> None:
+        super().__init__(shape, name, value)
+
+    def _checked(self, value: Any) -> Any:
+        # Read-only, so that every change passes through the setter and its checks.
+        return _frozen(super()._checked(value))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        _frozen(self._value)
+
+
+class Variable(Named):
+    """An array of unknowns, of any shape.
+
+    ``value`` is the start before a solve and the solution after it; one number fills every
+    entry. ``bounds`` is ``(lower, upper)``, each a number, an array or None.
+
+    >>> import dcmodel as dc
+    >>> x = dc.Variable((2, 3), name="x", bounds=(0, None))
+    >>> x.T.shape
+    (3, 2)
+    """
+
+    __slots__ = ("_key", "_lower", "_symbol", "_upper")
+    _prefix = "var"
+
+    def __init__(
+        self, shape: Any = (), *, name: str | None = None, value: Any = None, bounds: Any = None
+    ) -> None:
+        super().__init__(shape, name, value)
+        self._lower, self._upper = _checked_bounds(bounds, self._shape, self._name)
+        # Random, because a counter would repeat in another process, forked or not.
+        self._key: Hashable = os.urandom(16)
+        self._symbol: Any = None
+
+    @property
+    def bounds(self) -> tuple[Any, Any] | None:
+        """``(lower, upper)`` with None for an open side, or None if both are open."""
+        lower, upper = (
+            None if np.isinf(side).all() else side.copy() if side.ndim else float(side)
+            for side in (self._lower, self._upper)
+        )
+        return None if lower is None and upper is None else (lower, upper)
+
+    @bounds.setter
+    def bounds(self, bounds: Any) -> None:
+        raise InvalidType(
+            f"The bounds of {self._name} are fixed when it is made. Pass bounds= to Variable, "
+            "or write a constraint, with a Parameter if the limit changes."
+        )
+
+    def _checked(self, value: Any) -> Any:
+        array = real_array(value, f"The value of {self._name}")
+        return super()._checked(array) if array.ndim else np.full(self._shape, array)
+
+
+def _checked_bounds(bounds: Any, shape: Shape, name: str) -> tuple[Any, Any]:
+    if bounds is None:
+        return _NO_LOWER, _NO_UPPER
+    if isinstance(bounds, np.ndarray) and bounds.ndim:
+        bounds = tuple(bounds)
+    remedy = "Write bounds=(lower, upper), each a number, an array or None."
+    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+        raise InvalidType(f"The bounds of {name} are not a pair. {remedy}")
+    if isinstance(bounds, list) and all(isinstance(s, tuple) and len(s) == 2 for s in bounds):
+        raise InvalidType(f"The bounds of {name} look like one pair for each entry. {remedy}")
+    lower = _checked_side(bounds[0], _NO_LOWER, shape, f"The lower bound of {name}")
+    upper = _checked_side(bounds[1], _NO_UPPER, shape, f"The upper bound of {name}")
+    crossed = lower > upper
+    if crossed.any():
+        low, high = (np.broadcast_to(side, crossed.shape)[crossed][0] for side in (lower, upper))
+        raise InvalidValue(
+            f"The bounds of {name} are crossed{locate(crossed)}: the lower bound {low:g} is above "
+            f"the upper bound {high:g}. Write bounds=(lower, upper)."
+        )
+    return lower, upper
+
+
+def _checked_side(side: Any, default: Any, shape: Shape, label: str) -> Any:
+    if side is None:
+        return default
+    if isinstance(side, Expression):
+        raise InvalidType(f"{label} is an expression. Write it as a constraint of the Problem.")
+    array = real_array(side, label, infinite=True)
+    pairs = zip(array.shape[::-1], shape[::-1], strict=False)
+    if array.ndim > len(shape) or any(have not in (1, want) for have, want in pairs):
+        raise InvalidValue(
+            f"{label} has shape {array.shape}. Give a number or an array of shape {shape}."
+        )
+    if (array == -default).any():
+        raise InvalidValue(f"{label} is {-default}, which no number meets. Use None for no bound.")
+    return _frozen(array)
