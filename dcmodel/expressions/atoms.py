@@ -20,6 +20,12 @@ from dcmodel.expressions.graph import variables_of
 from dcmodel.expressions.leaves import Constant
 from dcmodel.expressions.printing import describe
 
+_NORMS: dict[Any, str] = {
+    **dict.fromkeys((None, 2, "fro"), "norm2"),
+    **dict.fromkeys((np.inf, "inf"), "norminf"),
+    1: "norm1",
+}
+
 
 def abs(x: Any) -> Expression:
     """The absolute value of each entry."""
@@ -152,9 +158,7 @@ def norm(x: Any, ord: Any = None, axis: Any = None, *, keepdims: bool = False) -
     (5.0, 7.0, 4.0)
     """
     x = as_expression(x)
-    names = {None: "norm2", "fro": "norm2", 2: "norm2", 1: "norm1", np.inf: "norminf"}
-    names["inf"] = "norminf"
-    if not (ord is None or isinstance(ord, str | numbers.Real)) or ord not in names:
+    if not (ord is None or isinstance(ord, str | numbers.Real)) or ord not in _NORMS:
         raise InvalidValue(
             f"norm takes ord=1, 2 or inf, not {ord!r:.40}. "
             "Write another p-norm as dc.sum(abs(x) ** p) ** (1 / p)."
@@ -164,7 +168,7 @@ def norm(x: Any, ord: Any = None, axis: Any = None, *, keepdims: bool = False) -
             f"With ord={ord} and shape {x.shape}, NumPy means an operator norm, which dcmodel "
             "lacks. Give one axis for the norms of rows or columns, or x.ravel() for all entries."
         )
-    return _reduce(names[ord], x, axis, keepdims)
+    return _reduce(_NORMS[ord], x, axis, keepdims)
 
 
 def sum_largest(x: Any, k: int, axis: Any = None, *, keepdims: bool = False) -> Expression:
@@ -175,7 +179,7 @@ def sum_largest(x: Any, k: int, axis: Any = None, *, keepdims: bool = False) -> 
     7.0
     """
     x = as_expression(x)
-    k = integer(int(k) if isinstance(k, float) and k.is_integer() else k, "The k of sum_largest")
+    k = integer(int(k) if isinstance(k, float) and k % 1 == 0 else k, "The k of sum_largest")
     entries = math.prod(x.shape[a] for a in axes_of(axis, x.ndim))
     if not 1 <= k <= entries:
         raise InvalidValue(f"sum_largest got k={k}. Give a k from 1 to the {entries} entries.")

@@ -12,15 +12,13 @@ from dcmodel.expressions import graph, ops
 from dcmodel.expressions.arithmetic import broadcast_shape, elementwise
 from dcmodel.expressions.convert import CONDITION_AS_NUMBER, as_expression
 from dcmodel.expressions.data import comes_from
-from dcmodel.expressions.expression import Expression, Shape, refusal
+from dcmodel.expressions.expression import Expression, Operand, Shape, refusal
 from dcmodel.expressions.leaves import Constant
 from dcmodel.expressions.printing import FULL_LENGTH, describe
 
 
-class Condition:
+class Condition(Operand):
     """A statement about expressions, entry by entry."""
-
-    __pandas_priority__ = Expression.__pandas_priority__
 
     def _condition(self) -> Expression:
         """The boolean node that `where` puts in the graph."""

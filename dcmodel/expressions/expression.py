@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import sys
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any, NoReturn
 
@@ -25,7 +26,21 @@ def refusal(message: str) -> Callable[..., NoReturn]:
     return refuse
 
 
-class Expression:
+class Operand:
+    """Something to which other libraries give way when they stand left of an operator."""
+
+    __slots__ = ()
+    __pandas_priority__ = 5000
+    _op_priority = 5000  # SymPy.
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+        return numpy_dispatch.call_ufunc(ufunc, method, inputs, options)
+
+    def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
+        return numpy_dispatch.call_function(function, args, options)
+
+
+class Expression(Operand):
     """An immutable array-valued formula in variables, parameters and constants.
 
     Operators, indexing and broadcasting follow NumPy. Comparisons give a `Constraint`.
@@ -44,10 +59,6 @@ class Expression:
     _args: tuple[Expression, ...] = ()
     _column: bool = False
     """Whether this was made a column on purpose, and so may broadcast against a vector."""
-
-    # These make pandas and SymPy matrices give way when they stand left of an operator.
-    __pandas_priority__ = 5000
-    _op_priority = 1000.0
 
     @property
     def shape(self) -> Shape:
@@ -243,6 +254,10 @@ class Expression:
             "function (dc.sin, np.sin), dc.hstack to collect entries, dc.external for code that "
             "needs numbers, or .value for the current value."
         )
+        if "sympy" in sys.modules:
+            from dcmodel.expressions.sympy_import import NotANumber
+
+            raise NotANumber(message)
         raise InvalidType(message)
 
     __int__ = __complex__ = __float__
@@ -285,6 +300,20 @@ class Expression:
         return latex(self)
 
 
+def _method(function: Any) -> Callable[..., Any]:
+    return lambda self, *args, **options: function(self, *args, **options)
+
+
+# The less common methods of arrays, and the ufuncs: on an object array such as np.array([a, b]),
+# a ufunc calls each entry's method of the same name.
+for _name in (
+    *("sqrt", "exp", "expm1", "log", "log1p", "log2", "log10", "fabs", "hypot", "conjugate"),
+    *("sin", "cos", "tan", "arcsin", "arccos", "arctan", "sinh", "cosh", "tanh"),
+    *("cumsum", "cumprod", "var", "std", "trace", "diagonal", "repeat", "take", "swapaxes"),
+):
+    setattr(Expression, _name, _method(getattr(np, _name)))
+
+
 class Operation(Expression):
     """An inner node.
 
@@ -325,6 +354,7 @@ from dcmodel.expressions import (  # noqa: E402
     atoms,
     constraint,
     graph,
+    numpy_dispatch,
     pickling,
     printing,
     shapes,

@@ -1,0 +1,265 @@
+"""NumPy's functions, under NumPy's signatures, composed from our operations."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from dcmodel.errors import InvalidType, InvalidValue
+from dcmodel.expressions import arithmetic, atoms, shapes
+from dcmodel.expressions.convert import as_expression
+from dcmodel.expressions.data import axes_of, one_axis
+from dcmodel.expressions.expression import Expression
+
+Builder = Callable[..., Any]
+
+
+def no_output(out: Any = None, dtype: Any = None) -> None:
+    if out is not None:
+        raise InvalidType(
+            "An expression cannot be stored into a NumPy array, as out= and `array += x` ask. "
+            "Write array = array + x."
+        )
+    if dtype is not None and np.dtype(dtype) not in (float, object):
+        raise InvalidType(f"Expressions are computed in float64. Leave out dtype={dtype!r}.")
+
+
+def _total(atom: Builder) -> Builder:
+    def build(
+        a: Any, axis: Any = None, dtype: Any = None, out: Any = None, keepdims: bool = False
+    ) -> Any:
+        no_output(out, dtype)
+        return atom(a, axis=axis, keepdims=keepdims)
+
+    return build
+
+
+def _extreme(atom: Builder) -> Builder:
+    def build(
+        a: Any, axis: Any = None, out: Any = None, keepdims: bool = False, initial: Any = None
+    ) -> Any:
+        no_output(out)
+        result = atom(a, axis=axis, keepdims=keepdims)
+        return result if initial is None else atom(result, initial)
+
+    return build
+
+
+def _ptp(a: Any, axis: Any = None, out: Any = None, keepdims: bool = False) -> Expression:
+    no_output(out)
+    return atoms.max(a, axis=axis, keepdims=keepdims) - atoms.min(a, axis=axis, keepdims=keepdims)
+
+
+def _spread(atom: Builder, power: float) -> Builder:
+    """The variance or, through a norm so that its kink is seen, the standard deviation."""
+
+    def build(
+        a: Any,
+        axis: Any = None,
+        dtype: Any = None,
+        out: Any = None,
+        ddof: float = 0,
+        keepdims: bool = False,
+    ) -> Any:
+        no_output(out, dtype)
+        count = math.prod(a.shape[k] for k in axes_of(axis, a.ndim))
+        if ddof >= count:
+            raise InvalidValue(f"ddof={ddof} leaves none of the {count} entries. Lower it.")
+        centred = a - atoms.mean(a, axis, keepdims=True)
+        return atom(centred, axis=axis, keepdims=keepdims) / (count - ddof) ** power
+
+    return build
+
+
+def _average(a: Any, axis: Any = None, weights: Any = None) -> Expression:
+    if weights is None:
+        return atoms.mean(a, axis)
+    a, weights = as_expression(a), as_expression(weights)
+    if weights.shape != a.shape:
+        k = None if axis is None else one_axis(axis, a.ndim)
+        if k is None or weights.shape != (a.shape[k],):
+            raise InvalidValue(
+                f"Weights of shape {weights.shape} do not fit shape {a.shape}. "
+                "Give one weight for each entry, or for each position along axis."
+            )
+        lengths = (-1,) + (1,) * (a.ndim - 1 - k)
+        weights = shapes.broadcast_to(shapes.reshape(weights, lengths), a.shape)
+    return atoms.sum(a * weights, axis) / atoms.sum(weights, axis)
+
+
+def running(combine: Builder) -> Builder:
+    """Cumulative sums and their kin, in a number of steps logarithmic in the length."""
+
+    def build(a: Any, axis: Any = None, dtype: Any = None, out: Any = None) -> Any:
+        no_output(out, dtype)
+        a, axis = (a.ravel(), 0) if axis is None else (a, one_axis(axis, a.ndim))
+        reach = 1
+        while reach < a.shape[axis]:
+            cuts = slice(reach), slice(-reach), slice(reach, None)
+            done, earlier, later = (shapes.along(a, axis, cut) for cut in cuts)
+            a = shapes.concatenate([done, combine(earlier, later)], axis)
+            reach *= 2
+        return a
+
+    return build
+
+
+def _diff(a: Any, n: int = 1, axis: int = -1, prepend: Any = None, append: Any = None) -> Any:
+    a = as_expression(a)
+    axis = one_axis(axis, a.ndim)
+    edge = (*a.shape[:axis], 1, *a.shape[axis + 1 :])
+    parts = [as_expression(part) for part in (prepend, a, append) if part is not None]
+    if len(parts) > 1:
+        a = shapes.concatenate(
+            [p if p.shape else shapes.broadcast_to(p, edge) for p in parts], axis
+        )
+    return atoms.diff(a, n, axis)
+
+
+def _clip(
+    a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None
+) -> Expression:
+    return atoms.clip(a, min if a_min is None else a_min, max if a_max is None else a_max)
+
+
+def _where(condition: Any, *branches: Any) -> Expression:
+    if len(branches) != 2:
+        raise InvalidType(
+            "The positions where a condition holds depend on the solution. "
+            "Give both branches, as in np.where(condition, a, b)."
+        )
+    return atoms.where(condition, *branches)
+
+
+def _select(condlist: Any, choicelist: Any, default: Any = 0) -> Any:
+    if len(condlist) != len(choicelist):
+        raise InvalidValue("np.select got lists of different lengths. Give one choice a condition.")
+    for condition, choice in zip(condlist[::-1], choicelist[::-1], strict=True):
+        default = atoms.where(condition, choice, default)
+    return default
+
+
+def _polyval(p: Any, x: Any) -> Expression:
+    x, coefficients = as_expression(x), list(as_expression(p))
+    if len(coefficients) < 2:
+        return 0 * x + sum(coefficients)
+    return reduce(lambda total, coefficient: total * x + coefficient, coefficients)
+
+
+def _inner(a: Any, b: Any) -> Expression:
+    b = as_expression(b)
+    return arithmetic.dot(a, _swap_last(b) if b.ndim > 1 else b)
+
+
+def _swap_last(a: Expression) -> Expression:
+    return shapes.transpose(a, (*range(a.ndim - 2), -1, -2))
+
+
+def all_pairs(combine: Builder, a: Any, b: Any) -> Any:
+    a, b = as_expression(a), as_expression(b)
+    return combine(a[(..., *[None] * b.ndim)], b)
+
+
+def _column_stack(tup: Any) -> Expression:
+    parts = shapes.parts_of(tup, "column_stack")
+    return shapes.concatenate([p if p.ndim > 1 else p.reshape(-1, 1) for p in parts], 1)
+
+
+def _moved(function: Builder) -> Builder:
+    """A function that only moves entries or fills in zeros, found by running it on positions."""
+
+    def build(a: Any, *args: Any, **options: Any) -> Any:
+        if any(isinstance(arg, Expression) for arg in (*args, *options.values())):
+            raise InvalidType(
+                f"Only the first argument of np.{function.__name__} may be an expression. "
+                "Give plain numbers for the others."
+            )
+        try:
+            moved = function(np.arange(1, a.size + 1).reshape(a.shape), *args, **options)
+        except (IndexError, TypeError, ValueError) as error:
+            raise InvalidValue(
+                f"np.{function.__name__} failed on shape {a.shape}: {error}. Check its arguments."
+            ) from error
+        return [pick(a, part) for part in moved] if isinstance(moved, list) else pick(a, moved)
+
+    def pick(a: Expression, positions: Any) -> Expression:
+        if np.all(positions):
+            return a.ravel()[positions - 1]
+        return shapes.hstack([0.0, a.ravel()])[positions]
+
+    return build
+
+
+def _trace(a: Any, offset: int = 0, axis1: int = 0, axis2: int = 1) -> Expression:
+    return atoms.sum(_moved(np.diagonal)(a, offset, axis1, axis2), axis=-1)
+
+
+def _flat(a: Any) -> Expression:
+    return shapes.reshape(a, -1)
+
+
+def _blank(a: Any, dtype: Any = None) -> Any:
+    # Of objects, so that a loop can fill it with scalar expressions.
+    return np.full(a.shape, 0.0, dtype=object)
+
+
+_MOVERS: tuple[Builder, ...] = (
+    *(np.array_split, np.delete, np.diag, np.diagonal, np.expand_dims, np.flip, np.fliplr),
+    *(np.flipud, np.moveaxis, np.repeat, np.roll, np.split, np.swapaxes, np.take),
+    *(np.take_along_axis, np.tile, np.tril, np.triu),
+)
+
+FUNCTIONS: dict[Builder, Builder] = {
+    **{function: _moved(function) for function in _MOVERS},
+    np.sum: _total(atoms.sum),
+    np.mean: _total(atoms.mean),
+    np.prod: _total(atoms.prod),
+    np.max: _extreme(atoms.max),
+    np.amax: _extreme(atoms.max),
+    np.min: _extreme(atoms.min),
+    np.amin: _extreme(atoms.min),
+    np.ptp: _ptp,
+    np.var: _spread(atoms.sum_squares, 1),
+    np.std: _spread(atoms.norm, 0.5),
+    np.average: _average,
+    np.linalg.norm: lambda x, ord=None, axis=None, keepdims=False: atoms.norm(
+        x, ord, axis, keepdims=keepdims
+    ),
+    np.cumsum: running(arithmetic.add),
+    np.cumprod: running(arithmetic.multiply),
+    np.diff: _diff,
+    np.clip: _clip,
+    np.where: _where,
+    np.select: _select,
+    np.polyval: _polyval,
+    np.dot: arithmetic.dot,
+    np.vdot: lambda a, b: _flat(a) @ _flat(b),
+    np.inner: _inner,
+    np.outer: lambda a, b: all_pairs(arithmetic.multiply, _flat(a), _flat(b)),
+    np.trace: _trace,
+    np.hstack: lambda tup: shapes.hstack(tup),
+    np.vstack: lambda tup: shapes.vstack(tup),
+    np.stack: lambda arrays, axis=0: shapes.stack(arrays, axis),
+    np.concatenate: shapes.concatenate,
+    np.column_stack: _column_stack,
+    np.append: lambda arr, values, axis=None: shapes.concatenate([arr, values], axis),
+    np.reshape: lambda a, shape, order="C": shapes.reshape(a, shape, order),
+    np.ravel: lambda a, order="C": shapes.reshape(a, -1, order),
+    np.transpose: lambda a, axes=None: shapes.transpose(a, axes),
+    np.squeeze: lambda a, axis=None: shapes.squeeze(a, axis),
+    np.broadcast_to: lambda array, shape: shapes.broadcast_to(array, shape),
+    np.atleast_1d: lambda a: shapes.at_least(a, 1),
+    np.atleast_2d: lambda a: shapes.at_least(a, 2),
+    np.copy: lambda a: a,
+    np.real: lambda val: val,
+    np.shape: lambda a: a.shape,
+    np.ndim: lambda a: a.ndim,
+    np.size: lambda a, axis=None: math.prod(a.shape[k] for k in axes_of(axis, a.ndim)),
+    np.zeros_like: _blank,
+    np.empty_like: _blank,
+    np.ones_like: lambda a, dtype=None: np.ones(a.shape),
+}
