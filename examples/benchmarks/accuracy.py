@@ -1,0 +1,144 @@
+"""Suites that count the problems solved, and the evaluations needed, on collections A and C."""
+
+from dataclasses import dataclass, replace
+
+import peers
+import problems
+from measure import (
+    geometric_mean,
+    report,
+    report_certificates,
+    report_count,
+    report_solved,
+    run_table,
+)
+
+import dcmodel as dc
+
+RESCALINGS = {
+    "f × 1e-6": {"factor": 1e-6},
+    "f × 1e6": {"factor": 1e6},
+    "x × 1e3": {"stretch": 1e3},
+    "x × 1e-3": {"stretch": 1e-3},
+    "f + 1e4": {"shift": 1e4},
+}
+
+
+@dataclass(frozen=True)
+class Rescaled:
+    """A case as factor · f(x / stretch) + shift. Its error stays in the original units."""
+
+    case: problems.Case
+    factor: float = 1
+    stretch: float = 1
+    shift: float = 0
+
+    @property
+    def name(self):
+        return self.case.name
+
+    @property
+    def n(self):
+        return self.case.n
+
+    @property
+    def x0(self):
+        return self.stretch * self.case.x0
+
+    def build(self, x):
+        return self.factor * self.case.build(x / self.stretch) + self.shift
+
+    def error(self, value):
+        return self.case.error((value - self.shift) / self.factor)
+
+
+def as_black_box(case):
+    def build(x):
+        return dc.external(dc.compile(case.build(dc.Variable(case.n))), x)
+
+    return replace(case, build=build)
+
+
+def run_beside_peers(cases, counts, **options):
+    def remark(outcome):
+        best = peers.best(counts, outcome)
+        return f"{outcome.reached or '-':>9}" + (f"{best[0]:>11} {best[1]}" if best else "")
+
+    header = f"{'to 1e-6':>9}" + (f"{'best peer':>11}" if counts else "")
+    outcomes = run_table(cases, header, remark, **options)
+    peers.print_solved(counts, outcomes)
+    return outcomes
+
+
+def classic(settings):
+    """The published method on collection A."""
+    outcomes = run_table(
+        settings.collection_a(),
+        method="classic",
+        epsilon=1e-2,
+        delta=1e-4,
+        time_limit=settings.limit(30),
+    )
+    report_solved(outcomes, 1e-4, 22, 25)
+    report_certificates(outcomes)
+
+
+def default(settings):
+    """The default method on collection A, beside the best peer on each problem."""
+    counts = peers.load(settings.data, "A")
+    outcomes = run_beside_peers(settings.collection_a(), counts, time_limit=settings.limit())
+    whole = len(outcomes) == 25
+    report_solved(outcomes, 1e-6, 25, 25)
+    report_count("Stationary and verified", [o.verified for o in outcomes], 25, 25)
+    total = sum(outcome.evaluations for outcome in outcomes)
+    report("Evaluations in all", total, "at most 800", total <= 800 if whole else None)
+    ratios = [
+        o.reached / best[0] for o in outcomes if o.reached and (best := peers.best(counts, o))
+    ]
+    if ratios:
+        mean = geometric_mean(ratios)
+        report(
+            f"Evaluations to 1e-06 over the best peer's, geometric mean of {len(ratios)}",
+            f"{mean:.3f}",
+            "at most 0.3",
+            mean <= 0.3 if whole else None,
+        )
+        print("Our evaluations also yield the inactive branches, so each is worth and costs more.")
+
+
+def rescaled(settings):
+    """Collection A in five other units of f and x."""
+    cases = settings.collection_a()
+    for label, change in RESCALINGS.items():
+        print(f"\n{label}")
+        variants = [Rescaled(case, **change) for case in cases]
+        outcomes = run_table(variants, time_limit=settings.limit())
+        report_solved(outcomes, 1e-5, 23, 25)
+        report_certificates(outcomes)
+
+
+def external(settings):
+    """Collection A, with each objective hidden in one external term."""
+    cases = [as_black_box(case) for case in settings.collection_a()]
+    outcomes = run_beside_peers(cases, peers.load(settings.data, "A"), time_limit=settings.limit())
+    report_solved(outcomes, 1e-6, 24, 25)
+    mean = geometric_mean([outcome.reached for outcome in outcomes if outcome.reached])
+    met = mean <= 60 if len(outcomes) == 25 else None
+    report("Evaluations to 1e-06, geometric mean", f"{mean:.1f}", "at most 60", met)
+    report_certificates(outcomes)
+
+
+def dc_problems(settings):
+    """Global minima of collection C, from the standard starts."""
+    cases = settings.select(problems.collection_c())
+    outcomes = run_beside_peers(cases, peers.load(settings.data, "C"), time_limit=settings.limit())
+    report_solved(outcomes, 1e-6, 24, 30)
+    report_certificates(outcomes)
+
+
+def multistart(settings):
+    """Global minima of collection C, from 20 starts."""
+    cases = settings.select(problems.collection_c())
+    outcomes = run_table(cases, starts=settings.size(20), seed=0, time_limit=settings.limit(300))
+    report_solved(outcomes, 1e-6, 28, 30)
+    report_certificates(outcomes)

@@ -1,0 +1,80 @@
+"""Run a benchmark suite on one thread, and print its figures beside their targets.
+
+    python examples/benchmarks/run.py default --data FOLDER
+
+FOLDER holds tables.json, described in problems.py, and peers.csv, described in peers.py.
+Whatever needs a missing file is skipped by name.
+"""
+
+import argparse
+import platform
+from importlib.metadata import version
+from pathlib import Path
+
+import accuracy
+import nested_kinks
+import scaling
+import speed
+from measure import Settings, load_everything
+from threadpoolctl import threadpool_limits
+
+SUITES = {
+    "classic": accuracy.classic,
+    "default": accuracy.default,
+    "rescaled": accuracy.rescaled,
+    "external": accuracy.external,
+    "dc": accuracy.dc_problems,
+    "multistart": accuracy.multistart,
+    "kinks": nested_kinks.kinks,
+    "parallel": speed.parallel,
+    "b1000": scaling.thousand,
+    "b10000": scaling.ten_thousand,
+    "b100000": scaling.hundred_thousand,
+    "fits": speed.fits,
+    "kmeans": speed.kmeans,
+    "oracle": speed.oracle,
+    "seconds": speed.seconds,
+    "refusal": scaling.refusal,
+}
+
+
+def parse(arguments):
+    listing = "\n".join(f"  {name:12}{title(suite)}" for name, suite in SUITES.items())
+    parser = argparse.ArgumentParser(
+        description=__doc__,
+        epilog=f"suites:\n{listing}\n  {'all':12}Every suite above.",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("suites", nargs="+", choices=[*SUITES, "all"], metavar="SUITE")
+    parser.add_argument("--data", type=Path, metavar="FOLDER", help="where the data files are")
+    parser.add_argument("--only", nargs="+", default=[], metavar="NAME", help="problems to run")
+    parser.add_argument(
+        "--shrink", type=int, default=1, metavar="K", help="divide sizes and counts by K"
+    )
+    parser.add_argument("--time-limit", type=float, metavar="SECONDS", help="for each solve")
+    options = parser.parse_args(arguments)
+    if options.data is not None and not options.data.is_dir():
+        parser.error(f"--data: {options.data} is not a folder")
+    if options.shrink < 1:
+        parser.error("--shrink must be at least 1")
+    return options
+
+
+def title(suite):
+    return suite.__doc__.splitlines()[0]
+
+
+def main(arguments=None):
+    options = parse(arguments)
+    settings = Settings(options.data, tuple(options.only), options.shrink, options.time_limit)
+    packages = ", ".join(f"{p} {version(p)}" for p in ("numpy", "scipy", "cvxpy", "clarabel"))
+    print(f"Python {platform.python_version()} on {platform.machine()}, {packages}")
+    load_everything()
+    with threadpool_limits(1):
+        for name in SUITES if "all" in options.suites else options.suites:
+            print(f"\n== {name}: {title(SUITES[name])}")
+            SUITES[name](settings)
+
+
+if __name__ == "__main__":
+    main()
