@@ -1,0 +1,1 @@
+"""Bridges that let SciPy and CVXPY code use our solver."""

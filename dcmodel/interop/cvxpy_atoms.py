@@ -1,0 +1,252 @@
+"""The counterpart of each CVXPY atom.
+
+A rule takes the CVXPY node and its translated arguments. It may return the entries in any shape
+whose C order is right, which settles ``keepdims`` once for all. Rules are found by the exact class
+name, since CVXPY derives some atoms from others of a different meaning, such as log1p from log.
+"""
+
+from __future__ import annotations
+
+import math
+import operator
+from collections.abc import Callable
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from dcmodel import expressions as dc
+from dcmodel.errors import InvalidValue
+from dcmodel.expressions import Expression
+
+Rule = Callable[..., Expression]
+
+
+def translate_atom(node: Any, args: list[Any]) -> Expression:
+    """The expression for ``node``, given its arguments as expressions or as data."""
+    name = type(node).__name__
+    if name not in RULES:
+        raise InvalidValue(
+            f"The CVXPY atom {name} has no counterpart in dcmodel. Rewrite {node!s:.80} with "
+            "other atoms, or build the model in dcmodel, with dc.external for this term."
+        )
+    operands = [dc.as_expression(arg, infinite=name in ("maximum", "minimum")) for arg in args]
+    return RULES[name](node, *operands).reshape(node.shape)
+
+
+def _positions(shape: tuple[int, ...]) -> Any:
+    return np.arange(math.prod(shape)).reshape(shape)
+
+
+def _rearranged(node: Any, *args: Expression) -> Expression:
+    """An atom that only moves entries. CVXPY itself moves their numbers, so its order holds."""
+    numbered, count = [], 0
+    for arg in args:
+        numbered.append(_positions(arg.shape) + count + 1)
+        count += arg.size
+    sources = np.asarray(node.numeric(numbered)).astype(int)
+    # Number 0 is left for the zeros that diag fills in.
+    return dc.hstack([0, *(arg.ravel() for arg in args)])[sources]
+
+
+def _entrywise(function: Rule) -> Rule:
+    """A broadcasting atom. The added axes make a column against a vector mean all pairs."""
+
+    def rule(node: Any, *args: Expression) -> Expression:
+        padded = (a.reshape((1,) * (node.ndim - a.ndim) + a.shape) if a.ndim else a for a in args)
+        return function(*padded)
+
+    return rule
+
+
+def _reduction(function: Rule) -> Rule:
+    return lambda node, u: function(u, axis=node.axis)
+
+
+def _groups(shape: tuple[int, ...], axis: Any) -> Any:
+    """Flat positions, with a row for each group along ``axis``, in CVXPY's column order."""
+    axes = list(range(len(shape))) if axis is None else np.atleast_1d(axis).tolist()
+    moved = np.moveaxis(_positions(shape), axes[::-1], range(-len(axes), 0))
+    return moved.reshape(-1, math.prod(shape[k] for k in axes))
+
+
+def _cumulative(combine: Rule) -> Rule:
+    """A running sum, product or maximum, in a logarithmic number of whole-array steps."""
+
+    def rule(node: Any, u: Expression) -> Expression:
+        groups = np.sort(_groups(u.shape, node.axis))
+        running, reach = u.ravel()[groups], 1
+        while reach < groups.shape[1]:
+            combined = combine(running[:, reach:], running[:, :-reach])
+            running, reach = dc.hstack([running[:, :reach], combined]), 2 * reach
+        return running.ravel()[np.argsort(groups.ravel())]
+
+    return rule
+
+
+def _kron(node: Any, left: Expression, right: Expression) -> Expression:
+    first = np.kron(_positions(left.shape), np.ones(right.shape, dtype=int))
+    second = np.kron(np.ones(left.shape, dtype=int), _positions(right.shape))
+    return left.ravel()[first] * right.ravel()[second]
+
+
+def _convolve(node: Any, kernel: Expression, signal: Expression) -> Expression:
+    if dc.variables_of([kernel]):
+        kernel, signal = signal, kernel
+    weights = np.ravel(kernel.value)
+    offsets = -np.arange(weights.size)
+    matrix = sp.diags_array(list(weights), offsets=offsets, shape=(node.size, signal.size))
+    return dc.as_expression(matrix) @ signal.ravel()
+
+
+def _power(node: Any, u: Expression) -> Expression:
+    return _raised(u, float(node.p.value), node.args[0].is_nonneg())
+
+
+def _raised(u: Expression, p: float, nonnegative: bool) -> Expression:
+    if nonnegative or (p >= 0 and p.is_integer()) or 0 < p < 1:
+        return u**p
+    if p > 1:
+        # The domain u >= 0 becomes a constraint, which a trial point may miss by a rounding error.
+        return abs(u) ** p
+    # CVXPY defines negative powers for u > 0 alone. The root keeps steps from crossing the pole.
+    return dc.sqrt(u) ** (2 * p)
+
+
+def _pnorm(node: Any, u: Expression) -> Expression:
+    p = float(node.p)
+    if p == 2:
+        return dc.norm(u, axis=node.axis)
+    powers = abs(u) ** p if p > 1 else _raised(u, p, nonnegative=False)
+    return dc.sum(powers, axis=node.axis) ** (1 / p)
+
+
+def _quad_over_lin(node: Any, u: Expression, denominator: Expression) -> Expression:
+    squares, denominator = dc.sum_squares(u, axis=node.axis), denominator.reshape(())
+    if dc.variables_of([denominator]):
+        return squares * _raised(denominator, -1.0, node.args[1].is_nonneg())
+    return squares if denominator.value == 1 else squares / denominator
+
+
+def _sum_largest(node: Any, u: Expression) -> Expression:
+    """A fractional k interpolates between its two neighbours."""
+    rows = u.ravel()[_groups(u.shape, node.axis)]
+    k = min(float(node.k), rows.shape[1])
+    whole = math.floor(k)
+    weighted = [(1 - (k - whole), whole), (k - whole, whole + 1)]
+    terms = [w * dc.sum_largest(rows, count, axis=1) for w, count in weighted if w and count]
+    return reduce(operator.add, terms)
+
+
+def _geo_mean(node: Any, u: Expression) -> Expression:
+    # CVXPY drops the zero weights, and only _keep says which they were.
+    rows = u.ravel()[_groups(u.shape, node.axis)[:, node._keep]]
+    return dc.prod(rows ** np.array(node.w, dtype=float), axis=1)
+
+
+def _relative_entropy(u: Expression, v: Expression) -> Expression:
+    return u * (dc.log(u) - dc.log(v))
+
+
+_REARRANGING = (
+    *("broadcast_to", "Concatenate", "diag_mat", "diag_vec", "Hstack", "Promote", "special_index"),
+    *("upper_tri", "Vstack"),
+)
+_UNCHANGING = (
+    *("conj", "real", "hermitian_wrap", "nonneg_wrap", "nonpos_wrap", "nsd_wrap", "psd_wrap"),
+    *("skew_symmetric_wrap", "symmetric_wrap"),
+)
+_ENTRYWISE: dict[str, Rule] = {
+    "AddExpression": lambda *terms: reduce(operator.add, terms),
+    "NegExpression": operator.neg,
+    "multiply": operator.mul,
+    "DivExpression": operator.truediv,
+    "abs": dc.abs,
+    "maximum": dc.maximum,
+    "minimum": dc.minimum,
+    "exp": dc.exp,
+    "log": dc.log,
+    "log1p": dc.log1p,
+    "sin": dc.sin,
+    "cos": dc.cos,
+    "tan": dc.tan,
+    "tanh": dc.tanh,
+    "sinh": lambda u: (dc.exp(u) - dc.exp(-u)) / 2,
+    "asinh": lambda u: dc.log(u + dc.sqrt(u**2 + 1)),
+    "atanh": lambda u: (dc.log1p(u) - dc.log1p(-u)) / 2,
+    "logistic": lambda u: dc.logsumexp([np.zeros(u.shape), u], axis=0),
+    "xexp": lambda u: u * dc.exp(u),
+    "entr": lambda u: -u * dc.log(u),
+    "rel_entr": _relative_entropy,
+    "kl_div": lambda u, v: _relative_entropy(u, v) - u + v,
+    "one_minus_pos": lambda u: 1 - u,
+    "imag": lambda u: 0 * u,
+}
+
+RULES: dict[str, Rule] = {
+    **dict.fromkeys(_REARRANGING, _rearranged),
+    **dict.fromkeys(_UNCHANGING, lambda node, u: u),
+    **{name: _entrywise(function) for name, function in _ENTRYWISE.items()},
+    "index": lambda node, u: u[node.get_data()[1]],
+    "reshape": lambda node, u: u.reshape(node.shape, order=node.order),
+    "transpose": lambda node, u: u.transpose(node.axes),
+    "MulExpression": lambda node, a, b: a @ b if a.ndim and b.ndim else a * b,
+    "kron": _kron,
+    "conv": _convolve,
+    "convolve": _convolve,
+    "Trace": lambda node, u: dc.sum(u[..., range(u.shape[-1]), range(u.shape[-1])], axis=-1),
+    "Sum": _reduction(dc.sum),
+    "Prod": _reduction(dc.prod),
+    "max": _reduction(dc.max),
+    "min": _reduction(dc.min),
+    "log_sum_exp": _reduction(dc.logsumexp),
+    "norm1": _reduction(lambda u, axis: dc.sum(abs(u), axis=axis)),
+    "norm_inf": _reduction(lambda u, axis: dc.max(abs(u), axis=axis)),
+    "Pnorm": _pnorm,
+    "PnormApprox": _pnorm,
+    "sum_largest": _sum_largest,
+    "cumsum": _cumulative(operator.add),
+    "cumprod": _cumulative(operator.mul),
+    "cummax": _cumulative(dc.maximum),
+    "Power": _power,
+    "PowerApprox": _power,
+    "huber": lambda node, u: dc.huber(u, node.M.value),
+    "QuadForm": lambda node, u, matrix: u.ravel() @ (matrix @ u.ravel()),
+    "quad_over_lin": _quad_over_lin,
+    "GeoMean": _geo_mean,
+    "GeoMeanApprox": _geo_mean,
+    "dist_ratio": lambda node, u, a, b: dc.norm(u - a) / dc.norm(u - b),
+}
+
+
+def positive_arguments(node: Any, args: list[Any]) -> list[Any]:
+    """What must be positive for the atom to have a finite value and slope."""
+    match type(node).__name__:
+        case "log" | "entr" | "rel_entr" | "kl_div" | "GeoMean" | "GeoMeanApprox":
+            return args
+        case "log1p":
+            return [1 + args[0]]
+        case "quad_over_lin":
+            return args[1:]
+        case "Power" | "PowerApprox" if node.p.value < 1 and node.p.value != 0:
+            return args
+        case "Pnorm" | "PnormApprox" if node.p < 1:
+            return args
+    return []
+
+
+def implies_nonnegative(node: Any, convex: bool) -> bool:
+    """Whether the atom restricts its argument to u >= 0, although our formula goes on below.
+
+    CVXPY does that to x**3 and to xexp so that they are convex. We follow it in a ``convex``
+    problem, to give the answer that it gives. Elsewhere they keep their plain meaning.
+    """
+    match type(node).__name__:
+        case "Power" | "PowerApprox" if (p := float(node.p.value)) > 1:
+            restricted = not p.is_integer() or (convex and not math.log2(p).is_integer())
+        case "xexp":
+            restricted = convex
+        case _:
+            return False
+    return restricted and not node.args[0].is_nonneg()

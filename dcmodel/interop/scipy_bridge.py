@@ -1,0 +1,254 @@
+"""`minimize`, which takes SciPy's arguments and returns SciPy's result."""
+
+from __future__ import annotations
+
+import inspect
+import numbers
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
+
+from dcmodel.arrays import Array
+from dcmodel.errors import InvalidType, InvalidValue
+from dcmodel.expressions import Expression, Variable, external, variables_of
+from dcmodel.inputs import real_array
+from dcmodel.interop.scipy_functions import (
+    BlackBoxObjective,
+    convert_constraints,
+    has_derivative,
+    limits,
+    returned,
+    traced,
+)
+from dcmodel.problem import Minimize, Problem
+
+# As in SciPy, 0 is success, 1 a budget, 2 a loss of precision and 99 a stop by the callback.
+_STATUS_CODES = {
+    "stationary": 0,
+    "evaluation_limit": 1,
+    "time_limit": 1,
+    "stalled": 2,
+    "unbounded": 3,
+    "infeasible": 4,
+    "interrupted": 99,
+}
+# Where two set the same option, the earlier wins, as a specific tolerance does over SciPy's tol.
+_SYNONYMS = {
+    "gtol": "delta",
+    "tol": "delta",
+    "disp": "verbose",
+    "maxfev": "max_evaluations",
+    "maxfun": "max_evaluations",
+}
+# Settings of SciPy's own methods. A call that switches to ours keeps working, with a warning.
+_IGNORED = (
+    *("ftol", "xtol", "fatol", "xatol", "xrtol", "catol", "barrier_tol", "norm"),
+    *("eps", "finite_diff_rel_step", "workers", "iprint", "return_all"),
+    *("maxcor", "maxls", "c1", "c2", "hess_inv0", "adaptive", "initial_simplex", "direc", "rhobeg"),
+)
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    jac: Any = None,
+    hess: Any = None,
+    hessp: Any = None,
+    bounds: Any = None,
+    constraints: Any = (),
+    tol: float | None = None,
+    callback: Callable[..., Any] | None = None,
+    **options: Any,
+) -> OptimizeResult:
+    """Minimise ``fun(x, *args)`` from the vector ``x0``, as `scipy.optimize.minimize` would.
+
+    It also serves as that function's ``method``. Without ``jac``, ``fun`` is called on a
+    `Variable`, so the solver sees its kinks. With ``jac`` it is an `external` term. The same
+    holds for each constraint. Hessians are ignored.
+
+    ``tol`` is the solver's ``delta``. The options are those of `Problem.solve`, and SciPy's
+    ``disp``, ``gtol``, ``maxfev``, ``maxfun`` and ``maxiter``. An iteration is an accepted step.
+    After each, ``callback(xk)`` or ``callback(intermediate_result)`` may raise `StopIteration`.
+
+    Beside SciPy's fields, the result has ``bundle``, ``model`` and ``certificate``. Its ``jac``
+    is one subgradient at ``x``, which need not be short at a kink. Its ``status`` is 0 for
+    stationary, 1 for a budget, 2 for stalled, 3 for unbounded, 4 for infeasible and 99 for
+    interrupted.
+
+    >>> import dcmodel as dc, numpy as np
+    >>> result = dc.minimize(lambda x: np.abs(x - [1, 2]).sum(), [0, 0])
+    >>> result.success, result.x.round(4)
+    (True, array([1., 2.]))
+    """
+    options = _solver_options({"tol": tol, **options})
+    iterations = _Iterations(callback, options.pop("maxiter", None), options.get("starts"))
+    x = _variable(x0, bounds)
+    args = args if isinstance(args, tuple) else (args,)
+    if not callable(fun):
+        raise InvalidType(
+            f"fun is {fun!r:.40}. Pass a function of x, or solve an expression with dc.Problem."
+        )
+    black_box = BlackBoxObjective(fun, jac, args) if has_derivative(jac, "fun") else None
+    objective = external(black_box, x) if black_box else _traced_objective(fun, args, x)
+    problem = Problem(Minimize(objective), convert_constraints(constraints, x))
+    result = problem.solve(callback=iterations if iterations.needed else None, **options)
+
+    point = np.array(result[x])
+    evaluations = result.evaluations
+    slope = black_box.remembered(point) if black_box else None
+    if slope is None:
+        slope = problem.oracle(point)[1]
+        evaluations += black_box is not None
+    status, message = _STATUS_CODES[result.status], result.message
+    if iterations.exhausted and result.status == "interrupted":
+        status, message = 1, "The limit on iterations was reached. Raise maxiter to go on."
+    return OptimizeResult(
+        x=point,
+        fun=result.value,
+        jac=slope,
+        success=result.success,
+        status=status,
+        message=message,
+        nit=sum(_is_iteration(record) for record in result.history),
+        nfev=evaluations,
+        njev=evaluations,
+        maxcv=result.violation,
+        bundle=result.bundle,
+        model=result.model,
+        certificate=result.certificate,
+    )
+
+
+def _solver_options(given: dict[str, Any]) -> dict[str, Any]:
+    nested = given.pop("options", None)
+    if nested is not None and not isinstance(nested, Mapping):
+        raise InvalidType(f"options is {nested!r:.40}. Pass a dict, or the options as keywords.")
+    pairs = (*given.items(), *(nested or {}).items())
+    options = {name: value for name, value in pairs if value is not None}
+    for theirs, ours in _SYNONYMS.items():
+        if theirs in options:
+            options.setdefault(ours, options.pop(theirs))
+    # SciPy takes a level of verbosity, and budgets written as 1e4.
+    if isinstance(options.get("verbose"), numbers.Integral):
+        options["verbose"] = bool(options["verbose"] > 0)
+    for name in ("maxiter", "max_evaluations"):
+        if isinstance(options.get(name), float) and options[name].is_integer():
+            options[name] = int(options[name])
+    if ignored := [name for name in _IGNORED if options.pop(name, None) is not None]:
+        message = f"dcmodel ignores {', '.join(ignored)}. Its tolerances are tol and epsilon."
+        warnings.warn(message, OptimizeWarning, stacklevel=3)
+    return options
+
+
+def _variable(x0: Any, bounds: Any) -> Variable:
+    start = np.atleast_1d(real_array(x0, "x0"))
+    if start.ndim != 1 or not start.size:
+        raise InvalidValue(
+            f"x0 has shape {start.shape}. Pass a vector with at least one entry, and reshape it "
+            "inside fun if you need a matrix."
+        )
+    lower, upper = _bounds(bounds, start.size)
+    x = Variable(start.size, name="x", bounds=(lower, upper))
+    # The user's functions may be tried at the start, and may be undefined outside the bounds.
+    x.value = np.clip(start, lower, upper)
+    return x
+
+
+def _bounds(bounds: Any, size: int) -> tuple[Array, Array]:
+    if bounds is None:
+        lower, upper = [None], [None]
+    elif isinstance(bounds, Bounds):
+        lower, upper = bounds.lb.ravel().tolist(), bounds.ub.ravel().tolist()
+    else:
+        try:
+            lower, upper = map(list, zip(*bounds, strict=True))
+        except (TypeError, ValueError) as error:
+            raise InvalidType(
+                "bounds is not a sequence of pairs. Give one (min, max) for each entry of x0, "
+                "with None for no bound, or a scipy.optimize.Bounds."
+            ) from error
+
+    def side(entries: list[Any], default: float, role: str) -> Array:
+        filled = [np.squeeze(default if entry is None else entry) for entry in entries]
+        return limits(filled, size, role)
+
+    return side(lower, -np.inf, "The lower bound"), side(upper, np.inf, "The upper bound")
+
+
+def _traced_objective(fun: Callable[..., Any], args: tuple[Any, ...], x: Variable) -> Expression:
+    answer = traced(fun, args, x, "fun")
+    if isinstance(answer, tuple) and len(answer) == 2:
+        raise InvalidType("fun returned a pair. Pass jac=True if it is (value, subgradient).")
+    objective = returned(answer, "fun")
+    if any(variable is not x for variable in variables_of([objective])):
+        raise InvalidValue(
+            "fun depends on a variable other than its argument. "
+            "Solve a model of several variables with dc.Problem."
+        )
+    # A constant is SciPy's way to ask for a feasible point, and x must stay in the problem.
+    return objective if variables_of([objective]) else objective + 0 * x[0]
+
+
+def _is_iteration(record: Any) -> bool:
+    return bool(record.accepted) and record.step != "start"
+
+
+class _Iterations:
+    """The solver's callback, which counts accepted steps and shows them to SciPy's callback."""
+
+    def __init__(self, callback: Any, limit: Any, starts: Any) -> None:
+        if callback is not None and not callable(callback):
+            raise InvalidType(f"callback is {callback!r:.40}. Pass a function, or None.")
+        if limit is not None and not (isinstance(limit, numbers.Real) and float(limit) >= 0):
+            raise InvalidValue(f"maxiter is {limit!r:.40}. Give a number that is at least 0.")
+        if limit is not None and starts is not None:
+            raise InvalidValue(
+                "maxiter cannot follow the steps of several starts. "
+                "Use max_evaluations, which holds for each start."
+            )
+        self.needed = callback is not None or limit is not None
+        self.exhausted = False
+        self._notify = _in_scipy_style(callback)
+        self._limit = np.inf if limit is None else limit
+        self._multistart = starts is not None
+        self._count = 0
+
+    def __call__(self, record: Any) -> bool:
+        if self._multistart or _is_iteration(record):
+            self._count += 1
+            state = OptimizeResult(x=np.array(record.x), fun=record.value, nit=self._count)
+            try:
+                if self._notify(state):
+                    return True
+            except StopIteration:
+                return True
+        self.exhausted = bool(self._count >= self._limit)
+        return self.exhausted
+
+
+def _in_scipy_style(callback: Any) -> Callable[[OptimizeResult], bool]:
+    """A function that calls ``callback`` as its signature asks, and says whether to stop."""
+    try:
+        parameters = dict(inspect.signature(callback).parameters)
+    except (TypeError, ValueError):
+        parameters = {}
+    required = [
+        p for p in parameters.values() if p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD
+    ]
+
+    def notify(state: OptimizeResult) -> bool:
+        if set(parameters) == {"intermediate_result"}:
+            callback(intermediate_result=state)
+        elif len(required) == 2:
+            # The form of trust-constr, the only one whose answer SciPy reads.
+            return bool(callback(state.x.copy(), state))
+        elif callback is not None:
+            callback(state.x)
+        return False
+
+    return notify
