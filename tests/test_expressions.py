@@ -53,6 +53,9 @@ PLAIN_NUMPY = [
     lambda v, m, t: t[1, ::-1, [0, 3]],
     lambda v, m, t: t[..., None, -1],
     lambda v, m, t: t[T > 0],
+    lambda v, m, t: t[[[0], [1]], :, [0, 3, 1]],
+    lambda v, m, t: t[..., [0, 1, 2], [0, 3, 1]] + t[[0], [1], :3],
+    lambda v, m, t: t[[0, 1], [2, 0]],
     lambda v, m, t: m[np.int64(1), np.array([[0], [2]])],
     lambda v, m, t: v[:, None] - v,
     lambda v, m, t: (2 * v[:, None] - 1) ** 2 * V,
@@ -141,6 +144,7 @@ def test_max_reduces_one_argument_and_compares_several():
     assert_same(dc.min([v, -v], axis=0), -abs(V))
     assert_same(dc.max(entry**2 for entry in v), max(V**2))
     assert_same(dc.max(np.array([v[0], v[1]])), max(V[:2]))
+    assert_same(dc.max([[v], [-v]]), max(abs(V)))
     assert_same(dc.min(np.inf, v[0]), V[0])
 
 
@@ -220,6 +224,8 @@ def test_building_allocates_nothing_for_large_nodes():
     tracemalloc.stop()
     assert result.size == 50_001 * 99_999 + 100_000
     assert peak < 200_000
+    order = np.arange(100_000)
+    assert pairs[order[:, None], order].shape == pairs.shape
 
 
 def test_data_is_copied():

@@ -79,6 +79,7 @@ def test_constants_keep_every_digit():
 def test_matrices():
     assert as_expression(sp.Matrix([a, b])).shape == (2,)
     np.testing.assert_array_equal(value_at(sp.Matrix([[a, 1], [2, b]])), [[0.375, 1], [2, -1.25]])
+    np.testing.assert_array_equal(dc.Variable(2, value=sp.Matrix([1, 2])).value, [1, 2])
     z = sp.MatrixSymbol("z", 2, 1)
     assert value_at((z.T * z)[0, 0], {z[0, 0]: 3, z[1, 0]: 4}) == 25
     y = sp.IndexedBase("y")
@@ -140,7 +141,7 @@ REFUSED = [
     (lambda: as_expression(a + sp.oo), "infinite"),
     (lambda: as_expression(sp.nan), "NaN"),
     (lambda: as_expression(a > 0), "dc.where"),
-    (lambda: as_expression(sp.sin), "SymPy|function"),
+    (lambda: as_expression(sp.Lambda(a, a)), "not an expression"),
     (lambda: variables_of([as_expression(a + sp.Symbol("a", real=True))]), "named a"),
     (lambda: as_constraints([a < 1]), "strict"),
     (lambda: as_constraints([sp.Ne(a, 1)]), "only <=, >= and =="),

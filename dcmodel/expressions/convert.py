@@ -79,8 +79,8 @@ def _from_list(items: Sequence[Any], infinite: bool) -> Expression:
     if not any(isinstance(item, Expression | np.ma.MaskedArray) for item in items):
         try:
             array = np.array(items)
-        except ValueError:
-            pass  # Ragged: `stacked` names the shapes.
+        except (InvalidType, ValueError):
+            pass  # Ragged, or with array expressions further in: `stacked` deals with both.
         else:
             if array.dtype.kind in "biuf":
                 return _from_array(array, infinite)

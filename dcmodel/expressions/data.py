@@ -26,6 +26,8 @@ def real_array(obj: Any, label: str, infinite: bool = False) -> Any:
     """A new float array with the entries of ``obj``, which must be real and not NaN."""
     if sparse.issparse(obj):
         obj = obj.toarray()
+    elif getattr(obj, "is_Matrix", False) is True and obj.shape[1] == 1:
+        obj = list(obj)  # A SymPy column is a vector.
     elif np.ma.is_masked(obj):
         raise InvalidValue(f"{label} has masked entries. Drop them or fill them in.")
     try:

@@ -234,9 +234,13 @@ class Expression(Operand):
         return arithmetic.dot(self, other)
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
-        # SciPy's sparse operators give way only to what converts to a 0-d object array.
         if dtype is not None and np.dtype(dtype) != object:
             self.__float__()
+        # SciPy's sparse operators give way only to what converts to a 0-d object array. Nobody
+        # else gets one for an array: NumPy would count x and y as scalars in np.sum([x, y]).
+        caller = sys._getframe(1).f_globals.get("__name__", "")
+        if self._shape and not caller.startswith("scipy.sparse._"):
+            Opaque.refuse()
         box = np.empty((), dtype=object)
         box[()] = Opaque() if self._shape else self
         return box
@@ -336,12 +340,13 @@ class Operation(Expression):
 
 
 class Opaque:
-    """What NumPy finds inside a non-scalar expression: using it as one entry would be wrong."""
+    """What SciPy finds inside a non-scalar expression: using it as one entry would be wrong."""
 
     refuse = refusal(
-        "NumPy or SciPy turned a whole array expression into a single object, as A.dot(x) and "
-        "np.asarray(x) do. Write A @ x for a product, and pass x on without np.asarray or "
-        "np.array; dc.hstack and dc.stack join expressions."
+        "A vector or matrix expression cannot become a NumPy array. In place of A.dot(x) write "
+        "A @ x, and for pandas frame.to_numpy() @ x; in place of np.max([a, b]) and its kin, "
+        "dc.max([a, b]); in place of np.array([a, b]), dc.stack([a, b]); and in place of "
+        "np.asarray(x), just x. Wrap code that needs numbers as dc.external(fun, x)."
     )
     __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __matmul__ = refuse
     __truediv__ = __rtruediv__ = __pow__ = __rpow__ = __rmatmul__ = __neg__ = __abs__ = refuse

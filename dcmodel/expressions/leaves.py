@@ -69,6 +69,8 @@ class Named(Expression):
 
     @value.setter
     def value(self, value: Any) -> None:
+        if isinstance(value, Expression):
+            raise InvalidType(f"The value of {self._name} must be numbers. Pass on a .value.")
         self._value: Any = None if value is None else self._checked(value)
 
     def _checked(self, value: Any) -> Any:

@@ -12,7 +12,7 @@ import numpy as np
 from dcmodel.errors import InvalidType, InvalidValue
 from dcmodel.expressions.convert import as_expression, stacked
 from dcmodel.expressions.data import axes_of, integer, integers, one_axis
-from dcmodel.expressions.expression import Expression, Operation
+from dcmodel.expressions.expression import Expression, Operation, Shape
 from dcmodel.expressions.ops import Rearrange
 from dcmodel.expressions.printing import describe
 
@@ -31,7 +31,7 @@ def index(x: Expression, key: Any) -> Expression:
     parts = tuple(map(_frozen_index, key if isinstance(key, tuple) else (key,)))
     key = parts if isinstance(key, tuple) else parts[0]
     try:
-        shape = np.empty(shape, _NOTHING)[key].shape
+        shape = _selected_shape(shape, parts)
     except (IndexError, ValueError) as error:
         raise InvalidIndex(
             f"Cannot index {describe(x)}, of shape {x.shape}: {str(error).strip()}. "
@@ -39,6 +39,18 @@ def index(x: Expression, key: Any) -> Expression:
         ) from error
     column = x._column or any(part is None for part in parts)
     return Operation(Rearrange("index", key), (x,), shape, column and shape[1:] == (1,))
+
+
+def _selected_shape(shape: Shape, parts: tuple[Any, ...]) -> Shape:
+    nothing = np.empty(shape, _NOTHING)
+    arrays = [part for part in parts if isinstance(part, np.ndarray) and part.dtype != bool]
+    if len(arrays) < 2:
+        return nothing[parts].shape
+    # NumPy would walk the whole broadcast of the index arrays. So check them one at a time, and
+    # get the shape from an array with an extra, empty axis.
+    for array in arrays:
+        nothing[tuple(0 if p is not array and any(p is a for a in arrays) else p for p in parts)]
+    return np.empty((*shape, 0), _NOTHING)[(*parts, slice(None))].shape[:-1]
 
 
 def _frozen_index(part: Any) -> Any:

@@ -150,7 +150,7 @@ class _Importer:
     def scalar(self, obj: Any, infinite: bool) -> Expression:
         if _is_condition(obj):
             raise InvalidType(CONDITION_AS_NUMBER)
-        if not isinstance(obj, sympy.Expr):
+        if not isinstance(obj, sympy.Expr) or isinstance(obj, sympy.Lambda):
             raise InvalidType(
                 f"SymPy's {type(obj).__name__} is not an expression. Give a formula in symbols."
             )
