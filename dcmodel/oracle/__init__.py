@@ -1,0 +1,1 @@
+"""A graph compiled once into values, subgradients and branch models."""

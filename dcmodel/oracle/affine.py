@@ -1,0 +1,45 @@
+"""Finding the entries of a tape that are affine in x, however they were written."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse as sp
+
+from dcmodel.arrays import Array, Indices, Mask
+from dcmodel.expressions import smooth
+from dcmodel.oracle.jacobian import LocalJacobian
+from dcmodel.oracle.kinks import Select
+from dcmodel.oracle.steps import Combine, Elementwise, Product, Slopes, Step, Sum
+from dcmodel.oracle.tape import Tape
+
+
+def _is_affine(step: Step) -> bool:
+    if isinstance(step, Elementwise) and step.atom in (smooth.MULTIPLY, smooth.DIVIDE):
+        return not step.curved
+    if isinstance(step, Select):
+        return not step.sources[0].live
+    return isinstance(step, Combine | Sum | Product) or not any(s.live for s in step.sources)
+
+
+def affine_entries(tape: Tape) -> Mask:
+    """Which entries of the work vector are affine, whatever the parameters' values."""
+    curved = np.zeros(len(tape.template), dtype=bool)
+    for step in tape.steps:
+        curved[step.out] = not _is_affine(step)
+        for rows, columns in step.pattern():
+            curved[rows[curved[columns]]] = True
+    return ~curved
+
+
+def coefficients(tape: Tape, blank: Array, positions: Indices) -> tuple[sp.csr_array, Array]:
+    """A and b such that these affine entries are Ax + b. No other step is run."""
+    work = blank.copy()
+    used = [i for i, step in enumerate(tape.steps) if _is_affine(step)]
+    slopes: list[Slopes] = [()] * len(tape.steps)
+    for i in used:
+        slopes[i] = tape.steps[i].forward(work)[0]
+    local = LocalJacobian(tape.steps, used, np.arange(len(work)) < tape.size, positions[:0])
+    matrix = sp.csr_array(local.rows(slopes, positions)[:, : tape.size])
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    return matrix, work[positions]

@@ -1,0 +1,177 @@
+"""Collecting operations into a tape: shared ones once, and small like ones as one array step."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dcmodel.arrays import Array, Indices
+from dcmodel.expressions import Expression
+from dcmodel.oracle import memory
+from dcmodel.oracle.kinks import Kink, Select
+from dcmodel.oracle.steps import Source, Step
+
+GATHERED = 256
+"""Operations with fewer entries than this are merged with their like. Larger ones stay apart,
+where they read plain slices."""
+
+
+class Slot(NamedTuple):
+    """Where the entries of an expression lie in the work vector."""
+
+    positions: Indices
+    level: int = 0
+    live: bool = False
+    kinked: bool = False
+
+    def at(self, positions: Any) -> Slot:
+        return Slot(np.asarray(positions), self.level, self.live, self.kinked)
+
+
+@dataclass
+class _Operation:
+    kind: type[Step]
+    settings: tuple[Any, ...]
+    factors: Sequence[Any]
+    inputs: Sequence[Slot]
+    width: int
+    slot: Slot
+    term: Expression
+
+
+class Layout(NamedTuple):
+    steps: list[Step]
+    template: Array
+    """The work vector before a sweep: zero, apart from the constants."""
+    final: Indices
+    """The position in the work vector of each position that a `Slot` names."""
+    starts: Indices
+    terms: list[Expression]
+    """The expression that owns the positions from each of ``starts`` on."""
+
+
+def fingerprint(array: Any) -> Hashable:
+    if isinstance(array, float):
+        return array
+    if array.size <= GATHERED:
+        return bytes(array.tobytes())
+    return hashlib.sha1(np.ascontiguousarray(array).data, usedforsecurity=False).digest()
+
+
+class Builder:
+    """Hands out positions, and records the operations that fill them."""
+
+    def __init__(self, term: Expression) -> None:
+        self.term = term
+        """The expression being lowered, for messages."""
+        self._size = 0
+        self._capacity = memory.capacity()
+        self._leaves: list[tuple[int, Array]] = []
+        self._batches: dict[Hashable, list[_Operation]] = {}
+        self._known: dict[Hashable, Slot] = {}
+
+    def require(self, entries: int) -> None:
+        if self._size + entries > self._capacity:
+            raise memory.too_large(self.term, self._size + entries, "arrays")
+
+    def _allocate(self, shape: tuple[int, ...], size: int) -> Indices:
+        self.require(size)
+        self._size += size
+        return np.arange(self._size - size, self._size).reshape(shape)
+
+    def leaf(self, data: Array, live: bool = False) -> Slot:
+        self._leaves.append((self._size, data))
+        return Slot(self._allocate(data.shape, data.size), 0, live)
+
+    def constant(self, data: Array) -> Slot:
+        key = (data.shape, fingerprint(data))
+        if key not in self._known:
+            self._known[key] = self.leaf(data)
+        return self._known[key]
+
+    def emit(
+        self,
+        kind: type[Step],
+        inputs: Sequence[Slot],
+        shape: tuple[int, ...],
+        *,
+        settings: tuple[Any, ...] = (),
+        factors: Sequence[Any] = (),
+        width: int = 1,
+        alone: Hashable = None,
+    ) -> Slot:
+        """Record ``kind(*settings, *factors)``, whose inputs hold ``width`` entries per output.
+
+        Merged operations share their ``settings`` and have their ``factors`` concatenated. One
+        that cannot be merged passes ``alone``, which then identifies its settings.
+        """
+        family = (kind, settings if alone is None else alone, width, len(inputs))
+        key = (
+            family,
+            shape,
+            *(fingerprint(slot.positions) for slot in inputs),
+            *(fingerprint(factor) for factor in factors),
+        )
+        if key in self._known:
+            return self._known[key]
+        size = 1
+        for extent in shape:
+            size *= extent
+        lives = tuple(slot.live for slot in inputs)
+        level = 1 + max(slot.level for slot in inputs)
+        kinked = any(lives) and (issubclass(kind, Kink | Select) or any(s.kinked for s in inputs))
+        self._known[key] = slot = Slot(self._allocate(shape, size), level, any(lives), kinked)
+        if size:
+            batch = (level, family, lives, None if alone is None and size < GATHERED else key)
+            operation = _Operation(kind, settings, factors, inputs, width, slot, self.term)
+            self._batches.setdefault(batch, []).append(operation)
+        return slot
+
+    def finish(self) -> Layout:
+        """Order the batches by level, and give each one a contiguous slice."""
+        final = np.empty(self._size, dtype=np.intp)
+        template = np.zeros(self._size)
+        at = 0
+        for start, data in self._leaves:
+            final[start : start + data.size] = np.arange(at, at + data.size)
+            template[at : at + data.size] = data.ravel()
+            at += data.size
+        steps, starts, terms = [], [], []
+        for batch in sorted(self._batches.values(), key=lambda batch: batch[0].slot.level):
+            step = _merge(batch, final)
+            outputs = np.concatenate([operation.slot.positions.ravel() for operation in batch])
+            step.out = slice(at, at + len(outputs))
+            final[outputs] = np.arange(at, at + len(outputs))
+            steps.append(step)
+            for operation in batch:
+                starts.append(at)
+                terms.append(operation.term)
+                at += operation.slot.positions.size
+        return Layout(steps, template, final, np.array(starts, dtype=np.intp), terms)
+
+
+def _merge(batch: list[_Operation], final: Indices) -> Step:
+    first = batch[0]
+    factors: list[Any] = []
+    for i, factor in enumerate(first.factors):
+        if all(isinstance(o.factors[i], float) and o.factors[i] == factor for o in batch):
+            factors.append(factor)
+        else:
+            parts = [
+                np.full(o.inputs[i].positions.size, o.factors[i])
+                if isinstance(o.factors[i], float)
+                else o.factors[i].ravel()
+                for o in batch
+            ]
+            factors.append(np.concatenate(parts))
+    step = first.kind(*first.settings, *factors)
+    step.width = first.width
+    step.sources = [
+        Source(final[np.concatenate([o.inputs[i].positions.ravel() for o in batch])], slot.live)
+        for i, slot in enumerate(first.inputs)
+    ]
+    return step

@@ -1,0 +1,140 @@
+"""Recognising the square root of a sum of squares as a 2-norm, however it is spelled.
+
+The chain rule gives 0/0 at the kink of such a root, and the norm has a proper subgradient there.
+"""
+
+from __future__ import annotations
+
+from typing import Any, Protocol
+
+import numpy as np
+
+from dcmodel.arrays import Array, dense
+from dcmodel.expressions import Expression, ops, smooth
+from dcmodel.oracle.builder import Builder, Slot
+
+NESTING = 50
+"""How deep the search follows operations other than addition."""
+LARGEST_FORM = 2000
+"""The most rows of a Q that is factorised to see whether x'Qx is a sum of squares."""
+
+
+class Lowered(Protocol):
+    """The arguments of the root, which are already lowered."""
+
+    builder: Builder
+
+    def slot_of(self, node: Expression) -> Slot: ...
+    def constant_of(self, node: Expression) -> Array | None: ...
+    def scale(self, factor: Array, slot: Slot) -> Slot: ...
+    def concatenate(self, slots: list[Slot]) -> Slot: ...
+    def product(self, matrix: Any, slot: Slot) -> Slot: ...
+
+
+def norm_argument(node: Expression, lowered: Lowered, depth: int = 0) -> Slot | None:
+    """Entries whose squares sum to ``node`` along one added last axis, if there are any."""
+    if depth > NESTING:
+        return None
+    parts, pending, seen = [], [node], set()
+    while pending:
+        term = pending.pop()
+        if term._op is ops.ADD and lowered.constant_of(term) is None:
+            if id(term) in seen:  # Unfolding shared sums could take exponential time.
+                return None
+            seen.add(id(term))
+            pending += term._args
+            continue
+        part = _squares(term, lowered, depth + 1)
+        if part is None:
+            return None
+        shape = (*node.shape, part.positions.shape[-1])
+        parts.append(part.at(np.broadcast_to(part.positions, shape)))
+    lowered.builder.require(sum(part.positions.size for part in parts))
+    return lowered.concatenate(parts)
+
+
+def _column(slot: Slot) -> Slot:
+    return slot.at(slot.positions[..., None])
+
+
+def _same(first: Slot, second: Slot) -> bool:
+    return np.array_equal(first.positions, second.positions)
+
+
+def _squares(node: Expression, lowered: Lowered, depth: int) -> Slot | None:
+    op, args = node._op, node._args
+    constants = [lowered.constant_of(arg) for arg in args]
+
+    def weighted(weights: Array, term: Expression) -> Slot | None:
+        inner = norm_argument(term, lowered, depth) if (weights >= 0).all() else None
+        return inner and lowered.scale(np.sqrt(weights)[..., None], inner)
+
+    if (value := lowered.constant_of(node)) is not None:
+        return _column(lowered.builder.constant(np.sqrt(value))) if (value >= 0).all() else None
+    if op is smooth.SQUARE or (
+        op is smooth.POWER and constants[1] is not None and (constants[1] == 2).all()
+    ):
+        return _column(lowered.slot_of(args[0]))
+    if op is smooth.DIVIDE and constants[1] is not None:
+        return weighted(np.asarray(1 / constants[1]), args[0])
+    if op is smooth.MULTIPLY:
+        for constant, other in zip(constants, args[::-1], strict=True):
+            if constant is not None:
+                return weighted(constant, other)
+        return _self_product(args[0], args[1], lowered)
+    if isinstance(op, ops.Reduce) and op.name in ("sum", "mean", "sum_squares"):
+        if op.name == "sum_squares":
+            inner: Slot | None = _column(lowered.slot_of(args[0]))
+        elif op.name == "mean":
+            inner = weighted(np.array(node.size / max(args[0].size, 1)), args[0])
+        else:
+            inner = norm_argument(args[0], lowered, depth)
+        merged = ops.Reduce("sum", (*op.axes, args[0].ndim))
+        return inner and inner.at(merged.grouped(inner.positions))
+    if isinstance(op, ops.Rearrange) and len(args) == 1:
+        inner = norm_argument(args[0], lowered, depth)
+        moved = op.evaluate(np.arange(args[0].size).reshape(args[0].shape))
+        return inner and inner.at(inner.positions.reshape(args[0].size, -1)[moved])
+    if op is ops.MATMUL and node.shape == ():
+        for constant, other in zip(constants, args[::-1], strict=True):
+            if constant is not None:
+                inner = weighted(dense(constant), other)
+                return inner and inner.at(inner.positions.ravel())
+        return _quadratic_form(args[0], args[1], lowered)
+    return None
+
+
+def _self_product(left: Expression, right: Expression, lowered: Lowered) -> Slot | None:
+    """u * u, or (c * u) * u with c >= 0."""
+    if _same(lowered.slot_of(left), lowered.slot_of(right)):
+        return _column(lowered.slot_of(left))
+    for constant, slot in _constant_factors(left, right, smooth.MULTIPLY, lowered):
+        if (constant >= 0).all():
+            return _column(lowered.scale(np.sqrt(constant), slot))
+    return None
+
+
+def _quadratic_form(left: Expression, right: Expression, lowered: Lowered) -> Slot | None:
+    """u @ u, or u @ Q @ u with Q positive semidefinite."""
+    if _same(lowered.slot_of(left), lowered.slot_of(right)):
+        return lowered.slot_of(left)
+    for constant, slot in _constant_factors(left, right, ops.MATMUL, lowered):
+        if constant.ndim == 2 and constant.shape[0] <= LARGEST_FORM:
+            values, vectors = np.linalg.eigh(dense(constant + constant.T) / 2)
+            if values[0] >= -1e-12 * values[-1]:
+                return lowered.product(np.sqrt(np.maximum(values, 0))[:, None] * vectors.T, slot)
+    return None
+
+
+def _constant_factors(
+    left: Expression, right: Expression, op: object, lowered: Lowered
+) -> list[tuple[Array, Slot]]:
+    """Each way in which one side is ``op`` of a constant and the other side."""
+    found = []
+    for outer, other in ((left, right), (right, left)):
+        if outer._op is op:
+            for factor, inner in (outer._args, outer._args[::-1]):
+                constant, slot = lowered.constant_of(factor), lowered.slot_of(other)
+                if constant is not None and _same(lowered.slot_of(inner), slot):
+                    found.append((constant, slot))
+    return found

@@ -1,0 +1,238 @@
+"""The smooth steps of a tape. Each reads entries of one flat work vector and writes a slice."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from dcmodel.arrays import Array, Indices, Triplets, product
+from dcmodel.expressions.ops import External
+from dcmodel.expressions.smooth import Smooth
+
+Slopes = Sequence[Any]
+"""A step's partial derivatives: for each source an array, a number, or None if it is frozen."""
+
+NUDGE = 1e-12
+"""How far from a pole a slope is taken when the solver needs it finite."""
+
+
+class Source:
+    """The entries of the work vector that one argument of a step reads."""
+
+    def __init__(self, positions: Indices, live: bool) -> None:
+        self.positions = positions
+        self.live = live
+        """Whether any of them depends on a variable."""
+        self.index: Any = positions
+        stride = int(positions[1] - positions[0]) if len(positions) > 1 else 1
+        if len(positions) and stride >= 0 and (np.diff(positions) == stride).all():
+            self.index = slice(int(positions[0]), int(positions[-1]) + 1, stride or 1)
+        self._repeated = stride == 0 and isinstance(self.index, slice)
+
+    def read(self, work: Array) -> Array:
+        entries: Array = work[self.index]
+        return np.broadcast_to(entries, self.positions.shape) if self._repeated else entries
+
+    def add(self, adjoint: Array, amounts: Array) -> None:
+        if self._repeated:
+            adjoint[self.index] += amounts.sum()
+        elif isinstance(self.index, slice):
+            adjoint[self.index] += amounts
+        else:
+            np.add.at(adjoint, self.index, amounts)
+
+
+class Step:
+    """One vectorised operation. Every output reads ``width`` adjacent entries of each source."""
+
+    out: slice
+    sources: list[Source]
+    width = 1
+
+    @property
+    def curved(self) -> bool:
+        """Whether `curvature` yields anything."""
+        return False
+
+    def read(self, work: Array) -> list[Array]:
+        return [source.read(work) for source in self.sources]
+
+    def groups(self, work: Array) -> Array:
+        """The only source, with one row for each output."""
+        return self.sources[0].read(work).reshape(-1, self.width)
+
+    def forward(self, work: Array) -> tuple[Slopes, bool]:
+        """Write the outputs. Return the slopes, and whether a tie left them undecided."""
+        raise NotImplementedError
+
+    def follow(self, work: Array, tangent: Array, slopes: Slopes) -> Slopes:
+        """The slopes of the branches that are active just along ``tangent``."""
+        return slopes
+
+    def push(self, slopes: Slopes, tangent: Array) -> None:
+        total = np.zeros((self.out.stop - self.out.start) * self.width)
+        for source, slope in zip(self.sources, slopes, strict=True):
+            if source.live:
+                total += product(slope, source.read(tangent))
+        tangent[self.out] = total.reshape(-1, self.width).sum(axis=1)
+
+    def pull(self, slopes: Slopes, adjoint: Array, guarded: bool) -> None:
+        """Pass the adjoint back. If ``guarded``, a zero factor also cancels NaN and infinity."""
+        seed = adjoint[self.out]
+        if self.width > 1:
+            seed = np.repeat(seed, self.width)
+        for source, slope in zip(self.sources, slopes, strict=True):
+            if source.live:
+                if isinstance(slope, float) and slope == 1.0:
+                    source.add(adjoint, seed)
+                else:
+                    source.add(adjoint, product(slope, seed) if guarded else slope * seed)
+
+    def pattern(self) -> Iterator[tuple[Indices, Indices]]:
+        """The rows and columns of the step's entries in the local Jacobian."""
+        rows = np.repeat(np.arange(self.out.start, self.out.stop), self.width)
+        return ((rows, source.positions) for source in self.sources if source.live)
+
+    def entries(self, slopes: Slopes) -> Iterator[Any]:
+        """The values for each block of ``pattern``."""
+        return (slope for source, slope in zip(self.sources, slopes, strict=True) if source.live)
+
+    def curvature(self, work: Array, adjoint: Array) -> Iterator[Triplets]:
+        """The step's second derivatives, weighted by the adjoint of its outputs."""
+        return iter(())
+
+
+class Combine(Step):
+    """A sum of a few scaled sources, added in the user's order so that kinks stay in place."""
+
+    def __init__(self, *factors: Any) -> None:
+        self.factors = factors
+
+    def forward(self, work: Array) -> tuple[Slopes, bool]:
+        out = work[self.out]
+        first, *rest = self.read(work)
+        np.multiply(self.factors[0], first, out=out)
+        for factor, term in zip(self.factors[1:], rest, strict=True):
+            if isinstance(factor, float) and abs(factor) == 1.0:
+                (np.add if factor > 0 else np.subtract)(out, term, out=out)
+            else:
+                out += factor * term
+        return self.factors, False
+
+
+class Sum(Step):
+    """Weighted sums of groups."""
+
+    def __init__(self, weights: Any) -> None:
+        self.weights = weights
+
+    def forward(self, work: Array) -> tuple[Slopes, bool]:
+        terms = self.sources[0].read(work)
+        if not (isinstance(self.weights, float) and self.weights == 1.0):
+            terms = terms * self.weights
+        terms.reshape(-1, self.width).sum(axis=1, out=work[self.out])
+        return (self.weights,), False
+
+
+class Product(Step):
+    """A constant matrix, dense or sparse, times a vector."""
+
+    def __init__(self, matrix: Any) -> None:
+        self.matrix = matrix
+        self._transposed = matrix.T
+
+    def forward(self, work: Array) -> tuple[Slopes, bool]:
+        work[self.out] = self.matrix @ self.sources[0].read(work)
+        return (self.matrix,), False
+
+    def push(self, slopes: Slopes, tangent: Array) -> None:
+        tangent[self.out] = slopes[0] @ self.sources[0].read(tangent)
+
+    def pull(self, slopes: Slopes, adjoint: Array, guarded: bool) -> None:
+        if self.sources[0].live:
+            self.sources[0].add(adjoint, self._transposed @ adjoint[self.out])
+
+    def pattern(self) -> Iterator[tuple[Indices, Indices]]:
+        if self.sources[0].live:
+            stored = sp.coo_array(self.matrix)
+            self._stored = stored.data
+            yield stored.row + self.out.start, self.sources[0].positions[stored.col]
+
+    def entries(self, slopes: Slopes) -> Iterator[Any]:
+        if self.sources[0].live:
+            yield self._stored
+
+
+class Elementwise(Step):
+    """A smooth atom."""
+
+    def __init__(self, atom: Smooth) -> None:
+        self.atom = atom
+
+    @property
+    def curved(self) -> bool:
+        return any(self.sources[i].live and self.sources[j].live for i, j in self.atom.curvatures)
+
+    def forward(self, work: Array) -> tuple[Slopes, bool]:
+        arguments = self.read(work)
+        work[self.out] = self.atom.evaluate(*arguments)
+        return self._slopes(work[self.out], arguments), False
+
+    def _slopes(self, value: Array, arguments: list[Array]) -> Slopes:
+        return [
+            slope(value, *arguments) if source.live else None
+            for source, slope in zip(self.sources, self.atom.slopes, strict=True)
+        ]
+
+    def finite_slopes(self, work: Array, slopes: Slopes) -> Slopes:
+        """The slopes, with those at a pole replaced by the steep ones just beside it."""
+        if self.atom.pole is None:
+            return slopes
+        which = self.atom.pole[0]
+        for nudge in (NUDGE, -NUDGE):
+            arguments = self.read(work)
+            arguments[which] = arguments[which] + nudge
+            beside = self._slopes(self.atom.evaluate(*arguments), arguments)
+            slopes = [
+                None if slope is None else np.where(np.isfinite(slope), slope, other)
+                for slope, other in zip(slopes, beside, strict=True)
+            ]
+        return slopes
+
+    def curvature(self, work: Array, adjoint: Array) -> Iterator[Triplets]:
+        arguments = self.read(work)
+        for (i, j), formula in self.atom.curvatures.items():
+            first, second = self.sources[i], self.sources[j]
+            if first.live and second.live:
+                values = adjoint[self.out] * formula(work[self.out], *arguments)
+                yield first.positions, second.positions, values
+                if i != j:
+                    yield second.positions, first.positions, values
+
+
+class Shift(Step):
+    """The largest entry of each group, held constant: it keeps logsumexp from overflowing."""
+
+    def forward(self, work: Array) -> tuple[Slopes, bool]:
+        largest = self.groups(work).max(axis=1)
+        work[self.out] = np.where(np.isfinite(largest), largest, 0.0)
+        return (0.0,), False
+
+
+class BlackBox(Step):
+    """One external term."""
+
+    def __init__(self, term: External, shape: tuple[int, ...]) -> None:
+        self.term = term
+        self.shape = shape
+
+    def forward(self, work: Array) -> tuple[Slopes, bool]:
+        argument = self.sources[0].read(work)
+        if np.isfinite(argument).all():
+            work[self.out], slope = self.term.call(argument.reshape(self.shape))
+        else:
+            work[self.out], slope = np.nan, np.full(self.width, np.nan)
+        return (slope,), False
