@@ -1,0 +1,1 @@
+"""The DC piecewise-affine bundle method. It knows the oracle, and never the graph."""

@@ -1,0 +1,144 @@
+"""The metric H: the curvature of the weighted branches, made positive semidefinite.
+
+Symbolic terms give their exact second derivatives, so H has no memory to go stale and keeps the
+sparsity of the model. External terms give a damped BFGS estimate.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import qdldl
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
+
+from dcmodel.arrays import Array, Matrix, dense, length, scaled
+
+DENSE = 300
+"""Up to this many variables, H may be a dense matrix even if the model is sparse."""
+LONG_ROW = 50
+"""An atom whose argument has more variables than this would make a dense block of H."""
+
+
+@dataclass(frozen=True, eq=False)
+class Metric:
+    """H = matrix + factor' factor. The factor holds what would make a large matrix dense."""
+
+    matrix: Matrix
+    factor: Matrix | None = None
+
+    def times(self, vector: Array) -> Array:
+        result = self.matrix @ vector
+        return np.asarray(
+            result if self.factor is None else result + self.factor.T @ (self.factor @ vector)
+        )
+
+    def row_sums(self) -> Array:
+        """A bound on the sum of each row's magnitudes."""
+        sums = abs(self.matrix).sum(axis=1)
+        if self.factor is not None:
+            sums = sums + abs(self.factor).sum(axis=1) @ abs(self.factor)
+        return np.asarray(sums)
+
+    def public(self) -> Any:
+        if self.factor is None:
+            return self.matrix.copy()
+        return LinearOperator(self.matrix.shape, self.times, self.times, dtype=float)
+
+
+def hessian(jacobian: sp.csr_array, inner: sp.csr_array) -> Matrix | None:
+    """J'SJ, or None if it would be a large dense matrix in a model that is not dense."""
+    rows, size = jacobian.shape
+    if size <= DENSE and (rows * size <= 20_000 or 4 * jacobian.nnz >= rows * size):
+        full = jacobian.toarray()
+        return full.T @ (inner @ full)
+    counts = np.diff(jacobian.indptr)
+    long = counts[counts > LONG_ROW]
+    if size > DENSE and long.sum() < size**2 / 8 and len(long) and long @ long > 20 * size:
+        return None
+    if size > DENSE and 4 * jacobian.nnz >= rows * size:
+        full = jacobian.toarray()
+        return full.T @ (inner @ full)
+    result = sp.csr_array(jacobian.T @ (inner @ jacobian))
+    return result.toarray() if size <= 30 or 4 * result.nnz > size**2 else result
+
+
+def convexify(
+    exact: Matrix | None, jacobian: sp.csr_array, inner: sp.csr_array, normals: Any
+) -> Metric:
+    """A positive semidefinite metric that agrees with the Hessian as far as it can.
+
+    ``normals()`` gives orthonormal rows across the active kinks and constraints. The steps are
+    pinned in those directions, so curvature added there leaves Newton's step as it is.
+    """
+    if exact is not None:
+        if _semidefinite(exact):
+            return Metric(exact)
+        if exact.shape[0] <= DENSE or not sp.issparse(exact):
+            return Metric(_clip(dense(exact), normals()))
+        diagonal = exact.diagonal()
+        if np.count_nonzero(diagonal) == exact.count_nonzero():
+            return Metric(sp.diags_array(np.maximum(diagonal, 0.0), format="csr"))
+    # Make each atom convex alone, by raising its diagonal until it dominates.
+    diagonal = inner.diagonal()
+    coupling = abs(inner).sum(axis=1) - np.abs(diagonal)
+    raised = np.maximum(diagonal, coupling)
+    inner = sp.csr_array(inner + sp.diags_array(raised - diagonal))
+    if exact is not None:
+        return Metric(sp.csr_array(jacobian.T @ (inner @ jacobian)))
+    long = np.diff(jacobian.indptr) > LONG_ROW
+    short = np.flatnonzero(~long)
+    matrix = sp.csr_array(jacobian[short].T @ (inner[short][:, short] @ jacobian[short]))
+    long = np.flatnonzero(long & (raised > 0))
+    return Metric(matrix, scaled(jacobian[long], np.sqrt(raised[long])) if len(long) else None)
+
+
+def _semidefinite(matrix: Matrix) -> bool:
+    diagonal = matrix.diagonal()
+    if (diagonal < 0).any() or not np.isfinite(diagonal).all():
+        return False
+    if (2 * diagonal >= abs(matrix).sum(axis=1)).all():
+        return True
+    shift = 1e-12 * diagonal + 1e-300
+    try:
+        if not sp.issparse(matrix):
+            return bool(np.isfinite(np.linalg.cholesky(matrix + np.diag(shift))).all())
+        upper = sp.csc_matrix(sp.triu(matrix) + sp.diags_array(shift))
+        return bool((qdldl.Solver(upper, upper=True).factors()[1] > 0).all())
+    except (ValueError, RuntimeError, np.linalg.LinAlgError):
+        return False
+
+
+def _clip(matrix: Array, normals: Array) -> Array:
+    matrix = np.nan_to_num(matrix, posinf=0.0, neginf=0.0)
+    if len(normals):
+        across, size = normals.T @ normals, np.abs(matrix).max()
+        for weight in (1.0, 10.0):
+            if _semidefinite(stiffened := matrix + weight * size * across):
+                return stiffened
+    # Scaling to a unit diagonal first makes the result independent of the variables' units.
+    units = np.sqrt(np.maximum(np.abs(np.diag(matrix)), 1e-8 * np.abs(matrix).max(axis=1)))
+    units = np.where(np.diag(matrix).all(), units, 1.0)
+    values, vectors = np.linalg.eigh(matrix / np.outer(units, units))
+    vectors = units[:, None] * vectors
+    return np.asarray((vectors * np.maximum(values, 0.0)) @ vectors.T)
+
+
+def bfgs_update(matrix: Array | None, step: Array, change: Array) -> Array | None:
+    """The BFGS update with Powell's damping, which keeps the matrix positive definite."""
+    curvature = step @ change
+    if matrix is None:
+        if not curvature > 1e-3 * length(step) * length(change):
+            return None
+        matrix = np.eye(len(step)) * (curvature / (step @ step))
+    image = matrix @ step
+    assumed = step @ image
+    if not assumed > 0:
+        return None
+    if curvature < 0.2 * assumed:
+        blend = 0.8 * assumed / (assumed - curvature)
+        change, curvature = blend * change + (1 - blend) * image, 0.2 * assumed
+    updated = matrix + np.outer(change, change) / curvature - np.outer(image, image) / assumed
+    return np.asarray(updated) if np.isfinite(updated).all() else None

@@ -1,0 +1,122 @@
+"""The account of one solve: every evaluation, the budgets, and the best point so far."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+from dcmodel.arrays import Array, frozen
+from dcmodel.oracle.function import Function, Sample
+from dcmodel.solver.backend import Backend
+from dcmodel.solver.status import Status
+
+KEPT_POINTS = 1000
+"""The history keeps the accepted points of problems with at most this many unknowns."""
+
+
+@dataclass(frozen=True)
+class Record:
+    """One evaluation of the objective."""
+
+    value: float
+    """The objective at the point."""
+    step: str
+    """Why it was evaluated: start, warmup, serious, null, search, correction or probe."""
+    gamma: float
+    p: float
+    seconds: float
+    """The time since the solve began."""
+    violation: float = 0.0
+    """The largest constraint violation at the point."""
+    accepted: bool = False
+    """Whether the centre moved to the point."""
+    x: Array | None = field(default=None, repr=False, compare=False)
+    """The flat point. A callback always gets it. The history keeps it where ``accepted``, for up
+    to 1,000 unknowns."""
+
+
+class Halt(Exception):
+    """A budget or the callback ended the solve, in the middle of whatever step."""
+
+    def __init__(self, status: Status) -> None:
+        self.status = status
+
+
+Judge = Callable[[Sample], tuple[float, float, bool]]
+"""Gives a sample's objective without penalties, its violation, and whether it is feasible."""
+
+
+class Run:
+    """Every evaluation of a solve goes through here."""
+
+    def __init__(
+        self,
+        judge: Judge,
+        sign: float,
+        max_evaluations: int,
+        time_limit: float,
+        observer: Callable[[Record], object] | None,
+    ) -> None:
+        self.judge, self.sign = judge, sign
+        self.history: list[Record] = []
+        self.best: Sample | None = None
+        self._began = time.perf_counter()
+        self.backend = Backend(self._began + time_limit)
+        self._max_evaluations, self._observer = max_evaluations, observer
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self._began
+
+    def rank(self, sample: Sample) -> tuple[bool, float, float]:
+        """Lower is better: feasible points by value, then the others by violation."""
+        value, violation, feasible = self.judge(sample)
+        if not (math.isfinite(value) and math.isfinite(violation)):
+            return True, math.inf, math.inf
+        return not feasible, 0.0 if feasible else violation, value
+
+    def consider(self, sample: Sample) -> None:
+        if self.best is None or self.rank(sample) < self.rank(self.best):
+            self.best = sample.light()
+
+    def check_budgets(self) -> None:
+        if len(self.history) >= self._max_evaluations:
+            raise Halt(Status.evaluation_limit)
+        if self.history and time.perf_counter() >= self.backend.deadline:
+            raise Halt(Status.time_limit)
+
+    def evaluate(
+        self,
+        function: Function,
+        point: Array,
+        label: str,
+        threshold: float = -math.inf,
+        parameters: tuple[float, float] = (math.nan, math.nan),
+        generic: bool = False,
+    ) -> tuple[Sample, bool]:
+        """The sample at a point, and whether its value is low enough for it to be accepted.
+
+        A ``serious`` trial that is not accepted is recorded as ``null``.
+        """
+        self.check_budgets()
+        sample = function.sample(point, generic)
+        accepted = sample.finite and sample.value <= threshold
+        value, violation, _ = self.judge(sample)
+        record = Record(
+            self.sign * value + 0.0,
+            "null" if label == "serious" and not accepted else label,
+            *map(float, parameters),
+            self.seconds,
+            violation,
+            bool(accepted),
+            frozen(point) if accepted and len(point) <= KEPT_POINTS else None,
+        )
+        self.consider(sample)
+        self.history.append(record)
+        # A start outside the domain is bad input, which is reported before any callback runs.
+        watched = sample.finite or label != "start"
+        if watched and self._observer and self._observer(replace(record, x=frozen(point))):
+            raise Halt(Status.interrupted)
+        return sample, bool(accepted)

@@ -1,0 +1,66 @@
+"""The structured method's default tolerances, which follow the scale of f and of x."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dcmodel.arrays import Array, length
+from dcmodel.solver.metric import Metric
+from dcmodel.solver.state import State
+
+
+@dataclass(frozen=True)
+class Tolerances:
+    decrease: float
+    """σ, relative to the scale of f."""
+    radius: float
+    """ε, relative to the scale of x."""
+    floor: float
+    """The least δ, relative to the slopes at the start."""
+
+
+TRANSPARENT = Tolerances(decrease=1e-12, radius=1e-8, floor=1e-12)
+"""Newton steps that land on the kinks make the last digits nearly free."""
+OPAQUE = Tolerances(decrease=1e-9, radius=1e-6, floor=1e-8)
+"""Cuts gain digits one at a time."""
+CANCELLATION = 1e-6
+"""δ, relative to the slopes that cancel at the centre."""
+
+
+def first_length(point: Array) -> float:
+    """How far the first step may go: as far as the start is from 0, unless it is about 0."""
+    size = length(point)
+    return size if size > 1e-8 else 1.0
+
+
+def size_of_f(state: State) -> float:
+    """|f|, but no more than f has been seen to vary, so that a constant added to f is ignored.
+
+    Where the minimum is 0, a fraction of that variation stands in. A far start makes it huge, so
+    it is capped: a tolerance that is too tight costs a few steps, and one too loose an answer.
+    """
+    start, value = state.start, state.centre.value
+    variation = start.value - value
+    variation = variation if variation > 0 else length(start.gradient) * first_length(start.point)
+    return max(min(abs(value), variation), 1e-2 * min(1.0, variation))
+
+
+def least_slope(state: State, tolerances: Tolerances) -> float:
+    """A slope that is negligible anywhere, for minima at which nothing cancels or curves."""
+    start, centre = state.start, state.centre
+    travelled = length(centre.point - start.point)
+    slope = (start.value - centre.value) / travelled if travelled else length(start.gradient)
+    return tolerances.floor * min(1.0, max(slope, 0.0))
+
+
+def allowed_slopes(state: State, gross: Array, metric: Metric | None) -> Array:
+    """δ for each variable alone, so that steep variables do not hide a slope in a flat one.
+
+    It is a millionth of what cancels in that variable, or of what curvature adds over |x|.
+    """
+    if metric is not None:
+        gross = gross + metric.row_sums() * state.size_of_x
+    floor = max(1e-13 * gross.max(), least_slope(state, TRANSPARENT))
+    return np.asarray(CANCELLATION * gross + floor)

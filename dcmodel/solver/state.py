@@ -1,0 +1,172 @@
+"""The state of the bundle method, and the parts that a method hands to the loop."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from dcmodel.arrays import Array, length
+from dcmodel.oracle.function import Function, Sample
+from dcmodel.solver.bundle import Store
+from dcmodel.solver.model import Model
+from dcmodel.solver.region import Limits, Region
+from dcmodel.solver.run import Run
+from dcmodel.solver.status import Status, Stop
+from dcmodel.solver.steps import Step
+
+SMALLEST_RADIUS = 1e-9
+"""Relative to the size of x: a pole or a jump this near counts as being at the point."""
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The paper's parameters. None leaves the choice to the method."""
+
+    epsilon: float | None = None
+    delta: float | None = None
+    descent: float | None = None
+    reduction: float | None = None
+    increase: float | None = None
+    balance: float | None = None
+    bundle_size: int | None = None
+
+
+@dataclass(eq=False)
+class State:
+    function: Function
+    region: Region
+    run: Run
+    bundle: Store
+    start: Sample
+    gamma: float
+    p: float
+    extent: float = 0.0
+    """The largest entry of any centre so far."""
+    outside: str = ""
+    """Why the latest trial point from this centre was outside the domain, if it was."""
+    astray: Callable[[Sample], bool] | None = None
+    """Tells that a centre has run away from the penalised constraints."""
+
+    @property
+    def centre(self) -> Sample:
+        return self.bundle.centre
+
+    @property
+    def size_of_x(self) -> float:
+        """The scale of x. Near 0 it is the scale at which the solve has worked, up to 1."""
+        return float(max(np.abs(self.centre.point).max(), min(1.0, self.extent or 1.0)))
+
+    def limits(self) -> Limits | None:
+        return None if self.region.unrestricted else self.region.at(self.centre.point)
+
+    def evaluate(
+        self, step: Array, label: str, change: float = -math.inf, generic: bool = False
+    ) -> tuple[Sample, bool]:
+        """The sample a step from the centre, and whether f changed by at most ``change``.
+
+        A negative change that rounding would swallow still demands a lower value.
+        """
+        point = self.region.move(self.centre.point, step, self.run.backend)
+        threshold = self.centre.value + change
+        if change < 0:
+            threshold = min(threshold, np.nextafter(self.centre.value, -np.inf))
+        parameters = (self.gamma, self.p)
+        sample, accepted = self.run.evaluate(
+            self.function, point, label, threshold, parameters, generic
+        )
+        if not sample.finite:
+            self.outside = self.function.outside_domain(sample)
+        return sample, accepted
+
+    def resolves(self, step: Array) -> bool:
+        """Whether a step is long enough to change the point."""
+        return bool(
+            np.isfinite(length(step)) and (self.centre.point + step != self.centre.point).any()
+        )
+
+    def stalled(self) -> Stop:
+        """An honest stop, with its likely cause."""
+        if singular := self.function.hazards(self.centre, 1e-6 * self.size_of_x).singular:
+            return Stop(
+                Status.stalled,
+                f"{singular} The point may well be a minimum, but no certificate applies there. "
+                "To get one, change the term so that f is continuous with a finite slope.",
+            )
+        if self.outside:
+            return Stop(
+                Status.stalled,
+                f"The steps keep leaving the domain: {self.outside}. Add bounds or linear "
+                "constraints that keep the point inside it.",
+            )
+        return Stop(Status.stalled)
+
+
+Outcome = Sample | Stop | None
+"""A new centre, the end of the solve, or None to go back to step 1."""
+
+
+class Method(ABC):
+    """The parts of Algorithm 3.1 in which the two methods differ."""
+
+    state: State
+    descent: float
+    """The paper's m."""
+    epsilon: float
+    phi: float
+    line_search_trials: int
+
+    @abstractmethod
+    def begin(self) -> None:
+        """Set the local parameters of a main iteration."""
+
+    @abstractmethod
+    def flat(self) -> bool:
+        """Step 0: whether the centre's own subgradient is negligible."""
+
+    @abstractmethod
+    def model(self) -> Model:
+        """The model as it stands."""
+
+    def final_model(self) -> Model:
+        """The model to report, even if the solve ended because one could not be built."""
+        return self.model()
+
+    @abstractmethod
+    def propose(self) -> Step:
+        """Step 1: the global minimiser of the model."""
+
+    @abstractmethod
+    def rebalance(self, step: Step) -> bool:
+        """Step 2: raise p if Δ⁻ has led the step astray, and say so."""
+
+    @abstractmethod
+    def promising(self, step: Step) -> bool:
+        """Step 2: whether Δ⁺ predicts a decrease of at least σ."""
+
+    @abstractmethod
+    def after_serious(self, step: Step, trial: Sample) -> Sample:
+        """Choose the next γ, and return the new centre."""
+
+    def second_chance(self, step: Step, trial: Sample) -> Sample | None:
+        """A new centre near a trial point that failed the descent test."""
+        return None
+
+    @abstractmethod
+    def after_null(self, step: Step, trial: Sample, inserted: bool) -> None:
+        """Choose γ after a trial that failed, and did or did not give a cut."""
+
+    @abstractmethod
+    def shorten(self, step: Step) -> None:
+        """Make the next step much shorter, since this one told nothing."""
+
+    @abstractmethod
+    def conclude(self, step: Step | None) -> Outcome:
+        """Step 5: the test of stationarity."""
+
+    def at_longest_step(self) -> bool:
+        """Whether γ_max is what holds the steps back."""
+        return False

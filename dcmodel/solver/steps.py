@@ -1,0 +1,172 @@
+"""Minimising the DC model: the appendix's global minimiser, and the working set of branches."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from dcmodel.arrays import ROUNDING, Array, Indices, Mask, length, row_lengths
+from dcmodel.oracle.branches import BranchModel
+from dcmodel.solver import qp
+from dcmodel.solver.backend import Backend
+from dcmodel.solver.model import Model, Subproblem
+
+FEW_ROWS = 120
+"""A branch model of this size goes into the QP whole."""
+DENSE_ENTRIES = 60_000
+"""About the most entries of dense rows with which a working set starts."""
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """The solution of one convex subproblem. Every value is recomputed from ``d``."""
+
+    model: Model
+    k: int | None
+    """The row of I₋, or None for QP(γ)."""
+    d: Array
+    predicted: float
+    """Δ⁺(d)."""
+    objective: float
+    """The subproblem's objective at d, divided by γ."""
+    bound: float
+    """The same on the working set, which is a lower bound on the minimum."""
+    normal: Array
+    """The multipliers of the bounds and the linear constraints."""
+    cut_weights: Array
+    branch_weights: Array | None
+
+
+@dataclass(frozen=True, eq=False)
+class Minimiser:
+    """Solves the subproblems of a model."""
+
+    backend: Backend
+    expected: float
+    """The likely length of the step."""
+    favoured: Mask | None = None
+    """Branches that mattered to the previous step."""
+    slack: float = 0.0
+    """The share of the decrease that may be given up to keep the working set small."""
+    lazy_cuts: bool = False
+    """Whether cuts enter the QP only once a step violates them."""
+    only: Mask | None = None
+    """The branches that may enter the QP, if not all."""
+
+    def best(self, model: Model) -> Step:
+        """The global minimiser of γΔp(d) + ‖d‖²/2: the best of the P(k).
+
+        P(j) differs from a solved P(k) by an affine function, and P(k) is strongly convex. That
+        bounds every P(j) from below, and those that cannot win are skipped.
+        """
+        slopes, errors = model.minus
+        bounds = np.full(len(errors), -np.inf)
+        whitened = model.whitened(slopes) if len(errors) > 1 else slopes
+        k, best = int(np.argmax(errors)), None
+        while True:
+            step = self.solve(model, k)
+            best = step if best is None or step.objective < best.objective else best
+            bounds[k] = np.inf
+            values, share = model.minus.at(step.d), 1 - model.p
+            spread = (share * row_lengths(whitened - whitened[k])) ** 2 / 2
+            bounds = np.maximum(bounds, step.bound + share * (values - values[k]) - spread)
+            k = int(np.argmin(bounds))
+            if not bounds[k] < best.objective - max(self.slack, 1e-9) * abs(best.objective):
+                return best
+
+    def solve(self, model: Model, k: int | None = None) -> Step:
+        """P(k), or QP(γ) for None. Rows that the step violates join the QP until none is left."""
+        branches, expected = model.branches, self.expected
+        working = None if branches is None else self._nearest(branches)
+        cuts = np.arange(len(model.plus.errors))
+        if branches is not None:
+            # The first cut is the centre's own, which lies below B.
+            cuts = cuts[:0] if self.lazy_cuts else cuts[1:]
+        p = 1.0 if k is None else model.p
+        while True:
+            subproblem = Subproblem(model, k, cuts, working)
+            x, duals = qp.solve(
+                subproblem.program, model.size, subproblem.units, expected, self.backend
+            )
+            d = x[: model.size]
+            normal, cut_weights, weights = subproblem.multipliers(duals)
+            heights = model.plus.at(d)
+            relaxed = heights[cuts].max(initial=-np.inf)
+            predicted, missing = heights.max(initial=-np.inf), np.zeros(0, dtype=np.intp)
+            if branches is not None and subproblem.epigraph is not None:
+                working = subproblem.epigraph.working
+                value, _, rows = branches.evaluate(d, model.chosen)
+                predicted, missing = (
+                    max(predicted, value),
+                    self._violated(branches, working, rows, model.chosen),
+                )
+                if len(missing):
+                    epigraph = subproblem.epigraph
+                    value = min(value, epigraph.cost @ x[: len(epigraph.cost)] + epigraph.constant)
+                relaxed = max(relaxed, value)
+            rest = model.proximity(d) + (0.0 if k is None else (1 - p) * model.minus.at(d)[k])
+            objective, bound = p * predicted + rest, p * relaxed + rest
+            noise = 10 * ROUNDING * length(d) * length(model.minus.slopes[0])
+            broken = np.setdiff1d(np.flatnonzero(heights > relaxed + noise), cuts)
+            close = objective - bound <= max(self.slack, 1e-9) * abs(bound) + noise
+            if close or not (len(missing) or len(broken)):
+                return Step(
+                    model,
+                    k,
+                    d,
+                    float(predicted),
+                    objective,
+                    bound,
+                    normal / p,
+                    cut_weights,
+                    weights,
+                )
+            cuts = np.union1d(cuts, broken)
+            if working is not None:
+                working = working.copy()
+                working[missing] = True
+
+    def _nearest(self, branches: BranchModel) -> Mask:
+        """The first working set: the nearest branches, by gap over slope."""
+        rows, size = branches.slopes.shape
+        if rows <= FEW_ROWS:
+            return np.ones(rows, dtype=bool) if self.only is None else self.only
+        entries = branches.slopes.nnz if sp.issparse(branches.slopes) else rows * size
+        most = max(6 * size, FEW_ROWS)
+        if entries > 20 * rows:
+            most = min(most, max(FEW_ROWS // 2, DENSE_ENTRIES * rows // entries))
+        distances = np.where(branches.in_concave | branches.in_norm, np.inf, branches.distances)
+        distances = distances if self.only is None else np.where(self.only, distances, np.inf)
+        working = np.isfinite(distances)
+        if np.count_nonzero(working) > most:
+            working[np.argpartition(distances, most)[most:]] = False
+        return working if self.favoured is None else working | self.favoured
+
+    def _violated(
+        self, branches: BranchModel, working: Mask, values: Array, choice: Array
+    ) -> Indices:
+        """Rows to add: at most as many as the working set has, so that it doubles at worst."""
+        outside = ~(working | branches.in_concave | branches.in_norm)
+        outside = outside if self.only is None else outside & self.only
+        if not outside.any():
+            return np.zeros(0, dtype=np.intp)
+        chosen = choice > 0
+        level = values[branches.best_rows(np.where(working | chosen, values, -np.inf))][
+            branches.owner
+        ]
+        level = np.where(branches.count[branches.owner] > 1, values[branches.rivals], level)
+        excess = np.where(chosen, level - values, values - level)
+        single = chosen & (branches.count[branches.owner] == 1)
+        rows = outside & ~single & (excess > 0)
+        rows &= branches.reached(rows | working | (choice != 0))[branches.owner]
+        found, most = np.flatnonzero(rows), max(np.count_nonzero(working) // 2, FEW_ROWS // 2)
+        if len(found) <= most:
+            return found
+        # Half are the first that the step crosses. Neighbouring rows are often alike, so the other
+        # half are spread over the rest.
+        gaps = np.abs(branches.offsets[found] - branches.offsets[branches.rivals[found]])
+        found = found[np.argsort(gaps / (gaps + excess[found]), kind="stable")]
+        spread = np.linspace(most // 2, len(found) - 1, most // 2).astype(np.intp)
+        return np.union1d(found[: most // 2], found[spread])

@@ -1,0 +1,105 @@
+"""Step 5 of the structured method: search for descent, then certify or admit a stall."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dcmodel.arrays import length
+from dcmodel.oracle.function import Sample
+from dcmodel.solver import choices, goldstein, scales
+from dcmodel.solver.certificate import Certificate
+from dcmodel.solver.local import Local
+from dcmodel.solver.multipliers import Ties
+from dcmodel.solver.search import Search
+from dcmodel.solver.state import State
+from dcmodel.solver.steps import Step
+
+
+@dataclass(eq=False)
+class Examiner:
+    """Decides whether a centre is stationary."""
+
+    state: State
+    delta: float | None
+    descent: float
+    flips_left: int | None = None
+    """The QPs that the solve may still spend on concave branches that are not tied."""
+    found_by: Step | None = None
+    """The step that led to the lower point that was last returned, if a QP gave it."""
+    _searched: Sample | None = None
+
+    def examine(
+        self, local: Local, step: Step | None, radius: float, gain: float, sound: bool
+    ) -> Certificate | Sample | None:
+        """A certificate, a point lower by ``gain``, or None if the centre is not there yet.
+
+        ``sound`` says whether the branch model shows every kink within the radius.
+        """
+        self.found_by = None
+        ties = Ties(self.state, local, radius, self.delta)
+        if step is not None and step.branch_weights is not None:
+            local = replace(local, weights=step.branch_weights, normal=step.normal)
+        active = local.branches.active
+        balances = [ties.weigh(active, local.weights, local.normal)]
+        if sound:
+            balances = [ties.best(active, balances[0])]
+            if not balances[0].holds:
+                return None
+            local = replace(local, weights=balances[0].weights, normal=balances[0].multipliers)
+
+        search = Search(self.state, local, gain, self.descent)
+        first_visit, self._searched = self._searched is not self.state.centre, self.state.centre
+        for choice in (ties.choices or [])[1:]:
+            if sound:
+                balances.append(ties.best(choice, balances[-1]))
+                if balances[-1].holds:
+                    continue
+            if first_visit and (found := search.under(choice, persist=True)) is not None:
+                self.found_by = search.step
+                return found
+        if first_visit and (found := self._look_around(search, local, ties, radius)) is not None:
+            return found
+        if sound and ties.choices is not None:
+            return ties.certificate(balances) if all(b.holds for b in balances) else None
+        return self.by_probing(local, radius, gain)
+
+    def _look_around(
+        self, search: Search, local: Local, ties: Ties, radius: float
+    ) -> Sample | None:
+        branches, found = local.branches, None
+        if ties.choices is None:
+            found = search.sampled(radius)
+        if found is None and branches.concave.any():
+            if self.flips_left is None:
+                self.flips_left = choices.affordable(branches, 300, 4)
+            tied = int(np.count_nonzero(ties.rows & branches.in_concave & (branches.active == 0)))
+            count = min(choices.affordable(branches, 16, 2), max(self.flips_left, 0))
+            extra = min(tied, choices.affordable(branches, 64, 4)) if ties.choices is None else tied
+            found, spent = search.nearby(count + extra)
+            self.flips_left -= spent
+        if found is not None:
+            self.found_by = search.step
+            return found
+        return search.off_saddle() or search.off_plateau()
+
+    def by_probing(self, local: Local, radius: float, gain: float) -> Certificate | Sample | None:
+        floor = scales.least_slope(self.state, scales.OPAQUE)
+        return goldstein.collect(
+            self.state,
+            radius,
+            lambda hull: self.delta or max(scales.CANCELLATION * hull.gross, floor),
+            gain,
+        )
+
+    def satisfied_early(self, local: Local, step: Step, radius: float) -> bool:
+        """Whether the user's own δ is met already, however much decrease is still predicted."""
+        if self.delta is None or step.branch_weights is None:
+            return False
+        if self.state.function.opaque:
+            gradient = step.d / step.model.gamma
+            gradient += 0.0 if step.model.metric is None else step.model.metric.times(step.d)
+            return length(gradient) <= self.delta and -step.predicted <= self.delta * radius
+        ties = Ties(self.state, local, radius, self.delta)
+        return ties.weigh(local.branches.active, step.branch_weights, step.normal).holds
