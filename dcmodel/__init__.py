@@ -39,8 +39,26 @@ from dcmodel.expressions import (
     vstack,
     where,
 )
+from dcmodel.inspection import Bundle, DCModel
+from dcmodel.oracle.oracle import Oracle, compile
+from dcmodel.problem import Maximize, Minimize, Problem
+from dcmodel.result import Result
+from dcmodel.solver.certificate import Certificate
+from dcmodel.solver.run import Record
+from dcmodel.solver.status import Status
 
 __all__ = [
+    "Bundle",
+    "Certificate",
+    "DCModel",
+    "Maximize",
+    "Minimize",
+    "Oracle",
+    "Problem",
+    "Record",
+    "Result",
+    "Status",
+    "compile",
     "Constraint",
     "Error",
     "Expression",

@@ -1,0 +1,101 @@
+"""A DC model as a SymPy expression."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import sympy
+
+from dcmodel.arrays import Array
+from dcmodel.errors import TooLarge
+from dcmodel.oracle.branches import BranchModel
+from dcmodel.solver.model import Cuts, Model
+
+MOST_ENTRIES = 200_000
+
+
+def _number(value: float) -> Any:
+    """Seventeen digits, since SymPy's usual fifteen would move the kinks."""
+    return (
+        sympy.Integer(int(value))
+        if value == round(value) and abs(value) < 1e15
+        else sympy.Float(value, 17)
+    )
+
+
+def _affine(row: Array, symbols: Sequence[Any], constant: float = 0.0) -> Any:
+    terms = [_number(row[i]) * symbols[i] for i in np.flatnonzero(row)]
+    return sympy.Add(*terms, _number(constant))
+
+
+def _extreme(kind: Any, pieces: Sequence[Any]) -> Any:
+    """Max or Min, unevaluated: SymPy would take minutes to compare the pieces."""
+    pieces = list(dict.fromkeys(pieces))
+    return pieces[0] if len(pieces) == 1 else kind(*pieces, evaluate=False)
+
+
+def _pieces(cuts: Cuts, step: Sequence[Any]) -> list[Any]:
+    return [_affine(slope, step, -error) for slope, error in zip(*cuts, strict=True)]
+
+
+def _largest(rows: list[Any], count: int) -> Any:
+    if math.comb(len(rows), count) <= len(rows) ** 2:
+        return _extreme(
+            sympy.Max, [sympy.Add(*some) for some in itertools.combinations(rows, count)]
+        )
+    # The least of k t + Σ max(row - t, 0) is attained where t is one of the rows.
+    sums = [
+        count * t + sympy.Add(*(_extreme(sympy.Max, [row - t, sympy.S.Zero]) for row in rows))
+        for t in rows
+    ]
+    return _extreme(sympy.Min, sums)
+
+
+def _branch_model(model: BranchModel, step: Sequence[Any]) -> Any:
+    slopes, links = sp.csr_array(model.slopes), sp.csr_array(model.links)
+    nodes: dict[int, Any] = {}
+
+    def row(i: int) -> Any:
+        own, inner = (slice(*matrix.indptr[i : i + 2]) for matrix in (slopes, links))
+        symbols = [step[j] for j in slopes.indices[own]] + [node(j) for j in links.indices[inner]]
+        return _affine(np.append(slopes.data[own], links.data[inner]), symbols, model.offsets[i])
+
+    def node(k: int) -> Any:
+        if k not in nodes:
+            rows = np.flatnonzero(model.owner == k)
+            base = _number(model.active[rows] @ model.offsets[rows])
+            if model.concave[k] or model.linearised[rows[0]]:
+                rows = rows[model.active[rows] != 0]
+                nodes[k] = _affine(model.active[rows], [row(i) for i in rows]) - base
+            elif model.count[k] == 0:
+                nodes[k] = sympy.sqrt(sympy.Add(*(row(i) ** 2 for i in rows))) - base
+            else:
+                nodes[k] = _largest([row(i) for i in rows], int(model.count[k])) - base
+        return nodes[k]
+
+    used = np.flatnonzero(model.root_links)
+    return _affine(model.root_slope, step) + _affine(
+        model.root_links[used], [node(k) for k in used]
+    )
+
+
+def model_to_sympy(model: Model) -> Any:
+    branches = model.branches
+    entries = (
+        model.plus.slopes.size + model.minus.slopes.size + (branches.slopes.size if branches else 0)
+    )
+    if entries > MOST_ENTRIES or (branches and branches.depth > 100):
+        raise TooLarge(
+            f"This model, with {entries:,} coefficients, is too large or too deeply nested for "
+            "SymPy. Call it, or use subproblem(k)."
+        )
+    step = sympy.symbols(f"d_:{model.size}", real=True)
+    convex = _pieces(model.plus, step) + ([_branch_model(branches, step)] if branches else [])
+    return _number(model.p) * _extreme(sympy.Max, convex) + _number(1 - model.p) * _extreme(
+        sympy.Min, _pieces(model.minus, step)
+    )

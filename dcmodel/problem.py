@@ -1,0 +1,254 @@
+"""Objectives and problems."""
+
+from __future__ import annotations
+
+import math
+import time
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dcmodel import display, multistart
+from dcmodel.arrays import frozen
+from dcmodel.attempt import Attempt, Outcome
+from dcmodel.errors import InvalidType
+from dcmodel.expressions import (
+    Constraint,
+    Expression,
+    Variable,
+    as_constraints,
+    describe,
+    topological,
+)
+from dcmodel.formulation import Formulation, Instance
+from dcmodel.inspection import Bundle, DCModel
+from dcmodel.options import Options, read_options
+from dcmodel.oracle.oracle import Oracle, scalar_expression
+from dcmodel.result import Result, dual_values, history_of, result_of
+from dcmodel.solver.run import Record
+from dcmodel.solver.status import Status, Stop
+from dcmodel.starts import Start, many_starts, read_start, split
+
+
+class Objective:
+    _sign: float
+
+    def __init__(self, expression: Any) -> None:
+        self._expression = scalar_expression(expression, "The objective")
+
+    @property
+    def expression(self) -> Expression:
+        """The function f."""
+        return self._expression
+
+    @property
+    def value(self) -> Any:
+        """f at the variables' present values, or None if one has none."""
+        return self._expression.value
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self._expression})"
+
+
+class Minimize(Objective):
+    """The objective of making a scalar expression as small as possible."""
+
+    _sign = 1.0
+
+
+class Maximize(Objective):
+    """The objective of making a scalar expression as large as possible."""
+
+    _sign = -1.0
+
+
+class Problem:
+    """An objective, with constraints written by ``<=``, ``>=`` or ``==``.
+
+    >>> import dcmodel as dc
+    >>> x = dc.Variable(name="x")
+    >>> problem = dc.Problem(dc.Minimize(x**2 - abs(x)), [x >= -0.25])
+    >>> result = problem.solve(x0=1)
+    >>> print(result.status, round(x.value, 6), round(problem.value, 6))
+    stationary 0.5 -0.25
+    """
+
+    def __init__(self, objective: Minimize | Maximize, constraints: Any = ()) -> None:
+        if not isinstance(objective, Objective):
+            shown = (
+                describe(objective)
+                if isinstance(objective, Expression)
+                else type(objective).__name__
+            )
+            raise InvalidType(
+                f"The objective ({shown}) does not say which way to go. "
+                "Write dc.Problem(dc.Minimize(f)) or dc.Problem(dc.Maximize(f))."
+            )
+        self._objective = objective
+        self._formulation = Formulation(
+            objective.expression, objective._sign, as_constraints(constraints)
+        )
+        self._result: Result | None = None
+
+    @property
+    def objective(self) -> Minimize | Maximize:
+        return self._objective
+
+    @property
+    def constraints(self) -> tuple[Constraint, ...]:
+        return self._formulation.constraints
+
+    @property
+    def variables(self) -> tuple[Variable, ...]:
+        """The variables, in the order in which they make up a flat point."""
+        return tuple(self._formulation.variables)
+
+    @cached_property
+    def oracle(self) -> Oracle:
+        """The user's f, compiled, over all the variables of the problem."""
+        return Oracle(self._formulation.user)
+
+    @property
+    def result(self) -> Result | None:
+        """The latest result. It is None before a solve, as are the four properties below."""
+        return self._result
+
+    @property
+    def value(self) -> float | None:
+        return self._result.value if self._result else None
+
+    @property
+    def status(self) -> Status | None:
+        return self._result.status if self._result else None
+
+    @property
+    def model(self) -> DCModel | None:
+        return self._result.model if self._result else None
+
+    @property
+    def bundle(self) -> Bundle | None:
+        return self._result.bundle if self._result else None
+
+    def solve(self, x0: Any = None, **options: Any) -> Result:
+        """Minimise or maximise from a start, and set each variable's ``value``.
+
+        ``x0`` is a number, a flat array, an array in the shape of the only variable, or a dict
+        from variable to value. Without it each variable starts at its ``value``, or else at the
+        point of its bounds nearest to 0.
+
+        The options are ``method`` ("structured" or "classic"); the tolerances ``epsilon`` and
+        ``delta``; the paper's ``descent``, ``reduction``, ``increase`` and ``balance``;
+        ``bundle_size``; the budgets ``max_evaluations`` and ``time_limit``; ``verbose`` and
+        ``callback``; and for a multistart ``starts``, ``n_jobs`` and ``seed``.
+        """
+        settings = read_options(options)
+        start = read_start(self.variables, x0)
+        instance = self._formulation.instance()
+        if settings.starts is None:
+            return self._solve_once(instance, settings, start)
+        starts = many_starts(self.variables, instance.region, start, settings.starts, settings.seed)
+        return self._solve_many(instance, settings, starts)
+
+    def _solve_once(self, instance: Instance, options: Options, start: Start) -> Result:
+        with display.progress(options.verbose, instance.formulation.sign) as progress:
+
+            def observe(record: Record) -> bool:
+                progress.evaluated(record)
+                return _asks_to_stop(options, record)
+
+            watched = options.verbose or options.callback
+            outcome = Attempt(instance, options, observe if watched else None).solve(start)
+            result = result_of(instance, outcome)
+            if outcome.error is None or not math.isnan(outcome.value):
+                self._adopt(result)
+            if outcome.error is not None:
+                raise outcome.error
+            progress.ended(result)
+        return result
+
+    def _solve_many(self, instance: Instance, options: Options, starts: list[Start]) -> Result:
+        began, sign = time.perf_counter(), instance.formulation.sign
+        finished: dict[int, Outcome] = {}
+        cut_short: Status | None = Status.interrupted
+        with display.progress(options.verbose, sign, len(starts)) as progress:
+
+            def observe(outcome: Outcome) -> bool:
+                progress.start_finished(result_of(instance, outcome))
+                model, seconds = outcome.model, time.perf_counter() - began
+                gamma, p = (model.gamma, model.p) if model else (math.nan, math.nan)
+                point = frozen(outcome.point)
+                record = Record(
+                    outcome.value, "start", gamma, p, seconds, outcome.violation, x=point
+                )
+                return _asks_to_stop(options, record)
+
+            try:
+                cut_short = multistart.run_starts(instance, options, starts, finished, observe)
+            finally:
+                if any(not math.isnan(outcome.value) for outcome in finished.values()):
+                    result = _combined(instance, finished, cut_short, time.perf_counter() - began)
+                    self._adopt(result)
+            if all(outcome.error is not None for outcome in finished.values()):
+                raise finished[min(finished)].error  # type: ignore[misc]
+            result = _combined(instance, finished, cut_short, time.perf_counter() - began)
+            self._adopt(result)
+            progress.ended(result)
+        return result
+
+    @cached_property
+    def _leaves(self) -> list[Variable]:
+        """Every variable node. One SymPy symbol may have several."""
+        sides = [side for c in self.constraints for side in (c._left, c._right)]
+        nodes = topological([self._objective.expression, *sides])
+        return [node for node in nodes if isinstance(node, Variable)]
+
+    def _adopt(self, result: Result) -> None:
+        self._result = result
+        values = dict(
+            zip((v._key for v in self.variables), split(self.variables, result.x), strict=True)
+        )
+        for leaf in self._leaves:
+            leaf.value = values[leaf._key]
+        for constraint, dual in zip(self.constraints, dual_values(result), strict=True):
+            constraint.dual_value = dual
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw f with the path and the bundle, for one or two unknowns. Returns the axes."""
+        return display.plot_problem(self, ax)
+
+    def plot_model(self, direction: Any = None, ax: Any = None) -> Any:
+        """Draw f, Δ⁺, Δ⁻ and Δp along a line through the centre. Returns the axes."""
+        return display.plot_model(self, direction, ax)
+
+    def __repr__(self) -> str:
+        return display.problem_text(self)
+
+    def _repr_html_(self) -> str:
+        return display.problem_html(self)
+
+
+def _asks_to_stop(options: Options, record: Record) -> bool:
+    """Only True stops, since callbacks such as ``file.write`` return other things by the way."""
+    answer = options.callback and options.callback(record)
+    return answer is True or answer is np.True_
+
+
+def _combined(
+    instance: Instance, finished: dict[int, Outcome], cut_short: Status | None, seconds: float
+) -> Result:
+    outcomes = multistart.ranked(finished, instance.formulation.sign)
+    runs = tuple(result_of(instance, outcome) for outcome in outcomes)
+    records = [record for index in sorted(finished) for record in finished[index].history]
+    result = replace(
+        runs[0],
+        evaluations=len(records),
+        qp_solves=sum(run.qp_solves for run in runs),
+        seconds=seconds,
+        history=history_of(instance, records),
+        runs=runs,
+    )
+    if cut_short is None:
+        return result
+    return replace(result, status=cut_short, message=Stop(cut_short).message, certificate=None)
