@@ -62,6 +62,7 @@ class Result:
     _instance: Instance
     _weights: Array
     """The weights of the penalty in the function that the bundle describes."""
+    _feasible: bool
 
     @property
     def success(self) -> bool:
@@ -119,6 +120,7 @@ def result_of(instance: Instance, outcome: Outcome) -> Result:
         (),
         instance,
         outcome.weights,
+        bool(outcome.feasible),
     )
 
 
