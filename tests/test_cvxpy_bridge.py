@@ -128,6 +128,10 @@ def inverse_without_a_start(v):
     return cp.Minimize(cp.sum(cp.inv_pos(v - 2) + v)), []
 
 
+def log_of_a_kink_without_a_start(v):
+    return cp.Maximize(cp.log(cp.min(v)) - cp.sum_squares(v - c)), []
+
+
 def implied_domains(v):
     return cp.Minimize(cp.sum(v[:2] ** 3) + cp.sum(v[2:] ** 1.5) + np.array([1, -3, 1, -3]) @ v), []
 
@@ -145,6 +149,7 @@ def infinite_limits(v):
         explicit_cones,
         entropy_without_a_start,
         inverse_without_a_start,
+        log_of_a_kink_without_a_start,
         implied_domains,
         infinite_limits,
     ],
@@ -156,7 +161,7 @@ def test_convex_problems_match_cvxpy(model):
     assert ours.status == cp.OPTIMAL
     np.testing.assert_allclose(v.value, reference.value, atol=1e-3)
     for mine, other in zip(ours.constraints, theirs.constraints, strict=True):
-        assert np.shape(mine.dual_value) == np.shape(other.dual_value)
+        assert np.shape(mine.dual_value) == mine.shape
         np.testing.assert_allclose(mine.dual_value, other.dual_value, atol=2e-3)
 
 

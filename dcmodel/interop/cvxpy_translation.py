@@ -38,7 +38,7 @@ class Translation:
         self.domain: list[Constraint] = []
         """The constraints that the atoms so far imply."""
         self.positive: list[Expression] = []
-        """Affine arguments of those atoms that must be positive at the start."""
+        """Piecewise linear arguments of those atoms that must be positive at the start."""
         self._convex = problem.is_dcp()
         # Each node is kept beside its translation, so that its id is not used again.
         self._done: dict[int, tuple[Any, Any]] = {}
@@ -69,7 +69,7 @@ class Translation:
         if implies_nonnegative(node, self._convex):
             self.domain.append(args[0] >= 0)
         positive = [arg for arg in positive_arguments(node, args) if isinstance(arg, Expression)]
-        if positive and all(arg.is_affine() for arg in node.args):
+        if positive and all(arg.is_pwl() for arg in node.args):
             self.positive += positive
         return translated
 
