@@ -69,6 +69,8 @@ def main(arguments=None):
     settings = Settings(options.data, tuple(options.only), options.shrink, options.time_limit)
     packages = ", ".join(f"{p} {version(p)}" for p in ("numpy", "scipy", "cvxpy", "clarabel"))
     print(f"Python {platform.python_version()} on {platform.machine()}, {packages}")
+    if settings.only or settings.shrink > 1:
+        print("This is a partial run. The targets speak of whole suites at full size.")
     load_everything()
     with threadpool_limits(1):
         for name in SUITES if "all" in options.suites else options.suites:
