@@ -2,21 +2,26 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from dcmodel import display
+from dcmodel.activity import Activity, Site, require_known
 from dcmodel.arrays import Array, frozen, length
 from dcmodel.attempt import Outcome
-from dcmodel.errors import InvalidType, InvalidValue
-from dcmodel.expressions import as_expression, variables_of
+from dcmodel.errors import InvalidType
+from dcmodel.expressions import as_expression
 from dcmodel.formulation import Instance
 from dcmodel.inspection import Bundle, DCModel
 from dcmodel.solver.certificate import Certificate
 from dcmodel.solver.run import Record
 from dcmodel.solver.status import Status
+
+UNCERTIFIED_RADIUS = 1e-8
+"""Without a certificate, branches are tied within this share of the size of x."""
 
 
 class History(tuple[Record, ...]):
@@ -69,6 +74,32 @@ class Result:
         """Whether the point is stationary, with a certificate."""
         return self.status is Status.stationary
 
+    @cached_property
+    def active(self) -> Activity:
+        """Which branches of each kink are active or tied at the point, and which constraints.
+
+        It is worked out on first use. That calls an external function once more only if it lies
+        inside a kink or a constraint.
+        """
+        return self._site().activity(externals=True) if self._brief._unexamined else self._brief
+
+    @cached_property
+    def _brief(self) -> Activity:
+        """As much of `active` as needs no call of the user's functions, for printing."""
+        return self._site().activity(externals=False)
+
+    def _site(self) -> Site:
+        if self.certificate is not None:
+            return Site(self._instance, self.x, self.certificate.radius)
+        # Where the point is 0 up to rounding, the start tells the size of x.
+        start = self.history[0].x if self.history else None
+        size = max(length(self.x), 0.0 if start is None else min(length(start), 1.0))
+        return Site(self._instance, self.x, UNCERTIFIED_RADIUS * (size or 1.0))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The fields, without what has been worked out from them."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
     def __getitem__(self, key: Any) -> Any:
         if isinstance(key, str | int | slice):
             raise InvalidType(
@@ -76,12 +107,7 @@ class Result:
                 "result.x for the flat point."
             )
         expression = as_expression(key)
-        known = {variable._key for variable in self._instance.formulation.variables}
-        if strangers := [v.name for v in variables_of(expression) if v._key not in known]:
-            raise InvalidValue(
-                f"{strangers[0]} is not a variable of this problem. Use one that appears in its "
-                "objective or constraints."
-            )
+        require_known(self._instance, [expression])
         value = self._instance.evaluate(expression, self.x)
         return value if value.ndim else float(value)
 
@@ -103,7 +129,8 @@ def history_of(instance: Instance, records: Any) -> History:
 
 
 def result_of(instance: Instance, outcome: Outcome) -> Result:
-    model = outcome.model and DCModel._of(outcome.model, 1e-3 * (length(outcome.point) or 1.0))
+    expected = 1e-3 * (length(outcome.point) or 1.0)
+    model = None if outcome.model is None else DCModel._of(outcome.model, expected)
     return Result(
         frozen(outcome.point),
         float(outcome.value),

@@ -10,6 +10,7 @@ from dcmodel.display import summaries
 from dcmodel.display.words import Summary
 
 if TYPE_CHECKING:
+    from dcmodel.activity import Activity
     from dcmodel.inspection import Bundle
     from dcmodel.problem import Problem
     from dcmodel.result import Result
@@ -47,3 +48,7 @@ def problem_html(problem: Problem) -> str:
 
 def bundle_html(bundle: Bundle) -> str:
     return as_html(summaries.of_bundle(bundle))
+
+
+def activity_html(activity: Activity) -> str:
+    return as_html(summaries.of_activity(activity))

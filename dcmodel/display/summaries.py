@@ -5,11 +5,13 @@ from __future__ import annotations
 import math
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from dcmodel.arrays import length
+from dcmodel.display import branches
 from dcmodel.display.levels import levels
 from dcmodel.display.words import (
     GAP,
@@ -23,12 +25,15 @@ from dcmodel.display.words import (
     number,
     shortened,
 )
+from dcmodel.errors import TooLarge
 from dcmodel.expressions import Parameter, Variable, describe
 
 if TYPE_CHECKING:
+    from dcmodel.activity import Activity
     from dcmodel.inspection import Bundle, DCModel
     from dcmodel.problem import Problem
     from dcmodel.result import History, Result
+    from dcmodel.solver.model import Model
     from dcmodel.solver.run import Record
 
 _LINES = 6
@@ -50,10 +55,19 @@ def of_result(result: Result) -> Summary:
     if formulation.constraints:
         fields.append(("violation", [number(result.violation, 2)]))
     fields.append(("certificate", [str(result.certificate or "none")]))
+    if math.isfinite(result.value):
+        with suppress(TooLarge, MemoryError):  # The rest is still worth printing.
+            fields += branches.fields(result._brief, most=4, slack=False)
     if result.runs:
         fields.append((counted(len(result.runs), "start"), _reached(result.runs)))
     fields.append(("work", [work(result)]))
     return Summary(f"Result: {result.status}", fields, note=result.message)
+
+
+def of_activity(activity: Activity) -> Summary:
+    fields = branches.fields(activity, most=20, slack=True)
+    note = "" if fields else "The model shows no kinks, constraints or bounds."
+    return Summary(f"Active within radius {number(activity.radius, 2)}", fields, note=note)
 
 
 def _reached(runs: Sequence[Result]) -> list[str]:
@@ -163,7 +177,7 @@ def of_bundle(bundle: Bundle) -> Summary:
 
 
 def of_model(public: DCModel) -> Summary:
-    model = public._model
+    model: Model = public._model
 
     def pieces(word: str, count: int) -> str:
         return (

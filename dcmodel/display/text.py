@@ -5,10 +5,11 @@ from __future__ import annotations
 import textwrap
 from typing import TYPE_CHECKING
 
-from dcmodel.display import summaries
+from dcmodel.display import branches, summaries
 from dcmodel.display.words import Summary, shortened
 
 if TYPE_CHECKING:
+    from dcmodel.activity import Activity, Binding, Kink
     from dcmodel.inspection import Bundle, DCModel
     from dcmodel.problem import Problem
     from dcmodel.result import History, Result
@@ -58,3 +59,15 @@ def bundle_text(bundle: Bundle) -> str:
 
 def model_text(model: DCModel) -> str:
     return as_text(summaries.of_model(model))
+
+
+def activity_text(activity: Activity) -> str:
+    return as_text(summaries.of_activity(activity))
+
+
+def kink_text(kink: Kink) -> str:
+    return shortened(branches.kink_line(kink), 10 * WIDTH)
+
+
+def binding_text(binding: Binding) -> str:
+    return shortened(branches.binding_line(binding), 10 * WIDTH)

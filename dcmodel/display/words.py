@@ -71,7 +71,7 @@ def subscript(index: Sequence[int]) -> str:
 
 
 def entry_names(layout: Layout) -> list[str]:
-    """A name for each entry of a flat point, such as x[0]. Variables that share one get a number."""
+    """A name for each entry of a flat point, such as x[0]. A repeated name gets a number."""
     names, used = [], set()
     for given, shape in layout:
         name, copy = given, 1

@@ -1,0 +1,165 @@
+"""Active branches and constraints in words. The terms that a loop built share one line."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dcmodel.arrays import Mask
+from dcmodel.display.words import GAP, first
+from dcmodel.expressions import Expression, describe
+
+if TYPE_CHECKING:
+    from dcmodel.activity import Activity, Binding, Kink
+
+_LISTED = 12
+"""The most positions that a line lists."""
+_NAMED = 3
+"""The most branches or terms that a line spells out."""
+_ZEROS = ("abs", "norm1", "norm2", "sqrt")
+_SIDES = ("maximum", "minimum", "where", "pos")
+
+
+def _some(items: Sequence[str], total: int) -> str:
+    return ", ".join([*items, GAP] if total > len(items) else items)
+
+
+def _entries(mask: Mask) -> str:
+    """How many entries are marked, and the positions of the first ones."""
+    count = int(np.count_nonzero(mask))
+    if count in (0, mask.size):
+        return f"{'all' if count else 'none of'} {mask.size:,} entries"
+    found = np.argwhere(mask)[: _LISTED // mask.ndim].tolist()
+    listed = [str(index[0] if mask.ndim == 1 else tuple(index)) for index in found]
+    return f"{count:,} of {mask.size:,} entries [{_some(listed, count)}]"
+
+
+def _label(term: Expression, branch: int) -> str:
+    """The branch's formula, or its number if the formula is long."""
+    if term._op.name == "pos":
+        return "0" if branch else "its argument"
+    formula = describe(term._args[branch + (term._op.name == "where")], 200)
+    return formula if len(formula) <= 30 else f"branch {branch}"
+
+
+def _shares(
+    branches: Mask, label: Callable[[int], str], noun: str = "entries", locate: bool = False
+) -> str:
+    """How often each branch is active, and with ``locate`` where the rarest one is."""
+    counts = branches.reshape(len(branches), -1).sum(axis=1)
+    used = np.flatnonzero(counts)
+    if locate and 0 < len(used) <= _NAMED:
+        *common, rarest = sorted(used.tolist(), key=lambda j: -counts[j])
+        shares = [f"{label(j)} at {counts[j]:,}" for j in common]
+        return ", ".join([*shares, f"{label(rarest)} at {_entries(branches[rarest])}"])
+    shares = [f"{label(int(j))} at {counts[j]:,}" for j in used[: 2 * _NAMED]]
+    return f"{_some(shares, len(used))} of {branches[0].size:,} {noun}"
+
+
+def _finding(kink: Kink) -> str:
+    term, name, branches, tied = kink.term, kink.term._op.name, kink.branches, kink.tied
+    if name in _ZEROS:
+        if tied.size > 1:
+            return f"zero at {_entries(tied)}"
+        if tied.all() or len(branches) == 1:
+            return "zero" if tied.all() else "not zero"
+        return f"its argument is {'positive' if branches[0].all() else 'negative'}"
+    ties = f"; tied at {_entries(tied)}" if tied.any() else ""
+    if name in _SIDES and tied.size > 1:
+        if branches.all():
+            return f"tied at {_entries(tied)}"
+        return f"equals {_shares(branches, lambda j: _label(term, j), locate=True)}{ties}"
+    if name in _SIDES:
+        active = np.flatnonzero(branches)
+        labels = _some([_label(term, j) for j in active[:_NAMED]], len(active))
+        if not tied.all():
+            return f"equals {labels or 'NaN'}"
+        if len(active) < len(branches):
+            return f"{len(active):,} of {len(branches):,} branches tied: {labels}"
+        return "both branches tied" if len(active) == 2 else f"all {len(active):,} branches tied"
+    if tied.size > 1:
+        flat = branches.reshape(-1, tied.size)
+        return f"attained by {_shares(flat, 'index {}'.format)}{ties}"
+    return f"attained by {_entries(branches.squeeze())}{', tied' if tied.all() else ''}"
+
+
+def kink_line(kink: Kink) -> str:
+    return f"{describe(kink.term, 60)}: {_finding(kink)}"
+
+
+def _kink_family(kinks: Sequence[Kink]) -> str:
+    name, total = kinks[0].term._op.name, sum(kink.tied.size for kink in kinks)
+    noun = "terms" if total == len(kinks) else "entries"
+    line = f"{len(kinks):,} terms like {describe(kinks[-1].term, 50)}: "
+    if name in _SIDES:
+        branches = np.hstack([k.branches.reshape(len(k.branches), -1) for k in kinks])
+        line += f"{_shares(branches, 'branch {}'.format, noun)}; "
+    tied = [kink for kink in kinks if kink.tied.any()]
+    line += f"{'zero' if name in _ZEROS else 'tied'} at "
+    line += f"{sum(int(kink.tied.sum()) for kink in tied) or 'none'} of {total:,} {noun}"
+    named = _some([describe(kink.term, 40) for kink in tied[:_NAMED]], len(tied))
+    return f"{line}: {named}" if tied else line
+
+
+def binding_line(binding: Binding) -> str:
+    active, violated = binding.active, binding.violated
+    if active.size == 1:
+        state = "violated" if violated.all() else "active" if active.all() else "not active"
+    else:
+        state = f"active at {_entries(active)}"
+        state += f"; violated at {_entries(violated)}" if violated.any() else ""
+    return f"{describe(binding.constraint, 60)}: {state}"
+
+
+def _binding_family(bindings: Sequence[Binding]) -> str:
+    parts = []
+    for word in ("violated", "active"):
+        if some := [one for one in bindings if getattr(one, word).any()]:
+            named = [describe(one.constraint, 40) for one in some[:_NAMED]]
+            parts.append(f"{len(some):,} {word}: {_some(named, len(some))}")
+    opening = f"{len(bindings):,} constraints like {describe(bindings[-1].constraint, 50)}"
+    return f"{opening}: {'; '.join(parts) or 'none active'}"
+
+
+def _kink_kind(kink: Kink) -> Hashable:
+    return kink.term._op.name, len(kink.term._args)
+
+
+def _binding_kind(binding: Binding) -> Hashable:
+    constraint = binding.constraint
+    return constraint._relation, getattr(constraint._left._op, "name", None)
+
+
+def _lines(
+    records: Sequence[Any],
+    kind: Callable[[Any], Hashable],
+    single: Callable[[Any], str],
+    family: Callable[[Sequence[Any]], str],
+    most: int,
+) -> list[str]:
+    """A line for each record if they all fit, and otherwise one for each kind that is common."""
+    if len(records) <= most:
+        return [single(record) for record in records]
+    kinds: dict[Hashable, list[Any]] = {}
+    for record in records:
+        kinds.setdefault(kind(record), []).append(record)
+    groups: list[list[Any]] = []
+    for group in kinds.values():
+        groups += [group] if len(group) > _NAMED else [[record] for record in group]
+    lines = [family(group) if len(group) > 1 else single(group[0]) for group in groups[:most]]
+    return first(lines, len(lines) + sum(map(len, groups[most:])))
+
+
+def fields(activity: Activity, most: int, slack: bool) -> list[tuple[str, list[str]]]:
+    """The lines by label. Without ``slack``, constraints that play no part are left out."""
+    found = [("kinks", _lines(activity.kinks, _kink_kind, kink_line, _kink_family, most))]
+    for label, bindings in (("constraints", activity.constraints), ("bounds", activity.bounds)):
+        shown = [one for one in bindings if slack or one.active.any() or one.violated.any()]
+        listed = bindings if len(shown) > most else shown
+        lines = _lines(listed, _binding_kind, binding_line, _binding_family, most)
+        found.append((label, lines or ["none active"] * bool(bindings)))
+    if activity._unexamined:
+        found.append(("external", ["see result.active for the terms that need a call"]))
+    return [(label, lines) for label, lines in found if lines]

@@ -1,0 +1,108 @@
+"""The objective against the evaluations."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dcmodel.arrays import Array
+from dcmodel.display import canvas
+from dcmodel.display.words import counted, number
+
+if TYPE_CHECKING:
+    from dcmodel.result import Result
+
+DECADES = 1e3
+"""Values of one sign that span more than this ratio get a logarithmic axis."""
+
+
+def _centres(result: Result, field: str) -> tuple[Array, Array]:
+    """The evaluations at which the centre moved, counted from 1, and a field of their records."""
+    moves = [(i, getattr(r, field)) for i, r in enumerate(result.history, 1) if r.accepted]
+    counts, values = np.reshape(moves, (len(moves), 2)).T
+    return counts, values
+
+
+def _stairs(ax: Any, result: Result, field: str, **style: Any) -> Array:
+    """Draw a field of the centre up to the last evaluation. Returns its values."""
+    counts, values = _centres(result, field)
+    if len(counts):
+        counts, values = np.append(counts, len(result.history)), np.append(values, values[-1])
+        ax.step(counts, values, where="post", markevery=slice(-1), **style)
+    return values
+
+
+def plot_result(result: Result, ax: Any = None) -> Any:
+    ax = canvas.axes(ax)
+    chosen = canvas.chosen_limits(ax)[1]
+    best, *others = result.runs or (result,)
+    shown = [np.array([result.value])]
+    for i, run in enumerate(others):
+        label = None if i else "other starts"
+        shown.append(_stairs(ax, run, "value", color=canvas.GREY, lw=0.8, label=label))
+    marker = "o" if len(best.history) <= 200 else None
+    label = "centre of the best start" if others else "centre"
+    style = {"color": canvas.BLUE, "lw": 2, "marker": marker, "ms": 4, "zorder": 4}
+    shown.append(_stairs(ax, best, "value", label=label, **style))
+    # The centres set the scale: one wild trial would otherwise flatten the whole curve.
+    _scale(ax, np.concatenate(shown))
+    if chosen is not None:
+        ax.set_ylim(*chosen)
+    if not others:
+        _trials(ax, best)
+    twins = [_violation(ax, best)] if _broke_constraints(best) else []
+    ax.locator_params(axis="x", integer=True)
+    if ax.get_autoscalex_on():
+        ax.set_xlim(0, 1.03 * max(len(run.history) for run in (best, *others)) + 1)
+    starts = f", the best of {counted(len(result.runs), 'start')}" if others else ""
+    title = f"{result.status}: f = {number(result.value, 8)}{starts}"
+    ax.set(xlabel="evaluation", ylabel="f", title=title)
+    ax.grid(alpha=0.25)
+    canvas.legend(ax, *twins)
+    return ax
+
+
+def _scale(ax: Any, values: Array) -> None:
+    values = values[np.isfinite(values)]
+    sizes = np.abs(values[values != 0])
+    wide = len(sizes) and sizes.max() > DECADES * sizes.min()
+    if wide and values.min() > 0:
+        ax.set_yscale("log")
+    elif wide and (values.min() >= 0 or values.max() <= 0 or sizes.max() > 1e9):
+        ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(sizes.min())))
+        ax.locator_params(axis="y", numticks=8)
+    scale = ax.yaxis.get_transform()
+    limits = canvas.padded(scale.transform(values))
+    if ax.get_yscale() == "symlog" and values.min() >= 0:
+        limits = 0.0, limits[1]
+    ax.set_ylim(*scale.inverted().transform(np.array(limits)))
+
+
+def _trials(ax: Any, result: Result) -> None:
+    rejected = [(i, r.value) for i, r in enumerate(result.history, 1) if not r.accepted]
+    counts, values = np.reshape(rejected, (len(rejected), 2)).T
+    low, high = ax.get_ylim()
+    inside = (low <= values) & (values <= high)
+    if inside.any():
+        ax.plot(
+            counts[inside], values[inside], "x", color=canvas.GREY, ms=4, label="rejected trial"
+        )
+    if not inside.all():
+        edge, label = np.where(values[~inside] < low, low, high), "trial off the scale"
+        ax.plot(counts[~inside], edge, "|", color=canvas.GREY, ms=10, label=label)
+
+
+def _broke_constraints(result: Result) -> bool:
+    """Linear constraints hold all along, up to rounding, unless they contradict each other."""
+    matters = len(result._weights) or not result._feasible
+    return bool(matters and (_centres(result, "violation")[1] > 0).any())
+
+
+def _violation(ax: Any, result: Result) -> Any:
+    twin = ax.twinx()
+    values = _stairs(twin, result, "violation", color=canvas.ORANGE, ls="--", label="violation")
+    _scale(twin, np.append(values, 0.0))
+    twin.set_ylabel("violation")
+    ax.figure.sca(ax)
+    return twin
