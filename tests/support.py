@@ -56,6 +56,11 @@ def crescent(x):
     return np.maximum(q + x[1] - 1, -q + x[1] + 1)
 
 
+def funnel(x):
+    """Nonconvex, with its minimum 0 at the origin, and sharp there, so that solves are short."""
+    return np.abs(x[0]) + 2 * np.abs(x[1]) + np.sin(x[0] * x[1]) / 2
+
+
 def black_box(build, size):
     """``build`` as a plain function from a point to a value and a subgradient."""
     return dc.compile(build(dc.Variable(size)))
