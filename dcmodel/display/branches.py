@@ -37,11 +37,12 @@ def _entries(mask: Mask) -> str:
 
 
 def _label(term: Expression, branch: int) -> str:
-    """The branch's formula, or its number if the formula is long."""
+    """The branch's formula, after its number if the formula alone may not tell it apart."""
     if term._op.name == "pos":
         return "0" if branch else "its argument"
-    formula = describe(term._args[branch + (term._op.name == "where")], 200)
-    return formula if len(formula) <= 30 else f"branch {branch}"
+    node = term._args[branch + (term._op.name == "where")]
+    formula = describe(node, 30)
+    return f"branch {branch} ({formula})" if GAP in formula or "<" in formula else formula
 
 
 def _shares(
@@ -53,7 +54,7 @@ def _shares(
     if locate and 0 < len(used) <= _NAMED:
         *common, rarest = sorted(used.tolist(), key=lambda j: -counts[j])
         shares = [f"{label(j)} at {counts[j]:,}" for j in common]
-        return ", ".join([*shares, f"{label(rarest)} at {_entries(branches[rarest])}"])
+        return " and ".join([*shares, f"{label(rarest)} at {_entries(branches[rarest])}"])
     shares = [f"{label(int(j))} at {counts[j]:,}" for j in used[: 2 * _NAMED]]
     return f"{_some(shares, len(used))} of {branches[0].size:,} {noun}"
 

@@ -150,7 +150,7 @@ def _levels(ax: Any, grid: Any, values: Array) -> None:
     filled = ax.contourf(*grid, values, levels, colors=colours)
     ax.contour(*grid, values, levels, colors="#00000040", linewidths=0.5, linestyles="-")
     digits = int(np.clip(3 + np.log10(np.abs(finite).max() / np.ptp(finite)), 3, 12))
-    ax.figure.colorbar(filled, ax=ax, label="f", format=f"%.{digits}g")
+    ax.figure.colorbar(filled, ax=ax, format=f"%.{digits}g").ax.set_title("f", size="medium")
 
 
 def _hatch(ax: Any, grid: Any, excess: Array) -> None:

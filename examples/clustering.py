@@ -1,0 +1,41 @@
+"""Cluster the iris data by minimising a sum of minima: each flower pays for its nearest centre.
+
+With squared distances this is k-means, which Lloyd's algorithm also solves. With plain distances
+it is less swayed by outliers, and only one line of the model changes.
+"""
+
+import matplotlib.pyplot as plt
+from sklearn.cluster import KMeans
+from sklearn.datasets import load_iris
+
+import dcmodel as dc
+
+iris = load_iris()
+flowers = iris.data
+start = flowers[[0, 50, 100]]
+
+centres = dc.Variable((3, 4), name="centres")
+offsets = centres[None, :, :] - flowers[:, None, :]
+
+k_means = dc.Problem(dc.Minimize(dc.sum(dc.min(dc.sum_squares(offsets, axis=2), axis=1))))
+means = k_means.solve(x0=start)
+lloyd = KMeans(3, init=start, n_init=1).fit(flowers)
+print(f"k-means: {means.value:.4f} here, and {lloyd.inertia_:.4f} by Lloyd from the same start\n")
+
+nearest = dc.min(dc.norm(offsets, axis=2), axis=1)
+result = dc.Problem(dc.Minimize(dc.sum(nearest))).solve(x0=start)
+print(result)
+
+# The active branch of each minimum is that flower's cluster.
+members = result.active[nearest].branches
+agree = (members.argmax(axis=0) == iris.target).sum()
+print(f"\nThe clusters match the species for {agree} of {len(flowers)} flowers.")
+
+figure, ax = plt.subplots(layout="constrained")
+for j, marker in enumerate("o^s"):
+    ax.plot(*flowers[members[j], 2:].T, marker, ms=4, alpha=0.6, label=f"cluster {j}")
+ax.plot(*result[centres][:, 2:].T, "k*", ms=14, label="centres")
+ax.set(xlabel=iris.feature_names[2], ylabel=iris.feature_names[3])
+ax.legend()
+figure.savefig("clustering.png")
+print("Saved clustering.png")

@@ -1,0 +1,211 @@
+"""The pictures, checked by the data that they draw."""
+
+import numpy as np
+import pytest
+
+import dcmodel as dc
+
+pytest.importorskip("matplotlib").use("Agg")
+plt = pytest.importorskip("matplotlib.pyplot")
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
+
+
+@pytest.fixture(autouse=True)
+def closed():
+    yield
+    plt.close("all")
+
+
+def line(ax, label):
+    (found,) = (one for one in ax.lines if one.get_label().startswith(label))
+    return found
+
+
+def curve(ax, label):
+    return line(ax, label).get_xydata().T
+
+
+def legend(ax):
+    return [text.get_text() for text in ax.get_legend().get_texts()]
+
+
+def hatched(ax, point):
+    """Whether a point, in the units of the axes, is shaded as infeasible."""
+    pixel = ax.transData.transform(point)
+    return any(
+        path.contains_point(pixel, area.get_transform())
+        for area in ax.collections
+        if area.get_hatch()
+        for path in area.get_paths()
+    )
+
+
+def valleys(**options):
+    x = dc.Variable(2, name="x")
+    problem = dc.Problem(dc.Minimize(abs(x[0] ** 2 - 1) + abs(x[1] - x[0])))
+    problem.solve(x0=[0.1, 2], **options)
+    return problem
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "classic", "epsilon": 2, "max_evaluations": 5}])
+def test_the_model_along_a_line(options):
+    problem = valleys(**options)
+    ax, bundle, model = problem.plot_model([3, 4]), problem.bundle, problem.model
+    t, values = curve(ax, "f")
+    steps = np.outer(t, [0.6, 0.8])
+    a, b = (bundle.center + steps).T
+    assert values == pytest.approx(abs(a**2 - 1) + abs(b - a))
+    for name, part in (("^+", model.delta_plus), ("^-", model.delta_minus), ("_p", model)):
+        drawn = curve(ax, rf"$\Delta{name}")[1]
+        assert drawn == pytest.approx([bundle.values[0] + part(d) for d in steps])
+    pieces = np.array([one.get_ydata() for one in ax.lines if one.get_linestyle() == ":"])
+    assert pieces.min(axis=0) == pytest.approx(curve(ax, r"$\Delta^-")[1][[0, -1]])
+    assert line(ax, "pieces of $I_+").get_linestyle() != ":"
+
+
+def test_before_the_end_the_line_follows_the_step():
+    problem = valleys(method="classic", max_evaluations=3)
+    step = problem.model.minimize()
+    (t,), (height,) = curve(problem.plot_model(), "model's step")
+    assert t == pytest.approx(np.linalg.norm(step))
+    assert height == pytest.approx(problem.bundle.values[0] + problem.model(step))
+
+
+def test_maximised_with_a_penalty_and_a_parameter_that_changed_since():
+    x, gain = dc.Variable(name="x"), dc.Parameter(value=3)
+    problem = dc.Problem(dc.Maximize(gain * x), [x**2 <= 4])
+    problem.solve(x0=0.5)
+    gain.value = -1
+    ax = plt.subplots()[1]
+    ax.set_xlim(1, 3)
+    t, values = curve(problem.plot_model(ax=ax), "−f + penalty")
+    assert (t[0], t[-1]) == pytest.approx((1, 3))
+    assert values[t <= 2] == pytest.approx(-3 * t[t <= 2]) and (values[t > 2.01] > -6).all()
+    assert hatched(ax, (2.5, -6)) and not hatched(ax, (1.5, -6))
+    ax = problem.plot()
+    t, values = curve(ax, "f")
+    assert values == pytest.approx(3 * t) and curve(ax, "solution").ravel() == pytest.approx([2, 6])
+    assert hatched(ax, (2.2, 5)) and not hatched(ax, (1.8, 5))
+
+
+def test_an_infeasible_end_shows_the_function_that_the_model_describes():
+    x = dc.Variable(name="x")
+    problem = dc.Problem(dc.Minimize(x), [x**2 <= -1])
+    assert problem.solve(x0=1).status == "infeasible"
+    ax = problem.plot_model()
+    t, values = curve(ax, ax.get_ylabel())
+    centre, height = curve(ax, "centre").ravel()
+    assert np.interp(centre, t, values) == pytest.approx(height)
+
+
+def test_contours_path_bundle_and_infeasible_regions():
+    x = dc.Variable(2, name="x", bounds=([-0.5, -9], None))
+    problem = dc.Problem(dc.Minimize(x[0] + 2 * x[1]), [dc.norm(x) <= 1])
+    result = problem.solve(x0=[0.5, 0.5])
+    ax = plt.subplots()[1]
+    ax.set(xlim=(-2, 2), ylim=(-2, 2))
+    assert problem.plot(ax) is ax and ax.get_xlim() == (-2, 2)
+    contours = next(c for c in ax.collections if getattr(c, "filled", None) is False)
+    for level, path in list(zip(contours.levels, contours.get_paths(), strict=True))[1:-1]:
+        assert path.vertices @ [1, 2] == pytest.approx(level)
+    np.testing.assert_array_equal(curve(ax, "path").T, [r.x for r in result.history if r.accepted])
+    bundle, plus, minus = result.bundle, line(ax, "points of $I_+"), line(ax, "points of $I_-")
+    np.testing.assert_array_equal(plus.get_xydata(), bundle.points[bundle.plus])
+    assert plus.get_marker() != minus.get_marker()
+    assert hatched(ax, (1.5, 1.5)) and hatched(ax, (-0.8, 0.1)) and not hatched(ax, (0.8, 0.1))
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("x[0]", "x[1]") and "infeasible" in legend(ax)
+
+
+@pytest.mark.parametrize("size", [1, 2])
+def test_f_is_never_evaluated_outside_the_bounds(size):
+    seen = []
+
+    def f(v):
+        seen.append(v)
+        return v.sum(), np.ones(size)
+
+    problem = dc.Problem(dc.Minimize(dc.external(f, dc.Variable(size, bounds=(0.1, 0.7)))))
+    problem.plot()
+    problem.solve(x0=0.5)
+    seen.clear()
+    problem.plot(), problem.plot_model(), problem.plot_model(np.arange(1, size + 1))
+    assert len(seen) > 500 and np.min(seen) == 0.1 and np.max(seen) == 0.7
+
+
+def test_linear_equalities_are_drawn_and_the_default_line_keeps_to_them():
+    x = dc.Variable(2, name="x")
+    problem = dc.Problem(dc.Minimize(dc.norm(x - [1, 2], 1) + x[0] ** 2), [x[0] + 3 * x[1] == 1])
+    problem.solve(x0=[4, -1])
+    assert "equality" in legend(problem.plot())
+    assert "infeasible" not in legend(problem.plot_model())
+    assert "infeasible" in legend(problem.plot_model([1, 0]))
+
+
+def test_convergence_shows_every_evaluation():
+    result = valleys(method="classic", max_evaluations=30).result
+    ax = result.plot()
+    counts, values = curve(ax, "centre")[:, :-1]
+    assert values.tolist() == [result.history[int(i) - 1].value for i in counts]
+    trials = [i for one in ax.lines if "trial" in one.get_label() for i in one.get_xdata()]
+    assert sorted([*counts, *trials]) == list(range(1, result.evaluations + 1))
+    assert ax.get_ylim()[0] <= values.min() and values.max() <= ax.get_ylim()[1]
+
+
+def test_a_multistart_draws_each_run():
+    problem = valleys(starts=4)
+    ends = sorted(one.get_ydata()[-1] for one in problem.result.plot().lines)
+    assert ends == pytest.approx([run.value for run in problem.result.runs], abs=1e-9)
+    assert "other starts" in legend(problem.plot())
+
+
+def test_a_thousand_variables():
+    x = dc.Variable(1000, name="x")
+    problem = dc.Problem(dc.Minimize(dc.sum(abs(x - 1) + x**2 / 4)))
+    problem.solve()
+    t, values = curve(problem.plot_model(np.eye(1000)[7]), "f")
+    assert values == pytest.approx(999 / 4 + abs(t) + (1 + t) ** 2 / 4)
+    assert np.nanmin(curve(problem.plot_model(), "f")[1]) == pytest.approx(250)
+    with pytest.raises(dc.Error, match="1,000 .*plot_model"):
+        problem.plot()
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        lambda x: (dc.norm(x), []),
+        lambda x: (0 * x[0], []),
+        lambda x: (x[0] - abs(x[1]), []),
+        lambda x: (dc.sum(x - dc.log(x + 0.1)), []),
+        lambda x: (x[0], [x[0] >= 1, x[0] + x[1] <= 0, x[1] >= 0]),
+        lambda x: (x[0], [dc.sum_squares(x - 1) == 1]),
+        lambda x: (abs(x[0] - 1), [x[1] == 2]),
+    ],
+    ids=["solved at once", "flat", "unbounded", "domain", "contradiction", "circle", "fixed"],
+)
+def test_awkward_problems_render_with_odd_names(model):
+    f, constraints = model(dc.Variable(2, name=r"$\nonsense{$"))
+    problem = dc.Problem(dc.Minimize(f), constraints)
+    result = problem.solve()
+    figure, axes = plt.subplots(1, 3)
+    result.plot(axes[0]), problem.plot(axes[1]), problem.plot_model(ax=axes[2])
+    figure.canvas.draw()
+    for ax in axes:
+        assert np.isfinite(ax.axis()).all() and ax.lines and ax.get_title()
+
+
+def test_bad_input_is_refused_before_a_figure_is_made():
+    with pytest.raises(dc.Error, match=r"problem.solve\(\) first"):
+        dc.Problem(dc.Minimize(abs(dc.Variable()))).plot_model()
+    problem = valleys()
+    for direction, message in (
+        ([1, 2, 3], "3 entries"),
+        ([0, 0], "zero"),
+        ([1, np.nan], "NaN"),
+        ("x", "text"),
+    ):
+        with pytest.raises(dc.Error, match=message):
+            problem.plot_model(direction)
+    with pytest.raises(dc.Error, match="one Matplotlib Axes"):
+        problem.plot(ax=[1, 2])
+    assert not plt.get_fignums()
