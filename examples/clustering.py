@@ -1,7 +1,7 @@
 """Cluster the iris data by minimising a sum of minima: each flower pays for its nearest centre.
 
 With squared distances this is k-means, which Lloyd's algorithm also solves. With plain distances
-it is less swayed by outliers, and only one line of the model changes.
+it is less swayed by outliers, and only the distance in the model changes.
 """
 
 import matplotlib.pyplot as plt

@@ -45,7 +45,8 @@ right.set(xlim=(-2.3, 1.7), ylim=(-1.2, 3.2))
 problem.plot(ax=left).set_title("f, the path and the bundle after 6 evaluations")
 problem.plot_model(ax=right).set_title("f and its DC model, along the dashed line")
 left.axline(bundle.center, bundle.center + step, color="black", ls="--", lw=0.8)
-left.annotate("", bundle.center + 2 * step, bundle.center, arrowprops={"arrowstyle": "-|>"})
+arrow = {"arrowstyle": "-|>", "color": "#009e73", "lw": 2, "shrinkB": 0}
+left.annotate("", bundle.center + step, bundle.center, arrowprops=arrow)
 
 stopped = problem.solve(**early, callback=lambda record: record.accepted and record.value < 1.5)
 print(f"\n4. A callback stops the solve where f first falls below 1.5: f = {stopped.value:.4f}.")
@@ -61,5 +62,5 @@ print(best)
 name = sys.argv[1] if len(sys.argv) > 1 else "walkthrough.png"
 figure.savefig(name)
 if name.endswith(".png"):  # With a palette, the file is a fraction of the size.
-    Image.open(name).convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE).save(name)
+    Image.open(name).convert("RGB").quantize(256, kmeans=1).save(name)
 print("Saved", name)

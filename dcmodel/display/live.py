@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import shutil
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
@@ -84,9 +85,10 @@ class _Bar(_Spoken):
         # The budget is no estimate of the work, so a single solve shows a count and no bar.
         shape = None if starts else "{n_fmt}{unit} [{elapsed}{postfix}]"
         unit = "start" if starts else " evaluations"
-        self._bar: Any = tqdm(
-            total=starts, unit=unit, bar_format=shape, file=sys.stdout, dynamic_ncols=True
-        )
+        # Left to itself, tqdm draws nothing on a terminal that reports a size of 0.
+        columns, rows = shutil.get_terminal_size()
+        size = {} if _in_notebook() else {"ncols": columns - 1, "nrows": rows}
+        self._bar: Any = tqdm(total=starts, unit=unit, bar_format=shape, file=sys.stdout, **size)
 
     def evaluated(self, record: Record) -> None:
         if record.accepted:
@@ -102,10 +104,13 @@ class _Bar(_Spoken):
         self._bar.close()
 
 
+def _in_notebook() -> bool:
+    return type(sys.stdout).__module__.startswith("ipykernel")
+
+
 def _watched() -> bool:
     """Whether a line of the output can be drawn over."""
-    in_notebook = type(sys.stdout).__module__.startswith("ipykernel")
-    return in_notebook or bool(getattr(sys.stdout, "isatty", bool)())
+    return _in_notebook() or bool(getattr(sys.stdout, "isatty", bool)())
 
 
 @contextmanager

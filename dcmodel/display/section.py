@@ -48,6 +48,9 @@ def plot_model(problem: Problem, direction: Any = None, ax: Any = None) -> Any:
     origin = float(centre[0]) if own_axis else 0.0
     limits, heights = canvas.chosen_limits(ax)
     reach = 1.25 * length(aim)
+    if result.success and len(visited := canvas.path((result.runs or (result,))[0])):
+        # The last bundle may be tiny, and f's shape shows only on the scale of the whole path.
+        reach = max(reach, 0.1 * length(visited[0] - centre))
     low, high = (-reach, reach) if limits is None else limits - origin
     t = np.union1d(np.linspace(low, high, _POINTS), [0.0] if low < 0 < high else [])
 

@@ -6,7 +6,7 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -177,7 +177,7 @@ def of_bundle(bundle: Bundle) -> Summary:
 
 
 def of_model(public: DCModel) -> Summary:
-    model: Model = public._model
+    model: Model = cast(Any, public)._model  # mypy cannot infer it across the import of display.
 
     def pieces(word: str, count: int) -> str:
         return (
