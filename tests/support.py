@@ -58,7 +58,7 @@ def crescent(x):
 
 def funnel(x):
     """Nonconvex, with its minimum 0 at the origin, and sharp there, so that solves are short."""
-    return np.abs(x[0]) + 2 * np.abs(x[1]) + np.sin(x[0] * x[1]) / 2
+    return np.abs(x[0]) + 2 * np.abs(x[1]) - np.maximum(x[0] + x[1] - 0.3, 0) / 2 + np.dot(x, x) / 4
 
 
 def black_box(build, size):

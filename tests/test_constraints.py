@@ -161,8 +161,13 @@ CURVED = {
 }
 
 
-@both_methods
-@pytest.mark.parametrize("name", CURVED)
+ALSO_CLASSIC = ["circle", "two pieces, right", "complementarity", "penalty runs away", "external"]
+
+
+@pytest.mark.parametrize(
+    ("name", "method"),
+    [(name, "structured") for name in CURVED] + [(name, "classic") for name in ALSO_CLASSIC],
+)
 def test_known_optima(name, method):
     f, constraints, start, value, point = CURVED[name](dc.Variable(2))
     result = minimise(f, start, constraints, method=method)

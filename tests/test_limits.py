@@ -34,9 +34,10 @@ models = {
     "sparse": lambda: [dc.sum(abs(y - 1)) + dc.sum_squares(dc.diff(y))],
 }
 for name, build in models.items():
+    budget = 1 if name == "dense Jacobian" else 30
     try:
         f, *constraints = build()
-        answer = dc.Problem(dc.Minimize(f), constraints).solve(max_evaluations=30).status
+        answer = dc.Problem(dc.Minimize(f), constraints).solve(max_evaluations=budget).status
     except Exception as error:
         answer = f"{'refused' if isinstance(error, dc.Error) else type(error).__name__}: {error}"
     print(json.dumps([name, answer]), flush=True)

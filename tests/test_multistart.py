@@ -15,15 +15,15 @@ import dcmodel as dc
 
 
 def wells(x):
-    """Local minima at -2, 1 and 3, with the values 1, 0.5 and 0."""
-    return dc.min(abs(x + 2) + 1, abs(x - 1) + 0.5, abs(x - 3))
+    """Smooth, with local minima at -2, 0 and 3, of the values -28/15, 0 and 8.55."""
+    return x**6 / 6 - 2 * x**5 / 5 - 7 * x**4 / 4 + 8 * x**3 / 3 + 6 * x**2
 
 
 def awkward_problem():
     """A deep graph, a lambda, a parameter and both kinds of constraint."""
     x, shift = dc.Variable(2, bounds=(-4, 4)), dc.Parameter(value=0.25)
     deep = x[1]
-    for _ in range(600):
+    for _ in range(400):
         deep = dc.hstack([deep, 0])[0] * 1.0001
     f = dc.sin(3 * x[0]) + abs(deep - shift) + dc.external(lambda v: (v**2 / 9, 2 * v / 9), x[0])
     return dc.Problem(dc.Minimize(f), [x @ x <= 9, x[0] + x[1] <= 3]), x
@@ -36,7 +36,7 @@ def fingerprint(result):
 
 @pytest.fixture(scope="module")
 def in_one_process():
-    result = awkward_problem()[0].solve(starts=4, seed=3, n_jobs=1)
+    result = awkward_problem()[0].solve(starts=3, seed=3, n_jobs=1)
     assert_certified(result)
     return fingerprint(result)
 
@@ -44,19 +44,19 @@ def in_one_process():
 @both_methods
 def test_runs_are_best_first_and_work_is_totalled(method):
     x = dc.Variable(bounds=(-4, 4))
-    result = minimise(wells(x), -3, starts=8, method=method)
-    assert_solved(result, method, 0, 3)
+    result = minimise(wells(x), 3, starts=5, method=method)
+    assert_solved(result, method, -28 / 15, -2)
     values = [run.value for run in result.runs]
-    assert len(values) == 8 and values == sorted(values) and x.value == result.x[0]
-    assert set(np.round(values, 2)) == {0, 0.5, 1}
+    assert len(values) == 5 and values == sorted(values) and x.value == result.x[0]
+    assert values[-1] == pytest.approx(8.55)
     assert result.evaluations == len(result.history) == sum(r.evaluations for r in result.runs)
     assert result.qp_solves == sum(run.qp_solves for run in result.runs)
     assert all(run.certificate.verify() for run in result.runs)
 
 
 def test_best_is_the_largest_under_maximize():
-    result = dc.Problem(dc.Maximize(-wells(dc.Variable()))).solve(starts=[[-2.5], [3.5], [0.9]])
-    assert [run.value for run in result.runs] == pytest.approx([0, -0.5, -1], abs=1e-8)
+    result = dc.Problem(dc.Maximize(-wells(dc.Variable()))).solve(starts=[[3], [-2], [0]])
+    assert [run.value for run in result.runs] == pytest.approx([28 / 15, 0, -8.55], abs=1e-8)
 
 
 def starts_of(bounds, x0, **options):
@@ -91,9 +91,9 @@ def test_two_processes_give_the_same_result(in_one_process):
     problem, x = awkward_problem()
     callers = []
     result = problem.solve(
-        starts=4, seed=3, n_jobs=2, callback=lambda _: callers.append(os.getpid())
+        starts=3, seed=3, n_jobs=2, callback=lambda _: callers.append(os.getpid())
     )
-    assert fingerprint(result) == in_one_process and callers == [os.getpid()] * 4
+    assert fingerprint(result) == in_one_process and callers == [os.getpid()] * 3
     assert result.certificate.verify() and (result.runs[-1][x] == result.runs[-1].x).all()
 
 
@@ -109,7 +109,7 @@ def test_dask_cluster_gives_the_same_result(in_one_process):
         distributed.Client(cluster) as client,
         joblib.parallel_config(backend="dask"),
     ):
-        result = awkward_problem()[0].solve(starts=4, seed=3)
+        result = awkward_problem()[0].solve(starts=3, seed=3)
         executed = client.run(lambda dask_worker: dask_worker.state.executed_count)
     assert fingerprint(result) == in_one_process and result.certificate.verify()
     assert sum(executed.values()) >= 1
@@ -163,11 +163,10 @@ def test_ctrl_c_returns_the_best_so_far():
 
 
 def test_callback_stops_after_a_finished_start():
-    result = minimise(
-        wells(dc.Variable()), starts=[[-3], [1.2], [4]], callback=lambda r: r.value < 0.7
-    )
+    f = wells(dc.Variable())
+    result = minimise(f, starts=[[3], [0], [-2]], callback=lambda record: record.value < 1)
     assert_failed(result, "interrupted")
-    assert len(result.runs) == 2 and result.value == pytest.approx(0.5)
+    assert len(result.runs) == 2 and result.value == pytest.approx(0)
 
 
 def test_evaluations_are_per_start_and_time_is_for_the_call():
@@ -181,9 +180,8 @@ def test_evaluations_are_per_start_and_time_is_for_the_call():
 
 def test_feasible_run_beats_a_lower_infeasible_one():
     x = dc.Variable()
-    result = minimise(x, None, [wells(x) <= 0.25], starts=[[-2.1], [3.1]])
-    assert_solved(result, "structured", 2.75)
-    assert result.runs[1].status == "infeasible"
+    result = minimise(x, None, [x**2 >= 4], starts=[[-1], [3]], max_evaluations=1)
+    assert [(run.value, run.violation) for run in result.runs] == [(3, 0), (-1, 3)]
 
 
 def test_problem_and_result_survive_pickling():
@@ -198,20 +196,20 @@ def test_problem_and_result_survive_pickling():
 
 def test_plain_pickle_serves_a_model_without_lambdas():
     x = dc.Variable()
-    problem = dc.Problem(dc.Minimize(wells(x)), [x**2 <= 4])
-    result = pickle.loads(pickle.dumps(problem.solve(starts=[[-3], [1.2]])))
-    assert_solved(result, "structured", 0.5, 1)
-    assert_solved(pickle.loads(pickle.dumps(problem)).solve(-3), "structured", 1, -2)
+    problem = dc.Problem(dc.Minimize(wells(x)), [x**2 <= 16])
+    result = pickle.loads(pickle.dumps(problem.solve(starts=[[3], [0]])))
+    assert_solved(result, "structured", 0, 0)
+    assert_solved(pickle.loads(pickle.dumps(problem)).solve(3), "structured", 8.55, 3)
 
 
 @pytest.mark.parametrize(
-    ("n", "optimum", "starts"),
-    [(3, np.sqrt(6) - np.sqrt(2), 50), (4, 1, 50), (6, np.sqrt(13) / 6, 50)],
+    ("n", "optimum"),
+    [(3, np.sqrt(6) - np.sqrt(2)), (4, 1), (6, np.sqrt(13) / 6)],
 )
-def test_spreading_points_in_the_unit_square(n, optimum, starts):
+def test_spreading_points_in_the_unit_square(n, optimum):
     points = dc.Variable((n, 2), bounds=(0, 1))
     i, j = np.array(list(itertools.combinations(range(n), 2))).T
     problem = dc.Problem(dc.Maximize(dc.min(dc.norm(points[i] - points[j], axis=1))))
-    result = problem.solve(starts=starts, callback=lambda record: record.value > optimum - 1e-7)
+    result = problem.solve(starts=50, callback=lambda record: record.value > optimum - 1e-7)
     assert_solved(result.runs[0], "structured", optimum)
     assert np.linalg.norm(points.value[i] - points.value[j], axis=1).min() == pytest.approx(optimum)

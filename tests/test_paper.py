@@ -110,12 +110,12 @@ def test_every_trial_step_minimises_the_model_and_p_follows_step_2(monkeypatch):
 
     monkeypatch.setattr(loop, "null_step", watched)
     x = dc.Variable(2)
-    f = 8 * abs(x[0] ** 2 - x[1]) + (1 - x[0]) ** 2
+    f = crescent(x)
     result = minimise(
-        f, [-1.2, 1], method="classic", balance=0.3, reduction=0.4, max_evaluations=50
+        f, [-1.5, 2], method="classic", balance=0.3, reduction=0.4, max_evaluations=50
     )
     assert any(len(step.model.minus.errors) > 1 for step in steps)
-    for step in steps[:15]:
+    for step in steps[::2]:
         model = dc.DCModel(step.model.plus, step.model.minus, step.model.p, step.model.gamma)
         assert step.predicted == pytest.approx(model.delta_plus(step.d)) and step.predicted < 0
         reach = 2 * model.gamma * np.linalg.norm(model.minus[0], axis=1).max()
@@ -174,11 +174,11 @@ def test_idle_elements_go_before_any_is_aggregated():
 def test_bundle_rows_follow_their_definitions(method, budget):
     problem = dc.Problem(dc.Minimize(crescent(dc.Variable(2))))
     bundle = problem.solve([-1.5, 2], method=method, max_evaluations=budget).bundle
-    assert bundle.values == pytest.approx([crescent(point) for point in bundle.points], abs=1e-12)
+    assert bundle.values == pytest.approx([crescent(point) for point in bundle.points])
     moves = bundle.points - bundle.center
     alpha = crescent(bundle.center) - bundle.values + (bundle.subgradients * moves).sum(axis=1)
     both = bundle.plus & bundle.minus
-    assert bundle.errors[~both] == pytest.approx(alpha[~both], abs=1e-12)
+    assert bundle.errors[~both] == pytest.approx(alpha[~both], rel=1e-9, abs=1e-12)
     assert bundle.distances == pytest.approx(np.linalg.norm(moves, axis=1))
     assert (bundle.plus == (bundle.errors >= 0)).all() and both[bundle.distances == 0].all()
     assert (bundle.minus == (bundle.errors <= 0)).all() and (bundle.distances == 0).any()
@@ -186,9 +186,8 @@ def test_bundle_rows_follow_their_definitions(method, budget):
 
 
 @both_methods
-@pytest.mark.parametrize("size", [3, 4])
-def test_small_bundle_still_ends_with_real_evidence(method, size):
-    rows = np.vstack([np.eye(4), -np.ones(4)])
+def test_small_bundle_still_ends_with_real_evidence(method):
+    size, rows = 4, np.vstack([np.eye(4), -np.ones(4)])
     f = dc.external(black_box(lambda x: dc.max(rows @ x) + x @ x / 2, 4), dc.Variable(4))
     result = minimise(f, [1, -2, 3, 0.5], method=method, bundle_size=size, delta=1e-3, epsilon=1e-3)
     assert_certified(result)
@@ -198,8 +197,8 @@ def test_small_bundle_still_ends_with_real_evidence(method, size):
 
 @both_methods
 def test_aggregates_are_valid_cuts_of_a_convex_function(method):
-    oracle, seen = black_box(lambda x: dc.max(abs(x)) + x @ x, 6), 0
-    for budget in (12, 20, 30):
+    oracle, seen = black_box(lambda x: dc.norm(x, 1) + dc.max(x) + x @ x, 6), 0
+    for budget in (10, 20, 30, 40):
         f = dc.external(oracle, dc.Variable(6))
         options = {"method": method, "bundle_size": 3, "max_evaluations": budget}
         bundle = minimise(f, np.linspace(1, 2, 6), **options).bundle

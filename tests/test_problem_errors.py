@@ -107,7 +107,7 @@ def test_misspelt_option_gets_a_guess(slip, meant):
     ids=str,
 )
 def test_external_function_with_the_wrong_answer(answer):
-    refused("value|subgradient", lambda x: minimise(dc.external(lambda v: answer, x)))
+    refused("external function", lambda x: minimise(dc.external(lambda v: answer, x)))
 
 
 def test_refused_solve_leaves_the_last_result():
