@@ -20,7 +20,7 @@ def kinks_that_cancel(w, first=1, second=1):
     return dc.max(*[w - 1, 0][::first]) - dc.max(*[1 - w, 0][::second]) + w**2
 
 
-@pytest.mark.parametrize("orders", itertools.product([1, -1], repeat=2))
+@pytest.mark.parametrize("orders", list(itertools.product([1, -1], repeat=2)))
 def test_kinks_that_cancel_have_the_true_slope(orders):
     assert slope(kinks_that_cancel(dc.Variable(), *orders), 1.0) == [3]
 

@@ -181,3 +181,13 @@ def test_delta_plus_is_convex_and_above_concave_kinks():
         assert plus(d) >= problem.oracle(result.x + d)[0] - result.value - 1e-10
         assert plus((d + e) / 2) <= (plus(d) + plus(e)) / 2 + 1e-10
         assert plus(1e-6 * d) == pytest.approx(problem.oracle(result.x)[1] @ d * 1e-6, abs=1e-12)
+
+
+@both_methods
+def test_minimize_at_a_centre_that_is_nearly_zero(method):
+    f = dc.norm(ROWS @ dc.Variable(2) - 1, 1)
+    at_zero, beside = (
+        minimise(f, [start, 0], method=method, max_evaluations=1).model.minimize()
+        for start in (0, 1e-17)
+    )
+    assert beside == pytest.approx(at_zero, abs=1e-6)
