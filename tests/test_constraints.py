@@ -43,7 +43,7 @@ def random_convex(m, seed):
 )
 def test_values_and_duals_match_cvxpy(method, seed):
     (ours, _), (theirs, y) = random_convex(dc, seed), random_convex(cp, seed)
-    theirs.solve(solver="CLARABEL", tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
+    theirs.solve(solver="CLARABEL")
     result = ours.solve(method=method, max_evaluations=1500)
     assert_solved(result, method, theirs.value, y.value)
     assert result.violation <= 1e-6
