@@ -40,6 +40,8 @@ from dcmodel.expressions import (
     where,
 )
 from dcmodel.inspection import Bundle, DCModel
+from dcmodel.interop.cvxpy_bridge import register as _register
+from dcmodel.interop.scipy_bridge import minimize
 from dcmodel.oracle.oracle import Oracle, compile
 from dcmodel.problem import Maximize, Minimize, Problem
 from dcmodel.result import Result
@@ -80,6 +82,7 @@ __all__ = [
     "maximum",
     "mean",
     "min",
+    "minimize",
     "minimum",
     "norm",
     "pos",
@@ -97,3 +100,5 @@ __all__ = [
     "vstack",
     "where",
 ]
+
+_register()

@@ -72,7 +72,7 @@ class Attempt:
                 stop = Stop(Status.stalled, loop.UNSOLVED)
             except KeyboardInterrupt as interrupt:
                 stop, error = Stop(Status.interrupted), None if self._run.best else interrupt
-            except Exception as raised:
+            except BaseException as raised:
                 cause = f"The solve was ended by {type(raised).__name__}: {raised}"
                 stop, error = Stop(Status.interrupted, cause), raised
             return self._outcome(stop, start, error)

@@ -110,7 +110,7 @@ class DCModel:
                 f"I₋ has no row k={k!r:.60}. Pass a whole number from 0 to {count - 1}."
             )
         working = None if model.branches is None else np.ones(len(model.branches.owner), dtype=bool)
-        whole = Subproblem(model, int(k), np.arange(len(model.plus.errors)), working)
+        whole = Subproblem(model, int(k), working)
         return backend.as_problem(whole.program, model.size, whole.constant, model.gamma)
 
     def to_sympy(self) -> Any:

@@ -117,7 +117,9 @@ class Function:
     def curvature(self, sample: Sample, model: BranchModel, weights: Array) -> Any:
         return self.program.structure.curvature(_sweep(sample), model, weights)
 
-    def secant(self, sample: Sample, before: Sample, model: BranchModel, weights: Array) -> Array:
+    def secant(
+        self, sample: Sample, before: Sample, model: BranchModel, weights: Array
+    ) -> tuple[Array, float]:
         return self.program.structure.secant(_sweep(sample), _sweep(before), model, weights)
 
     def sensitivities(self, sample: Sample, model: BranchModel, weights: Array) -> list[Array]:

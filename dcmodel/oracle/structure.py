@@ -228,15 +228,27 @@ class Structure:
             return rows[:, :n]
         return sp.csr_array((rows.data, rows.indices, rows.indptr), shape=(len(positions), n))
 
-    def secant(self, sweep: Sweep, before: Sweep, model: BranchModel, weights: Array) -> Array:
-        """The part of the change in the weighted gradient that the external terms caused."""
-        shares, change = self.adjoint(sweep, model, weights), np.zeros(len(sweep.work))
+    def secant(
+        self, sweep: Sweep, before: Sweep, model: BranchModel, weights: Array
+    ) -> tuple[Array, float]:
+        """The change in the weighted gradient that the external terms caused, and their skew.
+
+        A quadratic has the same linearisation error at both ends of a step, and so a skew of 0.
+        Across a kink the skew is anywhere up to 1.
+        """
+        shares, change = self.adjoint(before, model, weights), np.zeros(len(sweep.work))
+        uneven = total = 0.0
         for i in self._live[::-1]:
             step = self.tape.steps[i]
-            step.pull(sweep.slopes[i], change, guarded=True)
+            step.pull(before.slopes[i], change, guarded=True)
             if isinstance(step, BlackBox) and (share := shares[step.out].item()):
-                step.sources[0].add(change, share * (sweep.slopes[i][0] - before.slopes[i][0]))
-        return change[: self.tape.size].copy()
+                source, new, old = step.sources[0], sweep.slopes[i][0], before.slopes[i][0]
+                source.add(change, share * (new - old))
+                move = source.read(sweep.work) - source.read(before.work)
+                rise = (sweep.work[step.out] - before.work[step.out]).item()
+                uneven += abs(share * ((new + old) @ move - 2 * rise))
+                total += abs(share * ((new - old) @ move))
+        return change[: self.tape.size].copy(), uneven / total if total else 0.0
 
 
 def _rows_with(

@@ -33,6 +33,11 @@ class Element:
     """For how many steps that has been zero."""
 
 
+def default_capacity(size: int) -> int:
+    """Room for the n + 1 cuts that meet at a vertex, and as many again, as memory allows."""
+    return max(min(2 * size + 20, 20_000_000 // size, 500), 10)
+
+
 class Store:
     """The elements, of which the first is always the centre's."""
 
@@ -53,6 +58,22 @@ class Store:
         """The pieces of Δ⁺ and of Δ⁻."""
         return _cuts(self.plus), _cuts(self.minus)
 
+    def _plus_then_rest(self) -> list[Element]:
+        return self.plus + [element for element in self.elements if element.error < 0]
+
+    def lowered_cuts(self) -> Cuts:
+        """Every element as a cut that is safe for a nonconvex f, those of I₊ first.
+
+        I₋ shows how sharply f can bend down: by η a² at a distance a. A cut is lowered to at least
+        that far below the centre, or it could pass above f and block the way. For a convex f,
+        these are the cuts of I₊ unchanged.
+        """
+        elements = self._plus_then_rest()
+        slopes, errors = _cuts(elements)
+        squares = np.array([element.distance for element in elements]) ** 2
+        bend = np.max(-errors / np.where(squares > 0, squares, np.inf), initial=0.0)
+        return Cuts(slopes, np.maximum(np.abs(errors), bend * squares))
+
     def error_of(self, sample: Sample) -> float:
         """The linearisation error α of a sample at the centre."""
         step = sample.point - self.centre.point
@@ -63,10 +84,10 @@ class Store:
         self.elements.append(_element(sample, error, length(sample.point - self.centre.point)))
 
     def note_use(self, weights: Array, k: int | None) -> None:
-        """Record the multipliers of I₊, and the row of I₋, that gave the latest step."""
+        """Record the multipliers of the cuts, and the row of I₋, that gave the latest step."""
         for element in self.elements:
             element.weight, element.idle = 0.0, element.idle + 1
-        for element, weight in zip(self.plus, weights, strict=True):
+        for element, weight in zip(self._plus_then_rest(), weights, strict=False):
             if weight > 1e-9:
                 element.weight, element.idle = weight, 0
         if k is not None:
@@ -98,6 +119,12 @@ class Store:
         self.elements = [element for element in self.elements if element.distance <= radius]
         return len(self.elements) < count
 
+    def drop_above(self, step: Array, level: float) -> None:
+        """Delete the cuts of I₊ that lie above a level at a step."""
+        centre, *others = self.elements
+        kept = [e for e in others if e.error < 0 or e.gradient @ step - e.error <= level]
+        self.elements = [centre, *kept]
+
     def evidence(self, radius: float) -> list[Sample]:
         """The real samples within a radius of the centre, those behind aggregates included."""
         samples: dict[int, Sample] = {}
@@ -111,7 +138,7 @@ class Store:
         """Drop the longest idle elements. If all are in use, merge the two of least weight."""
         while len(self.elements) > size:
             others = self.elements[1:]
-            unused = [element for element in others if not (element.weight and element.error >= 0)]
+            unused = [element for element in others if not element.weight]
             if unused:
                 self.elements.remove(max(unused, key=lambda element: element.idle))
                 continue

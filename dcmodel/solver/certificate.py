@@ -67,12 +67,15 @@ class Certificate:
             return sound and self._verify_branches(centre, normals)
 
     def _verify_points(self, normal: Array) -> bool:
-        assert self.points is not None and self.weights is not None
+        assert (
+            self.points is not None and self.subgradients is not None and self.weights is not None
+        )
         samples = [self._grounds.function.sample(point) for point in self.points]
         gradients = np.array([sample.gradient for sample in samples])
         allowed = self.norm + AGREEMENT * (self.weights @ row_lengths(gradients))
         return bool(
             all(sample.finite and not sample.softened for sample in samples)
+            and np.allclose(gradients, self.subgradients, 1e-9, 1e-9 * np.abs(gradients).max())
             and (self.weights >= 0).all()
             and abs(self.weights.sum() - 1) <= AGREEMENT
             and row_lengths(self.points - self._grounds.centre).max()

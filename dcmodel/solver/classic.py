@@ -7,7 +7,7 @@ import numpy as np
 from dcmodel.arrays import length
 from dcmodel.oracle.function import Function, Sample
 from dcmodel.solver import goldstein
-from dcmodel.solver.bundle import Store
+from dcmodel.solver.bundle import Store, default_capacity
 from dcmodel.solver.certificate import Certificate
 from dcmodel.solver.model import Model
 from dcmodel.solver.region import Region
@@ -18,11 +18,6 @@ from dcmodel.solver.steps import Minimiser, Step
 
 FULL_BALANCE = 1 - 1e-9
 """Beyond this p, Δ⁻ is below what a QP resolves, and raising p again would loop for ever."""
-
-
-def bundle_capacity(size: int) -> int:
-    """Room for the n + 1 cuts that meet at a vertex, and as many again, as memory allows."""
-    return max(min(2 * size + 20, 20_000_000 // size, 500), 10)
 
 
 class Classic(Method):
@@ -37,7 +32,7 @@ class Classic(Method):
         self.reduction = settings.reduction or 0.5
         self.increase = settings.increase or 1e6
         self.balance = settings.balance or 0.5
-        bundle = Store(start, settings.bundle_size or bundle_capacity(function.size))
+        bundle = Store(start, settings.bundle_size or default_capacity(function.size))
         self._expected = max(1.0, length(start.point) / 10)
         gamma = self._expected / (length(start.gradient) or 1.0)
         self.state = State(function, region, run, bundle, start, gamma, self.balance)
@@ -71,7 +66,9 @@ class Classic(Method):
         margin = 1e-3 * (self._gamma_max - self._gamma_min)
         low = self._gamma_min + min(margin, 1e-3 * self._gamma_min)
         state.gamma = float(np.clip(state.gamma, low, self._gamma_max - margin))
-        return Minimiser(state.run.backend, self._expected).best(self.model())
+        step = Minimiser(state.run.backend, self._expected).best(self.model())
+        state.bundle.note_use(step.cut_weights, step.k)
+        return step
 
     def rebalance(self, step: Step) -> bool:
         state = self.state
@@ -101,7 +98,9 @@ class Classic(Method):
         return self.state.gamma * float(np.clip(0.5 / max(1 - ratio, 1e-9), 0.1, 10.0))
 
     def after_serious(self, step: Step, trial: Sample) -> Sample:
-        self.state.gamma = max(self.state.gamma, self._interpolated(step, trial))
+        # While a cut sets the length of the steps, a larger γ would only make the next one wild.
+        wanted = min(self._interpolated(step, trial), 10 * step.binding_gamma)
+        self.state.gamma = max(self.state.gamma, wanted)
         return trial
 
     def after_null(self, step: Step, trial: Sample, inserted: bool) -> None:
@@ -113,7 +112,7 @@ class Classic(Method):
             state.gamma, self._nulls = self._interpolated(step, trial), 0
 
     def shorten(self, step: Step) -> None:
-        self.state.gamma = min(self.state.gamma, step.d @ step.d / -step.predicted) / 4
+        self.state.gamma = min(self.state.gamma, step.binding_gamma) / 4
         self._gamma_min = min(self._gamma_min, self.state.gamma / 2)
 
     def at_longest_step(self) -> bool:
@@ -127,27 +126,26 @@ class Classic(Method):
         if hull.norm <= self.delta:
             if state.function.hazards(state.centre, self.epsilon).singular:
                 return self._look_closer()
-            # This makes no probe, unless a subgradient must be taken again at a generic point.
-            found = (
-                goldstein.certificate(state, hull, self.epsilon)
-                if all(sample.trusted for sample in hull.support())
-                else goldstein.collect(state, self.epsilon, lambda _: self.delta)
+            if not all(sample.trusted for sample in hull.support()):
+                return self._by_probing()
+            return Stop(
+                Status.stationary, certificate=goldstein.certificate(state, hull, self.epsilon)
             )
-            if isinstance(found, Certificate):
-                return Stop(Status.stationary, certificate=found)
-            return state.stalled()
         self._gamma_max -= self.reduction * (self._gamma_max - self._gamma_min)  # (3.5)
         self._tests += self._gamma_max < 2 * self._gamma_min and not dropped
-        return self._last_resort() if self._tests > 5 else None
+        # By then σ is below what f or the QP resolves, and steps 1 to 5 would cycle for ever.
+        return self._by_probing() if self._tests > 5 else None
 
-    def _last_resort(self) -> Stop:
-        """σ is below what f or the QP resolves, so gather the missing subgradients directly."""
+    def _by_probing(self) -> Outcome:
+        """Gather the subgradients that step 5 lacks directly. A probe may also find descent."""
         state = self.state
-        if not state.function.hazards(state.centre, self.epsilon).singular:
-            found = goldstein.collect(state, self.epsilon, lambda _: self.delta)
-            if isinstance(found, Certificate):
-                return Stop(Status.stationary, certificate=found)
-        return state.stalled()
+        if state.function.hazards(state.centre, self.epsilon).singular:
+            return self._look_closer()
+        gain = max(self.descent * self.epsilon * self.delta, 4 * state.centre.noise)
+        found = goldstein.collect(state, self.epsilon, lambda _: self.delta, gain)
+        if isinstance(found, Certificate):
+            return Stop(Status.stationary, certificate=found)
+        return found or state.stalled()
 
     def _look_closer(self) -> Outcome:
         """Subgradients from both sides of a pole prove nothing, so leave the pole outside ε."""

@@ -79,7 +79,7 @@ def certificate(state: State, hull: Hull, radius: float) -> Certificate:
 
 
 def collect(
-    state: State, radius: float, tolerance: Callable[[Hull], float], gain: float = np.inf
+    state: State, radius: float, tolerance: Callable[[Hull], float], gain: float
 ) -> Certificate | Sample | None:
     """Probe against the shortest vector until it is within the tolerance.
 
@@ -104,6 +104,7 @@ def collect(
             # The recent samples stay even if unused, since they often come back into use.
             kept = {id(s): s for s in [*samples[-size - 5 :], *(hull.support() if hull else [])]}
             samples = [*kept.values(), probe.light()]
+            state.bundle.insert(probe, max(state.bundle.error_of(probe), 0.0))
             hull = shortest(state, samples, radius)
         if hull is None or hull.norm >= (1 - 1e-4) * previous:
             # f turned up and down again along the way, or is flat to rounding. Look nearer.

@@ -55,7 +55,6 @@ def main_iteration(method: Method) -> Sample | Stop:
                 return Stop(Status.stalled, UNSOLVED)
             _simplify(state, method.epsilon)
             continue
-        state.bundle.note_use(step.cut_weights, step.k)
         trial, descends = state.evaluate(step.d, "serious", method.descent * step.predicted)
         if descends:  # Step 3, with the test (3.3)
             return method.after_serious(step, trial)

@@ -6,6 +6,7 @@ sparsity of the model. External terms give a damped BFGS estimate.
 
 from __future__ import annotations
 
+from collections import deque
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,6 +19,8 @@ from dcmodel.arrays import Array, Matrix, dense, length, scaled
 
 DENSE = 300
 """Up to this many variables, H may be a dense matrix even if the model is sparse."""
+SMOOTH_SKEW = 0.25
+"""A secant with less skew than this is taken to cross no kink."""
 LONG_ROW = 50
 """An atom whose argument has more variables than this would make a dense block of H."""
 
@@ -124,6 +127,30 @@ def _clip(matrix: Array, normals: Array) -> Array:
     values, vectors = np.linalg.eigh(matrix / np.outer(units, units))
     vectors = units[:, None] * vectors
     return np.asarray((vectors * np.maximum(values, 0.0)) @ vectors.T)
+
+
+class Secants:
+    """A BFGS estimate of the external terms' curvature, offered only while they look smooth.
+
+    Across a kink a secant measures a jump, not a curvature, and cuts model that far better.
+    """
+
+    def __init__(self) -> None:
+        self.forget()
+
+    def forget(self) -> None:
+        self._matrix: Array | None = None
+        self._smooth: deque[bool] = deque(maxlen=20)
+
+    def update(self, step: Array, change: Array, skew: float) -> None:
+        self._smooth.append(skew <= SMOOTH_SKEW and bool(change.any()))
+        if self._smooth[-1]:
+            self._matrix = bfgs_update(self._matrix, step, change)
+
+    @property
+    def estimate(self) -> Array | None:
+        seen = len(self._smooth)
+        return self._matrix if seen >= 4 and sum(self._smooth) >= 0.85 * seen else None
 
 
 def bfgs_update(matrix: Array | None, step: Array, change: Array) -> Array | None:

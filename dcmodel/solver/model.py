@@ -26,6 +26,9 @@ class Cuts(NamedTuple):
     def at(self, step: Array) -> Array:
         return np.asarray(self.slopes @ step - self.errors)
 
+    def first(self, count: int) -> Cuts:
+        return Cuts(self.slopes[:count], self.errors[:count])
+
 
 @dataclass(frozen=True, eq=False)
 class Model:
@@ -92,13 +95,15 @@ class Model:
 
 
 class Subproblem:
-    """P(k), divided by γ, on some of the cuts and a working set of the branches.
+    """P(k), divided by γ, on a working set of the branches.
 
     With ``k`` None it is QP(γ), which minimises Δ⁺ alone.
     """
 
-    def __init__(self, model: Model, k: int | None, cuts: Indices, working: Mask | None) -> None:
-        self._model, self._cuts = model, cuts
+    def __init__(self, model: Model, k: int | None, working: Mask | None) -> None:
+        # The first cut is the centre's own, which lies below B.
+        cuts = np.arange(model.branches is not None, len(model.plus.errors))
+        self._model, self.cuts = model, cuts
         size, p = model.size, 1.0 if k is None else model.p
         self.epigraph = None
         cost, units = np.zeros(size), np.ones(size)
@@ -145,7 +150,7 @@ class Subproblem:
 
     def multipliers(self, duals: Array) -> tuple[Array, Array, Array | None]:
         """The multipliers of the limits, the weights of the cuts, and those of the branches."""
-        model, cuts = self._model, self._cuts
+        model, cuts = self._model, self.cuts
         limits = 0 if model.limits is None else len(model.limits.slack)
         on_top = len(cuts) + (len(cuts) > 0 and self.epigraph is not None)
         normal, top, rest = np.split(duals[self._first :], [limits, limits + on_top])

@@ -55,8 +55,7 @@ def solve(
     fallback, cautious, rescaled = None, False, 0
     for attempt in range(ATTEMPTS):
         normalised = _normalise(qp, size, units * expected)
-        finite = all(np.isfinite(part).all() for part in (normalised.qp.q, normalised.qp.b))
-        answer = backend.solve(normalised.qp, cautious) if finite else None
+        answer = backend.solve(normalised.qp, cautious)
         if answer is not None and (refined := polish(normalised.qp, *answer)) is not None:
             return normalised.restore(*refined)
         if answer is None or not _acceptable(normalised.qp, *answer):
@@ -86,6 +85,10 @@ def _acceptable(qp: QuadraticProgram, x: Array, duals: Array) -> bool:
 
 
 def _normalise(qp: QuadraticProgram, size: int, columns: Array) -> _Scaled:
+    # A variable that curvature holds far tighter than the others gets a unit to match.
+    stiffness = (qp.P if qp.P.ndim == 1 else qp.P.diagonal()) * columns**2
+    sizes = np.abs(qp.q * columns)
+    columns = columns / np.sqrt(np.maximum(1.0, stiffness / (1e3 * sizes.max() or np.inf)))
     P = qp.P * columns**2 if qp.P.ndim == 1 else scaled(qp.P, columns, columns)
     q, A = qp.q * columns, scaled(qp.A, columns=columns)
     # A far constraint is scaled by its bound, so that it does not loosen the tolerances.
@@ -98,6 +101,8 @@ def _normalise(qp: QuadraticProgram, size: int, columns: Array) -> _Scaled:
     rows = 1 / np.where(rows > 0, rows, 1.0)
     cost = max(np.abs(q).max(), 1e-6 * P.max()) or 1.0
     result = replace(qp, P=P / cost, q=q / cost, A=scaled(A, rows), b=qp.b * rows)
+    if not all(np.isfinite(part.sum()) for part in (result.P, result.q, result.A, result.b)):
+        raise Unsolved
     result, basis = _change_basis(result, size)
     return _Scaled(result, columns, rows * cost, basis)
 
@@ -117,7 +122,7 @@ def _change_basis(qp: QuadraticProgram, size: int) -> tuple[QuadraticProgram, Ar
     values, basis = diagonal[:size], None
     if qp.P.ndim == 2:
         values, basis = np.linalg.eigh(qp.P[:size, :size])
-        values = np.maximum(values, 1e-16 * values[-1])
+        values = np.maximum(values, 1e-16 * abs(values[-1]))
     if few_rows:
         span = np.vstack([A[:, :size], qp.q[:size]]).T
         span = span if basis is None else basis.T @ span

@@ -17,16 +17,16 @@ class Tolerances:
     """σ, relative to the scale of f."""
     radius: float
     """ε, relative to the scale of x."""
+    cancellation: float
+    """δ, relative to the slopes that cancel at the centre."""
     floor: float
     """The least δ, relative to the slopes at the start."""
 
 
-TRANSPARENT = Tolerances(decrease=1e-12, radius=1e-8, floor=1e-12)
+TRANSPARENT = Tolerances(decrease=1e-12, radius=1e-8, cancellation=1e-6, floor=1e-12)
 """Newton steps that land on the kinks make the last digits nearly free."""
-OPAQUE = Tolerances(decrease=1e-9, radius=1e-6, floor=1e-8)
+OPAQUE = Tolerances(decrease=1e-10, radius=1e-5, cancellation=1e-5, floor=1e-8)
 """Cuts gain digits one at a time."""
-CANCELLATION = 1e-6
-"""δ, relative to the slopes that cancel at the centre."""
 
 
 def first_length(point: Array) -> float:
@@ -47,12 +47,12 @@ def size_of_f(state: State) -> float:
     return max(min(abs(value), variation), 1e-2 * min(1.0, variation))
 
 
-def least_slope(state: State, tolerances: Tolerances) -> float:
-    """A slope that is negligible anywhere, for minima at which nothing cancels or curves."""
+def typical_slope(state: State) -> float:
+    """The mean rate of descent so far, capped like the size of f."""
     start, centre = state.start, state.centre
     travelled = length(centre.point - start.point)
     slope = (start.value - centre.value) / travelled if travelled else length(start.gradient)
-    return tolerances.floor * min(1.0, max(slope, 0.0))
+    return min(1.0, max(slope, 0.0))
 
 
 def allowed_slopes(state: State, gross: Array, metric: Metric | None) -> Array:
@@ -60,7 +60,7 @@ def allowed_slopes(state: State, gross: Array, metric: Metric | None) -> Array:
 
     It is a millionth of what cancels in that variable, or of what curvature adds over |x|.
     """
+    floor = max(1e-13 * gross.max(), TRANSPARENT.floor * typical_slope(state))
     if metric is not None:
         gross = gross + metric.row_sums() * state.size_of_x
-    floor = max(1e-13 * gross.max(), least_slope(state, TRANSPARENT))
-    return np.asarray(CANCELLATION * gross + floor)
+    return np.asarray(TRANSPARENT.cancellation * gross + floor)

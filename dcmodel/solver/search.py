@@ -13,7 +13,7 @@ from dcmodel.solver.local import Local
 from dcmodel.solver.model import Cuts, Model
 from dcmodel.solver.qp import Unsolved
 from dcmodel.solver.state import State
-from dcmodel.solver.steps import Minimiser, Step
+from dcmodel.solver.steps import SLACK, Minimiser, Step
 
 PROBE_LENGTHS = (1e-1, 1e-3)
 """Relative to the size of x."""
@@ -49,7 +49,7 @@ class Search:
         expected = 1e-2 * self._reach
         for _ in range(30 if persist else 2):
             try:
-                self.step = step = Minimiser(state.run.backend, expected, favoured, 0.1).solve(
+                self.step = step = Minimiser(state.run.backend, expected, favoured, SLACK).solve(
                     model
                 )
             except Unsolved:
@@ -58,15 +58,14 @@ class Search:
                 return None
             change = min(self._descent * step.objective, -self._gain)
             trial, lower = state.evaluate(step.d, "search", change)
-            if not lower and trial.finite:
-                trial, lower = corrected_trial(state, self._local, step, trial, change) or (
-                    trial,
-                    False,
-                )
             if lower:
                 return trial
+            if trial.finite and (
+                better := corrected_trial(state, self._local, step, trial, change)
+            ):
+                return better
             expected = length(step.d) / 5
-            model = replace(model, gamma=min(model.gamma, step.d @ step.d / -step.predicted) / 5)
+            model = replace(model, gamma=min(model.gamma, step.binding_gamma) / 5)
         return None
 
     def sampled(self, radius: float) -> Sample | None:
@@ -90,6 +89,15 @@ class Search:
             if (found := self.under(choice, persist=False)) is not None:
                 return found, i + 1
         return None, len(tried)
+
+    def downhill(self, gradient: Array) -> Sample | None:
+        """One short probe against a gradient."""
+        state = self._state
+        if not 0 < length(gradient) < np.inf:
+            return None
+        step = -1e-6 * state.size_of_x * gradient / length(gradient)
+        trial, lower = state.evaluate(step, "probe", min(1e-2 * gradient @ step, -self._gain))
+        return trial if lower else None
 
     def off_saddle(self) -> Sample | None:
         """Follow negative curvature along the active kinks."""
@@ -128,11 +136,11 @@ class Search:
 
 def corrected_trial(
     state: State, local: Local, step: Step, trial: Sample, change: float
-) -> tuple[Sample, bool] | None:
+) -> Sample | None:
     """The second-order correction: solve again with the branches' errors at the trial point.
 
-    Returns the new trial and whether f changed by at most ``change``, or None if the errors of
-    the branches are not what spoilt the step.
+    Returns the new trial if f changed by at most ``change`` there. It is not even evaluated
+    unless the errors of the branches are what spoilt the step.
     """
     model, branches = step.model, local.branches
     changes = local.row_changes(trial)
@@ -144,10 +152,11 @@ def corrected_trial(
     )
     favoured = None if step.branch_weights is None else step.branch_weights != branches.active
     try:
-        second = Minimiser(state.run.backend, length(step.d), favoured, 0.1).solve(model)
+        second = Minimiser(state.run.backend, length(step.d), favoured, SLACK).solve(model)
     except Unsolved:
         return None
     hoped = trial.value - state.centre.value + second.predicted - model.delta_plus(step.d)
     if hoped > change or length(second.d - step.d) > length(step.d):
         return None
-    return state.evaluate(second.d, "correction", change)
+    better, lower = state.evaluate(second.d, "correction", change)
+    return better if lower else None

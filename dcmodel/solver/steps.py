@@ -13,6 +13,8 @@ from dcmodel.solver import qp
 from dcmodel.solver.backend import Backend
 from dcmodel.solver.model import Model, Subproblem
 
+SLACK = 0.1
+"""The share of its decrease that a structured step may give up to keep the QP small."""
 FEW_ROWS = 120
 """A branch model of this size goes into the QP whole."""
 DENSE_ENTRIES = 60_000
@@ -38,6 +40,11 @@ class Step:
     cut_weights: Array
     branch_weights: Array | None
 
+    @property
+    def binding_gamma(self) -> float:
+        """About the γ at which the proximity term, not H or a kink, would set this length."""
+        return float(self.d @ self.d / -np.float64(self.predicted))
+
 
 @dataclass(frozen=True, eq=False)
 class Minimiser:
@@ -50,8 +57,6 @@ class Minimiser:
     """Branches that mattered to the previous step."""
     slack: float = 0.0
     """The share of the decrease that may be given up to keep the working set small."""
-    lazy_cuts: bool = False
-    """Whether cuts enter the QP only once a step violates them."""
     only: Mask | None = None
     """The branches that may enter the QP, if not all."""
 
@@ -78,55 +83,37 @@ class Minimiser:
 
     def solve(self, model: Model, k: int | None = None) -> Step:
         """P(k), or QP(γ) for None. Rows that the step violates join the QP until none is left."""
-        branches, expected = model.branches, self.expected
-        working = None if branches is None else self._nearest(branches)
-        cuts = np.arange(len(model.plus.errors))
-        if branches is not None:
-            # The first cut is the centre's own, which lies below B.
-            cuts = cuts[:0] if self.lazy_cuts else cuts[1:]
-        p = 1.0 if k is None else model.p
+        working = None if model.branches is None else self._nearest(model.branches)
         while True:
-            subproblem = Subproblem(model, k, cuts, working)
-            x, duals = qp.solve(
-                subproblem.program, model.size, subproblem.units, expected, self.backend
-            )
-            d = x[: model.size]
-            normal, cut_weights, weights = subproblem.multipliers(duals)
-            heights = model.plus.at(d)
-            relaxed = heights[cuts].max(initial=-np.inf)
-            predicted, missing = heights.max(initial=-np.inf), np.zeros(0, dtype=np.intp)
-            if branches is not None and subproblem.epigraph is not None:
-                working = subproblem.epigraph.working
-                value, _, rows = branches.evaluate(d, model.chosen)
-                predicted, missing = (
-                    max(predicted, value),
-                    self._violated(branches, working, rows, model.chosen),
-                )
-                if len(missing):
-                    epigraph = subproblem.epigraph
-                    value = min(value, epigraph.cost @ x[: len(epigraph.cost)] + epigraph.constant)
-                relaxed = max(relaxed, value)
-            rest = model.proximity(d) + (0.0 if k is None else (1 - p) * model.minus.at(d)[k])
-            objective, bound = p * predicted + rest, p * relaxed + rest
-            noise = 10 * ROUNDING * length(d) * length(model.minus.slopes[0])
-            broken = np.setdiff1d(np.flatnonzero(heights > relaxed + noise), cuts)
-            close = objective - bound <= max(self.slack, 1e-9) * abs(bound) + noise
-            if close or not (len(missing) or len(broken)):
-                return Step(
-                    model,
-                    k,
-                    d,
-                    float(predicted),
-                    objective,
-                    bound,
-                    normal / p,
-                    cut_weights,
-                    weights,
-                )
-            cuts = np.union1d(cuts, broken)
-            if working is not None:
-                working = working.copy()
-                working[missing] = True
+            subproblem = Subproblem(model, k, working)
+            step, missing = self._relaxed(model, k, subproblem)
+            noise = 10 * ROUNDING * length(step.d) * length(model.minus.slopes[0])
+            close = step.objective - step.bound <= max(self.slack, 1e-9) * abs(step.bound) + noise
+            if close or not len(missing) or subproblem.epigraph is None:
+                return step
+            working = subproblem.epigraph.working.copy()
+            working[missing] = True
+
+    def _relaxed(self, model: Model, k: int | None, subproblem: Subproblem) -> tuple[Step, Indices]:
+        """The step on one working set, and the branches that it violates."""
+        program, epigraph, branches = subproblem.program, subproblem.epigraph, model.branches
+        x, duals = qp.solve(program, model.size, subproblem.units, self.expected, self.backend)
+        d, p = x[: model.size], 1.0 if k is None else model.p
+        normal, cut_weights, weights = subproblem.multipliers(duals)
+        predicted = relaxed = float(model.plus.at(d).max(initial=-np.inf))
+        missing = np.zeros(0, dtype=np.intp)
+        if branches is not None and epigraph is not None and weights is not None:
+            value, _, rows = branches.evaluate(d, model.chosen)
+            predicted = max(predicted, value)
+            missing = self._violated(branches, epigraph.working, rows, model.chosen)
+            if len(missing):
+                value = min(value, epigraph.cost @ x[: len(epigraph.cost)] + epigraph.constant)
+            relaxed = max(relaxed, value)
+            # The share of Δ⁻ belongs to the centre's own branches.
+            weights = weights + (1 - p) * (model.chosen - weights)
+        rest = model.proximity(d) + (0.0 if k is None else (1 - p) * model.minus.at(d)[k])
+        objective, bound = p * predicted + rest, p * relaxed + rest
+        return Step(model, k, d, predicted, objective, bound, normal, cut_weights, weights), missing
 
     def _nearest(self, branches: BranchModel) -> Mask:
         """The first working set: the nearest branches, by gap over slope."""

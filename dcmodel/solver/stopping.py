@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dcmodel.arrays import length
+from dcmodel.arrays import Array, length
 from dcmodel.oracle.function import Sample
 from dcmodel.solver import choices, goldstein, scales
 from dcmodel.solver.certificate import Certificate
@@ -22,6 +22,7 @@ class Examiner:
     """Decides whether a centre is stationary."""
 
     state: State
+    tolerances: scales.Tolerances
     delta: float | None
     descent: float
     flips_left: int | None = None
@@ -62,8 +63,10 @@ class Examiner:
         if first_visit and (found := self._look_around(search, local, ties, radius)) is not None:
             return found
         if sound and ties.choices is not None:
-            return ties.certificate(balances) if all(b.holds for b in balances) else None
-        return self.by_probing(local, radius, gain)
+            if not all(balance.holds for balance in balances):
+                return None
+            return self._doubt(search, local, balances[0].residual) or ties.certificate(balances)
+        return self.by_probing(radius, gain)
 
     def _look_around(
         self, search: Search, local: Local, ties: Ties, radius: float
@@ -84,14 +87,28 @@ class Examiner:
             return found
         return search.off_saddle() or search.off_plateau()
 
-    def by_probing(self, local: Local, radius: float, gain: float) -> Certificate | Sample | None:
-        floor = scales.least_slope(self.state, scales.OPAQUE)
-        return goldstein.collect(
-            self.state,
-            radius,
-            lambda hull: self.delta or max(scales.CANCELLATION * hull.gross, floor),
-            gain,
+    def _doubt(self, search: Search, local: Local, residual: Array) -> Sample | None:
+        """Check with a probe a slope that only curvature excuses: beside a pole it is fleeting."""
+        gross = length(local.branches.gross_slope(local.weights))
+        plain = 1e-4 * max(gross, scales.typical_slope(self.state))
+        return (
+            search.downhill(residual) if self.delta is None and length(residual) > plain else None
         )
+
+    def off_pole(self, local: Local, gain: float) -> Sample | None:
+        """A point just beside a pole at which f is lower, if the pole is not where f is least."""
+        self.found_by = None
+        gradient = local.branches.gradient(local.weights)
+        return Search(self.state, local, gain, self.descent).downhill(gradient)
+
+    def by_probing(self, radius: float, gain: float) -> Certificate | Sample | None:
+        self.found_by = None
+        floor = scales.OPAQUE.floor * scales.typical_slope(self.state)
+
+        def tolerance(hull: goldstein.Hull) -> float:
+            return self.delta or max(self.tolerances.cancellation * hull.gross, floor)
+
+        return goldstein.collect(self.state, radius, tolerance, gain)
 
     def satisfied_early(self, local: Local, step: Step, radius: float) -> bool:
         """Whether the user's own δ is met already, however much decrease is still predicted."""
