@@ -114,9 +114,12 @@ class Attempt:
         warm: bool = False,
     ) -> tuple[Stop, Sample]:
         """Run the bundle method. Returns why it stopped, and its last centre."""
-        centre = warmup.warm_up(function, self._region, self._run, start) if warm else start
+        centre, reach = (
+            warmup.warm_up(function, self._region, self._run, start) if warm else (start, 0.0)
+        )
         method = METHODS[options.method](function, self._region, self._run, centre, options)
         method.state.start, method.state.astray, self._method = start, astray, method
+        method.expected = reach or method.expected
         return loop.minimise(method), method.state.centre
 
     def _contradiction(self, function: Function, point: Array) -> Stop:

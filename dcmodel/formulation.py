@@ -15,15 +15,15 @@ from dcmodel.arrays import Array, Indices
 from dcmodel.errors import InvalidValue
 from dcmodel.expressions import Constraint, Expression, Parameter, Variable, ops
 from dcmodel.expressions.arithmetic import elementwise
-from dcmodel.oracle import affine
+from dcmodel.oracle import affine, memory
 from dcmodel.oracle.function import Function, Program
 from dcmodel.solver.region import Region
 
 
 def _residual(constraint: Constraint) -> Expression:
-    """The flat expression that must be at most 0, or 0."""
+    """The expression that must be at most 0, or 0."""
     smaller, larger = constraint._ascending()
-    return elementwise(ops.SUBTRACT, smaller, larger).reshape(-1)
+    return elementwise(ops.SUBTRACT, smaller, larger)
 
 
 class Formulation:
@@ -43,7 +43,10 @@ class Formulation:
                 f"{ex.describe(objective)}. Build it from a dc.Variable, not from its .value."
             )
         self.size = sum(variable.size for variable in self.variables)
-        self._residuals = residuals
+        for term in (*self.variables, *residuals):
+            if term.size > 1e6 and term.size > memory.capacity():
+                raise memory.too_large(term, term.size, "arrays")
+        self._residuals = [residual.reshape(-1) for residual in residuals]
         sizes = [residual.size for residual in residuals]
         self.owners = np.repeat(np.arange(len(sizes)), sizes)
         """The constraint of each entry."""

@@ -11,6 +11,7 @@ from dcmodel.arrays import Array, length, row_lengths
 from dcmodel.formulation import Instance
 from dcmodel.options import Options
 from dcmodel.oracle.function import Function, Sample
+from dcmodel.solver.loop import FAR
 from dcmodel.solver.run import Run
 from dcmodel.solver.scales import first_length
 from dcmodel.solver.status import Status, Stop
@@ -23,10 +24,11 @@ FEASIBLE = 1e-8
 """A constraint holds if a move of this share of x's size, or of 1 if less, would satisfy it."""
 RESOLVED = 1e-11
 """It also holds if a change of this share in each entry of x would."""
-MARGIN = 3.0
+MARGIN = 5.0
 """The first weights are this many times what one constraint alone would need as a multiplier."""
-OVERWEIGHT = 100.0
+OVERWEIGHT = 10.0
 """Weights this many times too large make the steps crawl along curved constraints."""
+LIGHTENINGS = 5
 STAGES = 40
 
 
@@ -71,7 +73,7 @@ class Penalty:
         (objective,), slopes = function.output_slopes(sample)
         reach = first_length(sample.point)
         slopes = np.maximum(
-            slopes, np.nan_to_num(np.abs(sample.outputs[1]), posinf=0.0) / reach / 10
+            slopes, np.nan_to_num(np.abs(sample.outputs[1]), posinf=0.0) / reach / 1e3
         )
         objective = objective or abs(sample.outputs[0].item()) / reach or 1.0
         return np.asarray(MARGIN * objective / np.where(slopes > 0, slopes, slopes.max() or 1.0))
@@ -82,14 +84,14 @@ class Penalty:
         # Where a constraint's slope vanishes at the solution, its slope at the start stands in.
         self._floors = 1e-3 * np.minimum(self._measure(function, first), 1.0)
         self.weights = self._natural_weights(function, first)
-        centre, previous, setbacks, self._raised = first, np.inf, 0, False
+        centre, previous, setbacks, self._lightenings = first, np.inf, 0, 0
         for _ in range(STAGES):
             function = self.function()
             start, _ = run.evaluate(function, centre.point, "search", np.inf)
             if not start.finite:
                 break
             self._lighter: Array | None = None
-            stop, centre = descend(function, start, options, self._watch(function, start))
+            stop, centre = descend(function, start, options, self._watch(run, function, start))
             slopes = self._measure(function, centre)
             run.consider(centre)
             if self._lighter is not None:
@@ -102,7 +104,8 @@ class Penalty:
             if (violations <= radius * slopes)[violated].all():
                 options = replace(options, epsilon=radius / 100)  # ε is what hides the violation.
                 continue
-            self._raised = True
+            if stop.status is Status.unbounded and self._escapes(run, function, start, centre):
+                return stop
             self.weights = np.where(violated, 10.0, 1.0) * self.weights
             if stop.status is Status.unbounded:
                 centre = start
@@ -120,17 +123,34 @@ class Penalty:
             "vanish or be parallel there: restate them, or solve again from another start.",
         )
 
-    def _watch(self, function: Function, start: Sample) -> Callable[[Sample], bool]:
+    def _escapes(self, run: Run, function: Function, start: Sample, centre: Sample) -> bool:
+        """Whether f also runs away without leaving the constraints.
+
+        Far out, the rounding errors of f hide small violations, so the centre cannot tell. The
+        variables that went far are tried alone, with the others as at the best feasible point.
+        """
+        best, far = run.best, np.abs(centre.point) > FAR * max(1.0, length(start.point))
+        if best is None or not far.any() or not self.judge(best)[2]:
+            return False
+        region = self._instance.region
+        point = region.move(best.point, far * (centre.point - best.point), run.backend)
+        trial, _ = run.evaluate(function, point, "probe")
+        gained = self.judge(start)[0] - self.judge(trial)[0]
+        return self.judge(trial)[2] and gained > (start.value - centre.value) / 2
+
+    def _watch(self, run: Run, function: Function, start: Sample) -> Callable[[Sample], bool]:
         """A test that ends a stage whose weights have proved far too small or too large."""
         count, far = 0, 100 * max(first_length(start.point), self._size)
 
         def astray(centre: Sample) -> bool:
             nonlocal count
             count += 1
-            if count % 15 == 0 and not self._raised:
+            if count % 6 == 0 and self._lightenings < LIGHTENINGS:
+                crawling = sum(not record.accepted for record in run.history[-12:]) >= 4
                 natural = self._natural_weights(function, centre)
-                if (self.weights > OVERWEIGHT * natural).any():
-                    self._lighter = np.clip(natural, self.weights / 1e3, self.weights)
+                if crawling and (self.weights > OVERWEIGHT * natural).any():
+                    self._lighter = np.clip(natural, self.weights / 1e4, self.weights)
+                    self._lightenings += 1
                     return True
             if length(centre.point) < far:
                 return False

@@ -129,8 +129,7 @@ def history_of(instance: Instance, records: Any) -> History:
 
 
 def result_of(instance: Instance, outcome: Outcome) -> Result:
-    expected = 1e-3 * (length(outcome.point) or 1.0)
-    model = None if outcome.model is None else DCModel._of(outcome.model, expected)
+    model = None if outcome.model is None else DCModel._of(outcome.model)
     return Result(
         frozen(outcome.point),
         float(outcome.value),

@@ -43,12 +43,11 @@ class DCModel:
         if not isinstance(gamma, numbers.Real) or not 0 < gamma < np.inf:
             raise InvalidValue(f"gamma={gamma!r:.60} is out of range. Pass a number above 0.")
         self._model = Model(convex, concave, float(p), float(gamma))
-        self._expected = float(gamma) * float(row_lengths(concave.slopes).max()) or 1.0
 
     @classmethod
-    def _of(cls, model: Model, expected: float) -> DCModel:
+    def _of(cls, model: Model) -> DCModel:
         public = cls.__new__(cls)
-        public._model, public._expected = model, expected
+        public._model = model
         return public
 
     @property
@@ -74,7 +73,8 @@ class DCModel:
     @property
     def metric(self) -> Any:
         """H, as an array, a sparse matrix or a linear operator, or None."""
-        return None if self._model.metric is None else self._model.metric.public()
+        metric = self._model.full_metric
+        return None if metric is None else metric.public()
 
     def delta_plus(self, d: Any) -> float:
         """The convex part Δ⁺ at a displacement from the centre."""
@@ -90,9 +90,16 @@ class DCModel:
 
     def minimize(self) -> Array:
         """The global minimiser of γΔp(d) + d'(I + γH)d / 2, within any linear constraints."""
+        model = self._model
         try:
             with np.errstate(all="ignore"):
-                return Minimiser(backend.Backend(), self._expected).best(self._model).d.copy()
+                # No step is longer than this. The first answer then sets the scale of the second.
+                longest = row_lengths(model.whitened(model.minus.slopes)).max() * model.gamma**0.5
+                step = Minimiser(backend.Backend(), 1e-3 * longest or 1.0).best(model)
+                again = Minimiser(backend.Backend(), max(step.length, 1e-15 * longest) or 1.0).best(
+                    model
+                )
+                return min(again, step, key=lambda found: found.objective).d.copy()
         except Unsolved as error:
             raise InvalidValue(
                 "Clarabel could not solve this model's subproblems. Bring its numbers to similar "

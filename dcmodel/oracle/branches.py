@@ -42,6 +42,8 @@ class BranchModel:
     ids: Indices
     """Increasing numbers that name the same branches at every point."""
     depth: int
+    units: Array
+    """The natural length of a step in each variable."""
     reach: float
     """A 2-norm is kept exact if its kink is within this distance, and is otherwise linearised."""
 
@@ -127,8 +129,12 @@ class BranchModel:
 
     @cached_property
     def tangents(self) -> Array:
-        """Each row's gradient, with inner kinks on their active branches, seen through `sketch`."""
-        direct = tangents = np.asarray(self.slopes @ sketch(len(self.root_slope)))
+        """Each row's gradient, with inner kinks on their active branches, seen through `sketch`.
+
+        It is taken in ``units``. They are at most 1, so distances err on the long side.
+        """
+        directions = self.units[:, None] * sketch(len(self.root_slope))
+        direct = tangents = np.asarray(self.slopes @ directions)
         for _ in range(self.depth - 1):
             tangents = direct + self.links @ self.per_node(self.active[:, None] * tangents)
         return tangents
@@ -154,6 +160,10 @@ class BranchModel:
             )
         distances = np.divide(gaps, slopes, out=np.where(gaps > 0, np.inf, 0.0), where=slopes > 0)
         return np.where(self.shared[self.owner], np.inf, distances)
+
+    def favoured(self, weights: Array) -> Mask:
+        """The rows on which the weights really differ from the active ones."""
+        return np.abs(weights - self.active) > 1e-5
 
     def with_rivals(self, rows: Mask) -> Mask:
         rows = rows.copy()

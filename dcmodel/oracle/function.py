@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,12 +12,15 @@ import numpy as np
 
 from dcmodel.arrays import ROUNDING, Array, Indices, length
 from dcmodel.expressions import Expression, Variable
-from dcmodel.oracle import hazards
+from dcmodel.oracle import affine, hazards
 from dcmodel.oracle.branches import BranchModel
 from dcmodel.oracle.kinks import Select
 from dcmodel.oracle.steps import BlackBox
 from dcmodel.oracle.structure import Structure
 from dcmodel.oracle.tape import Sweep, Tape
+
+
+UNEVEN = 50.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +91,19 @@ class Function:
         self.opaque = self.external or program.switches
         """Whether f may have kinks that the branch model does not show."""
 
+    @cached_property
+    def units(self) -> Array:
+        """The natural length of a step in each variable, relative to the others.
+
+        They are all 1 unless the model's own coefficients show that the variables differ widely.
+        """
+        sizes = affine.column_sizes(self.program.tape, self.blank)
+        known = np.isfinite(sizes) & (sizes > 0)
+        if not known.any() or sizes[known].max() <= UNEVEN * sizes[known].min():
+            return np.ones(self.size)
+        sizes = np.where(known, sizes, np.median(sizes[known]))
+        return np.asarray(np.maximum(sizes.min() / sizes, 1e-12))
+
     def sample(self, point: Array, generic: bool = False) -> Sample:
         tape = self.program.tape
         sweep = tape.forward(self.blank.copy(), point)
@@ -100,7 +117,7 @@ class Function:
             point,
             value,
             adjoint[: self.size].copy(),
-            ROUNDING * length(np.nan_to_num(adjoint * sweep.work, posinf=0.0, neginf=0.0)),
+            _noise(adjoint, sweep.work),
             (generic or alone) and not softened,
             softened,
             [sweep.work[positions] for positions in tape.outputs[1:]],
@@ -109,7 +126,7 @@ class Function:
         )
 
     def branch_model(self, sample: Sample, reach: float) -> BranchModel:
-        return self.program.structure.branch_model(_sweep(sample), reach)
+        return self.program.structure.branch_model(_sweep(sample), self.units, reach)
 
     def row_values(self, sample: Sample, ids: Indices) -> Array:
         return self.program.structure.row_values(_sweep(sample), ids)
@@ -139,6 +156,15 @@ class Function:
         if np.isfinite(sample.value):
             return "the subgradient is not finite"
         return hazards.outside_domain(self.program.tape, _sweep(sample))
+
+
+def _noise(adjoint: Array, work: Array) -> float:
+    """Each intermediate value is rounded once, and its adjoint carries that error into f."""
+    errors = adjoint * work
+    squares = float(errors @ errors)
+    if 1e-280 < squares < np.inf:
+        return ROUNDING * math.sqrt(squares)
+    return ROUNDING * length(errors[np.isfinite(errors)])
 
 
 def _sweep(sample: Sample) -> Sweep:

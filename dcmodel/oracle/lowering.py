@@ -44,6 +44,13 @@ class _Rivals:
     items: list[Slot]
 
 
+@dataclass
+class _Magnitude:
+    """An absolute value that its reader may absorb."""
+
+    argument: Slot
+
+
 def _is_constant(value: Any) -> bool:
     return isinstance(value, np.ndarray) or sp.issparse(value)
 
@@ -98,7 +105,7 @@ class Lowering:
     def _visit(self, node: Expression) -> None:
         self.builder.term = node
         value = self._lower(node, [self._values[id(arg)] for arg in node._args])
-        if self._uses[id(node)] > 1 and isinstance(value, _Terms | _Rivals):
+        if self._uses[id(node)] > 1 and isinstance(value, _Terms | _Rivals | _Magnitude):
             value = self._slot(value)
         self._values[id(node)] = value
 
@@ -120,6 +127,8 @@ class Lowering:
             slots = [self._slot(arg) for arg in args]
             return _joined(slots, op.evaluate(*(slot.positions for slot in slots)))
         if isinstance(op, ops.Reduce):
+            if op.name == "max" and isinstance(args[0], _Magnitude):
+                op, args = ops.Reduce("norminf", op.axes), [args[0].argument]
             slot = self._slot(args[0])
             return self._reduce(op, slot.at(op.grouped(slot.positions)))
         if isinstance(op, ops.External):
@@ -147,7 +156,7 @@ class Lowering:
         if op is ops.MAXIMUM or op is ops.MINIMUM:
             return self._rivals(args, 1.0 if op is ops.MAXIMUM else -1.0, shape)
         if op is ops.ABS:
-            return self._map(kinks.Abs, args)
+            return _Magnitude(self._slot(args[0]))
         if op is ops.WHERE:
             return self._map(kinks.Select, args)
         compares = op is ops.LESS or op is ops.LESS_EQUAL
@@ -157,6 +166,8 @@ class Lowering:
         """Give a value its place in the work vector."""
         if isinstance(value, Slot):
             return value
+        if isinstance(value, _Magnitude):
+            return self._map(kinks.Abs, [value.argument])
         if isinstance(value, _Rivals):
             if len(value.items) == 2:
                 return self._map(kinks.Pair, value.items, value.sign)
@@ -282,9 +293,14 @@ class Lowering:
             "sum_largest": lambda: largest(groups),
             "norm1": lambda: self._sum(self._map(kinks.Abs, [groups])),
             "norm2": lambda: self._norm(groups),
-            "norminf": lambda: largest(self._map(kinks.Abs, [groups])),
+            "norminf": lambda: self._largest_magnitude(groups),
         }
         return rules[op.name]()
+
+    def _largest_magnitude(self, groups: Slot) -> Slot:
+        """One maximum over both signs, which makes QPs a third the size of abs inside max."""
+        negated = self.scale(np.array(-1.0), groups)
+        return self._group(kinks.Largest, self.concatenate([groups, negated]), 1.0, 1)
 
     def _prod(self, groups: Slot) -> Slot:
         """A tree of products, which has the right derivatives at zeros too."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,12 @@ class Source:
         if len(positions) and stride >= 0 and (np.diff(positions) == stride).all():
             self.index = slice(int(positions[0]), int(positions[-1]) + 1, stride or 1)
         self._repeated = stride == 0 and isinstance(self.index, slice)
+        self._low = int(positions.min()) if len(positions) else 0
+        self._span = int(positions.max(initial=0)) + 1 - self._low
+
+    @cached_property
+    def _relative(self) -> Indices:
+        return self.positions - self._low
 
     def read(self, work: Array) -> Array:
         entries: Array = work[self.index]
@@ -41,6 +48,8 @@ class Source:
             adjoint[self.index] += amounts.sum()
         elif isinstance(self.index, slice):
             adjoint[self.index] += amounts
+        elif self._span < len(amounts) > 1000:
+            adjoint[self._low : self._low + self._span] += np.bincount(self._relative, amounts)
         else:
             np.add.at(adjoint, self.index, amounts)
 
@@ -155,15 +164,25 @@ class Product(Step):
         if self.sources[0].live:
             self.sources[0].add(adjoint, self._transposed @ adjoint[self.out])
 
+    @cached_property
+    def _stored(self) -> Triplets:
+        matrix = self.matrix
+        outputs, positions = np.arange(self.out.start, self.out.stop), self.sources[0].positions
+        if not sp.issparse(matrix):
+            return (
+                np.repeat(outputs, len(positions)),
+                np.tile(positions, len(outputs)),
+                matrix.ravel(),
+            )
+        return np.repeat(outputs, np.diff(matrix.indptr)), positions[matrix.indices], matrix.data
+
     def pattern(self) -> Iterator[tuple[Indices, Indices]]:
         if self.sources[0].live:
-            stored = sp.coo_array(self.matrix)
-            self._stored = stored.data
-            yield stored.row + self.out.start, self.sources[0].positions[stored.col]
+            yield self._stored[:2]
 
     def entries(self, slopes: Slopes) -> Iterator[Any]:
         if self.sources[0].live:
-            yield self._stored
+            yield self._stored[2]
 
 
 class Elementwise(Step):

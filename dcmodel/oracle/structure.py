@@ -104,7 +104,7 @@ class Structure:
     def _row_signs(self, ids: Indices) -> Array:
         return np.where(ids >= self._rows, -1.0, 1.0) * self._signs[ids % self._rows]
 
-    def branch_model(self, sweep: Sweep, reach: float) -> BranchModel:
+    def branch_model(self, sweep: Sweep, units: Array, reach: float) -> BranchModel:
         n, kinks = self.tape.size, len(self.outputs)
         jacobian = self._to_kinks.rows(sweep.slopes, self._entries)
         columns = self._column_of[jacobian.indices]
@@ -164,6 +164,7 @@ class Structure:
             shared=self._is_shared[kink],
             ids=ids,
             depth=depth,
+            units=units,
             reach=reach,
         )
 

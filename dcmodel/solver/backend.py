@@ -15,8 +15,9 @@ import scipy.sparse as sp
 
 from dcmodel.arrays import Array, Matrix
 
-TEMPLATE_ENTRIES = 10_000
-"""Dense problems up to this size refill a parametrised problem, at a third of the cost of a new."""
+TEMPLATE_ENTRIES = 4096
+"""Dense problems up to this size refill a parametrised problem, at a third of the cost of a new
+one. Larger templates take too long to compile."""
 
 _SETTINGS = {
     "solver": "CLARABEL",
@@ -67,7 +68,8 @@ class Backend:
 
     def solve(self, qp: QuadraticProgram, cautious: bool = False) -> tuple[Array, Array] | None:
         """The primal and the dual solution, unchecked, or None if Clarabel found none."""
-        small = qp.P.ndim == 1 and not sp.issparse(qp.A) and qp.A.size <= TEMPLATE_ENTRIES
+        small = _padded(len(qp.q)) * _padded(len(qp.b)) <= TEMPLATE_ENTRIES
+        small = small and qp.P.ndim == 1 and not sp.issparse(qp.A)
         form = _template(qp) if small and not len(qp.cones) else _Fresh(qp)
         remaining = self.deadline - time.perf_counter()
         if remaining <= 0:

@@ -108,6 +108,8 @@ class Store:
                 element.error = 0.0
             # (3.6), which bounds the subgradients in I₋. An aggregate has no value to test.
             inside = element.sample is not None and element.sample.value <= self._ceiling
+            if element.error == 0 and not inside:
+                element.error = np.finfo(float).tiny  # It leaves I₋ and stays in I₊.
             if np.isfinite(element.error) and (element.error > 0 or inside):
                 kept.append(element)
         self.elements = [_element(centre, 0.0, 0.0), *kept[1:], *kept[:1]]

@@ -27,6 +27,8 @@ class Grounds:
     """Multipliers of the bounds and linear constraints, for each set of weights."""
     sensitivities: list[Array]
     """The multipliers of the penalised constraints."""
+    gap: float
+    """The weighted linearisation error: how much f could still gain on the way to the kinks."""
     ids: Indices | None = None
     branch_weights: tuple[Array, ...] = ()
 

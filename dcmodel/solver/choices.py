@@ -60,11 +60,11 @@ def sampled_choices(branches: BranchModel, radius: float, count: int) -> list[Ar
     steps += [np.eye(1, size, i)[0] for i in range(min(size, 4 * count))]
     for step in [-branches.root_slope / (np.linalg.norm(branches.root_slope) or 1.0), *steps]:
         for sign in (radius, -radius):
-            value, choice = choice_along(branches, sign * step)
+            value, choice = choice_along(branches, sign * step * branches.units)
             key = hash(choice.tobytes())
             found[key] = min(found.get(key, (np.inf,)), (value, sign, step), key=lambda f: f[0])
     best = sorted(found.values(), key=lambda f: f[0])[:count]
-    return [choice_along(branches, sign * step)[1] for _, sign, step in best]
+    return [choice_along(branches, sign * step * branches.units)[1] for _, sign, step in best]
 
 
 def row_gradients(branches: BranchModel, weights: Array, rows: Indices, minus: Indices) -> Array:

@@ -26,15 +26,15 @@ class Classic(Method):
     def __init__(
         self, function: Function, region: Region, run: Run, start: Sample, settings: Settings
     ) -> None:
-        self.epsilon = settings.epsilon or 1e-2
+        self.epsilon = self._widest = settings.epsilon or 1e-2
         self.delta = settings.delta or 1e-4
         self.descent = settings.descent or 0.2
         self.reduction = settings.reduction or 0.5
         self.increase = settings.increase or 1e6
         self.balance = settings.balance or 0.5
         bundle = Store(start, settings.bundle_size or default_capacity(function.size))
-        self._expected = max(1.0, length(start.point) / 10)
-        gamma = self._expected / (length(start.gradient) or 1.0)
+        self.expected = max(1.0, length(start.point) / 10)
+        gamma = self.expected / (length(start.gradient) or 1.0)
         self.state = State(function, region, run, bundle, start, gamma, self.balance)
         self.phi = 0.0
 
@@ -44,7 +44,7 @@ class Classic(Method):
         self.state.p = self.balance
         self._convex: Step | None = None
         self._tried: set[bytes] = set()
-        self._nulls = self._tests = 0
+        self._nulls = self._tests = self._failures = 0
 
     def _safe_gamma(self) -> float:
         """A γ that satisfies (3.1), so that by Lemma 2.1 the step stays within ε."""
@@ -66,14 +66,14 @@ class Classic(Method):
         margin = 1e-3 * (self._gamma_max - self._gamma_min)
         low = self._gamma_min + min(margin, 1e-3 * self._gamma_min)
         state.gamma = float(np.clip(state.gamma, low, self._gamma_max - margin))
-        step = Minimiser(state.run.backend, self._expected).best(self.model())
+        step = Minimiser(state.run.backend, self.expected).best(self.model())
         state.bundle.note_use(step.cut_weights, step.k)
         return step
 
     def rebalance(self, step: Step) -> bool:
         state = self.state
         if step.predicted > -self._sigma and state.p < FULL_BALANCE:
-            minimiser = Minimiser(state.run.backend, self._expected)
+            minimiser = Minimiser(state.run.backend, self.expected)
             self._convex = self._convex or minimiser.solve(step.model)
             if step.predicted - self._convex.predicted > self.phi:
                 state.p += self.reduction * (1 - state.p)
@@ -84,13 +84,27 @@ class Classic(Method):
     def promising(self, step: Step) -> bool:
         if step.predicted > -self._sigma or not self.state.resolves(step.d):
             return False
+        # Steps that keep failing, or that only creep toward a pole, lead nowhere.
+        if (
+            self._failures > 3
+            or length(step.d) < 1e-3 * SMALLEST_RADIUS * self.state.size_of_x
+            and self._at_pole()
+        ):
+            self._tests = 10
+            return False
         # In exact arithmetic a null step cuts its trial point off. With rounding it may recur.
         point = (self.state.centre.point + step.d).tobytes()
         if point in self._tried:
             return False
         self._tried.add(point)
-        self._expected = length(step.d)
+        self.expected = length(step.d)
         return True
+
+    def _at_pole(self) -> bool:
+        state = self.state
+        return bool(
+            state.function.hazards(state.centre, SMALLEST_RADIUS * state.size_of_x).singular
+        )
 
     def _interpolated(self, step: Step, trial: Sample) -> float:
         """Kiwiel's γ: that of the minimum of a parabola through the predicted and actual change."""
@@ -108,12 +122,17 @@ class Classic(Method):
         self._nulls += 1
         if not inserted:
             state.gamma -= self.reduction * (state.gamma - self._gamma_min)
-        elif self._nulls > 3 and state.bundle.error_of(trial) > -10 * step.predicted:
+        elif (
+            self._nulls > 3
+            and state.bundle.error_of(trial) > -10 * step.predicted
+            or self._nulls > 3 * state.bundle.capacity
+        ):
             state.gamma, self._nulls = self._interpolated(step, trial), 0
 
     def shorten(self, step: Step) -> None:
         self.state.gamma = min(self.state.gamma, step.binding_gamma) / 4
         self._gamma_min = min(self._gamma_min, self.state.gamma / 2)
+        self._failures += self.state.gamma < self._safe_gamma() and not self.state.outside
 
     def at_longest_step(self) -> bool:
         return self.state.gamma >= self._gamma_max
@@ -145,7 +164,7 @@ class Classic(Method):
         found = goldstein.collect(state, self.epsilon, lambda _: self.delta, gain)
         if isinstance(found, Certificate):
             return Stop(Status.stationary, certificate=found)
-        return found or state.stalled()
+        return found or state.stalled(self._widest)
 
     def _look_closer(self) -> Outcome:
         """Subgradients from both sides of a pole prove nothing, so leave the pole outside ε."""

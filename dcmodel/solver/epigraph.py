@@ -96,7 +96,7 @@ class Epigraph:
         slopes = row_lengths(model.tangents) * working
         slopes = np.maximum.reduceat(slopes, model.starts) if total else slopes
         slopes = np.where(slopes > 0, slopes, slopes.max(initial=0.0) or 1.0)
-        self.units = np.concatenate([np.ones(size), slopes[free], slopes[owner[linear[summed]]]])
+        self.units = np.concatenate([model.units, slopes[free], slopes[owner[linear[summed]]]])
 
     def weights(self, duals: Array) -> Array:
         """The weights on the branches, from the multipliers of the rows."""

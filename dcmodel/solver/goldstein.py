@@ -63,9 +63,10 @@ def certificate(state: State, hull: Hull, radius: float) -> Certificate:
     samples, weights = hull.support(), hull.weights[hull.weights > 0]
     parts = zip(*(sample.sensitivities for sample in samples), strict=True)
     sensitivities = [weights @ np.array(part) for part in parts]
-    grounds = Grounds(
-        state.function, state.region, state.centre.point, (hull.multipliers,), sensitivities
-    )
+    gap = weights @ [max(state.bundle.error_of(sample), 0.0) for sample in samples]
+    gap += np.abs(hull.multipliers) @ state.region.at(state.centre.point).slack
+    point, normals = state.centre.point, (hull.multipliers,)
+    grounds = Grounds(state.function, state.region, point, normals, sensitivities, float(gap))
     return Certificate(
         "goldstein",
         hull.norm,
@@ -89,13 +90,17 @@ def collect(
     size, centre = state.function.size, state.centre
     samples = [sample for sample in state.bundle.evidence(radius) if sample.trusted]
     hull = shortest(state, samples, radius) if samples else None
-    misses, distance = 0, 0.9 * radius
+    misses, distance, taken = 0, 0.9 * radius, np.zeros(size)
     for count in range(min(5 * size + 40, EVIDENCE_ENTRIES // size)):
         if hull is not None and hull.norm <= tolerance(hull):
             return certificate(state, hull, radius)
         direction = OFFSET * generic_direction(size, len(state.run.history))
         if hull is not None:
             direction = direction - hull.vector / hull.norm
+        if count == 1:
+            # Where the kinks are all symmetric, as at the 0 of norms, two opposite points suffice.
+            direction = -taken
+        taken = direction
         probe, lower = state.evaluate(distance * direction, "probe", -gain, generic=True)
         if lower:
             return probe
@@ -106,7 +111,7 @@ def collect(
             samples = [*kept.values(), probe.light()]
             state.bundle.insert(probe, max(state.bundle.error_of(probe), 0.0))
             hull = shortest(state, samples, radius)
-        if hull is None or hull.norm >= (1 - 1e-4) * previous:
+        if count != 1 and (hull is None or hull.norm >= (1 - 1e-4) * previous):
             # f turned up and down again along the way, or is flat to rounding. Look nearer.
             misses, distance = misses + 1, distance / 3
             if misses > 3 + count // 10:

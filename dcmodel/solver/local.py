@@ -74,10 +74,7 @@ class Local:
         if self._factors is None:
             return None if self.estimate is None else Metric(self.estimate)
         exact = metric.convexify(self.hessian, *self._factors, lambda: self.ridge.normals)
-        if self.estimate is None:
-            return exact
-        total = exact.matrix + self.estimate
-        return Metric(total if sp.issparse(total) else np.asarray(total), exact.factor)
+        return exact if self.estimate is None else exact.plus(self.estimate)
 
     @cached_property
     def ridge(self) -> Ridge:

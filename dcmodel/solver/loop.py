@@ -23,7 +23,7 @@ def minimise(method: Method) -> Stop:
     """The outline of section 3: main iterations, each followed by Algorithm 3.2."""
     state, held_back = method.state, 0
     while True:
-        state.extent = max(state.extent, float(np.abs(state.centre.point).max()))
+        state.extent = max(state.extent, float(np.abs(state.centre.point / state.units).max()))
         outcome = main_iteration(method)
         if isinstance(outcome, Stop):
             return outcome

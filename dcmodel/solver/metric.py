@@ -38,12 +38,16 @@ class Metric:
             result if self.factor is None else result + self.factor.T @ (self.factor @ vector)
         )
 
-    def row_sums(self) -> Array:
-        """A bound on the sum of each row's magnitudes."""
-        sums = abs(self.matrix).sum(axis=1)
+    def bound(self, sizes: Array) -> Array:
+        """A bound on each entry of |Hd| for |d| <= sizes."""
+        sums = abs(self.matrix) @ sizes
         if self.factor is not None:
-            sums = sums + abs(self.factor).sum(axis=1) @ abs(self.factor)
+            sums = sums + (abs(self.factor) @ sizes) @ abs(self.factor)
         return np.asarray(sums)
+
+    def plus(self, matrix: Matrix) -> Metric:
+        total = self.matrix + matrix
+        return Metric(sp.csr_array(total) if sp.issparse(total) else np.asarray(total), self.factor)
 
     def public(self) -> Any:
         if self.factor is None:
@@ -74,13 +78,13 @@ def convexify(
     """A positive semidefinite metric that agrees with the Hessian as far as it can.
 
     ``normals()`` gives orthonormal rows across the active kinks and constraints. The steps are
-    pinned in those directions, so curvature added there leaves Newton's step as it is.
+    pinned in those directions, so only the curvature along them decides Newton's step.
     """
     if exact is not None:
         if _semidefinite(exact):
             return Metric(exact)
         if exact.shape[0] <= DENSE or not sp.issparse(exact):
-            return Metric(_clip(dense(exact), normals()))
+            return Metric(_along_and_across(dense(exact), normals()))
         diagonal = exact.diagonal()
         if np.count_nonzero(diagonal) == exact.count_nonzero():
             return Metric(sp.diags_array(np.maximum(diagonal, 0.0), format="csr"))
@@ -114,14 +118,18 @@ def _semidefinite(matrix: Matrix) -> bool:
         return False
 
 
-def _clip(matrix: Array, normals: Array) -> Array:
+def _along_and_across(matrix: Array, normals: Array) -> Array:
+    """Clip the curvature along the ridge and across it apart, so neither leaks into the other."""
     matrix = np.nan_to_num(matrix, posinf=0.0, neginf=0.0)
-    if len(normals):
-        across, size = normals.T @ normals, np.abs(matrix).max()
-        for weight in (1.0, 10.0):
-            if _semidefinite(stiffened := matrix + weight * size * across):
-                return stiffened
-    # Scaling to a unit diagonal first makes the result independent of the variables' units.
+    if not len(normals):
+        return _clip(matrix)
+    basis = np.linalg.qr(normals.T, mode="complete")[0]
+    parts = [part for part in np.split(basis, [len(normals)], axis=1) if part.size]
+    return np.asarray(sum(part @ _clip(part.T @ matrix @ part) @ part.T for part in parts))
+
+
+def _clip(matrix: Array) -> Array:
+    """Drop negative curvature. Scaling to a unit diagonal first makes that independent of units."""
     units = np.sqrt(np.maximum(np.abs(np.diag(matrix)), 1e-8 * np.abs(matrix).max(axis=1)))
     units = np.where(np.diag(matrix).all(), units, 1.0)
     values, vectors = np.linalg.eigh(matrix / np.outer(units, units))

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from dcmodel.arrays import Array, Indices, Mask, Matrix, dense, join, row_lengths
+from dcmodel.arrays import Array, Indices, Mask, Matrix, dense, join, length, row_lengths, scaled
 from dcmodel.oracle.branches import BranchModel
 from dcmodel.solver.backend import QuadraticProgram
 from dcmodel.solver.epigraph import Epigraph
@@ -43,6 +43,9 @@ class Model:
     choice: Array | None = None
     """The concave branches of B, if they are not the active ones."""
     limits: Limits | None = None
+    units: Array | float = 1.0
+    """The proximity term measures d in these units, which are at most 1. To users, the
+    difference that this makes is part of H."""
 
     @property
     def size(self) -> int:
@@ -67,20 +70,36 @@ class Model:
         return 0.0 if self.metric is None else float(step @ self.metric.times(step))
 
     def proximity(self, step: Array) -> float:
-        return (self.curvature(step) + float(step @ step) / self.gamma) / 2
+        return (self.curvature(step) + self.length(step) ** 2 / self.gamma) / 2
+
+    def length(self, step: Array) -> float:
+        return np.float64(length(step / self.units))
+
+    @property
+    def damping(self) -> Array:
+        """The diagonal of the proximity term."""
+        return np.broadcast_to(1 / (self.gamma * self.units**2), self.size)
+
+    @property
+    def full_metric(self) -> Metric | None:
+        """H with what the units add to I/γ."""
+        if np.all(self.units == 1):
+            return self.metric
+        extra = sp.diags_array(self.damping - 1 / self.gamma, format="csr")
+        extra = dense(extra) if self.size <= DENSE else extra
+        return Metric(extra) if self.metric is None else self.metric.plus(extra)
 
     @cached_property
     def quadratic(self) -> Matrix:
         """H + I/γ without the metric's factor, as a vector if it is diagonal."""
         if self.metric is None:
-            return np.full(self.size, 1 / self.gamma)
+            return self.damping
         matrix = self.metric.matrix
         diagonal = matrix.diagonal()
         stored = matrix.count_nonzero() if sp.issparse(matrix) else np.count_nonzero(matrix)
         if stored == np.count_nonzero(diagonal):
-            return diagonal + 1 / self.gamma
-        identity = sp.eye_array(self.size) if sp.issparse(matrix) else np.eye(self.size)
-        return matrix + identity / self.gamma
+            return diagonal + self.damping
+        return matrix + (sp.diags_array if sp.issparse(matrix) else np.diag)(self.damping)
 
     def whitened(self, rows: Array) -> Array:
         """Rows whose squared lengths are g'(H + I/γ)⁻¹g, for each row g."""
@@ -90,8 +109,15 @@ class Model:
             # Gershgorin's bound on the least eigenvalue. The lengths then err on the long side.
             least = (2 * self.quadratic.diagonal() - abs(self.quadratic).sum(axis=1)).min()
             return np.asarray(rows / np.sqrt(max(least, 1 / self.gamma)))
-        values, vectors = np.linalg.eigh(dense(self.quadratic))
-        return np.asarray(rows @ vectors / np.sqrt(np.maximum(values, 1 / self.gamma)))
+        units = np.broadcast_to(self.units, self.size)
+        values, vectors = np.linalg.eigh(dense(scaled(self.quadratic, units, units)))
+        return np.asarray(rows * units @ vectors / np.sqrt(np.maximum(values, 1 / self.gamma)))
+
+
+def branches_alone(branches: BranchModel, gradient: Array, gamma: float, **parts: Any) -> Model:
+    """The model B. Cuts belong to the active choice at the true offsets, so it has none."""
+    own = Cuts(gradient[None], np.zeros(1))
+    return Model(own.first(0), own, 1.0, gamma, branches=branches, **parts)
 
 
 class Subproblem:
@@ -106,7 +132,7 @@ class Subproblem:
         self._model, self.cuts = model, cuts
         size, p = model.size, 1.0 if k is None else model.p
         self.epigraph = None
-        cost, units = np.zeros(size), np.ones(size)
+        cost, units = np.zeros(size), np.ones(size) * model.units
         blocks: list[tuple[Matrix, Array]] = []
         self.constant, cones = 0.0, np.zeros(0, dtype=np.intp)
         if model.branches is not None:
@@ -138,7 +164,10 @@ class Subproblem:
             images = join([_widen(factor, len(cost)), -sp.eye_array(rank, format="csr")], axis=1)
             blocks.insert(0, (images, np.zeros(rank)))
             cost, diagonal = np.append(cost, np.zeros(rank)), np.append(diagonal, np.ones(rank))
-            units, equalities = np.append(units, row_lengths(factor)), equalities + rank
+            units, equalities = (
+                np.append(units, row_lengths(scaled(factor, columns=units[:size]))),
+                equalities + rank,
+            )
         blocks = blocks or [(np.zeros((0, size)), np.zeros(0))]
         rows = join([_widen(block, len(cost)) for block, _ in blocks], axis=0)
         limits = np.concatenate([limit for _, limit in blocks])

@@ -11,7 +11,7 @@ from dcmodel.solver import scales
 from dcmodel.solver.certificate import Certificate, Grounds, normal_vector, tied_weights
 from dcmodel.solver.choices import tied_choices
 from dcmodel.solver.local import Local
-from dcmodel.solver.model import Cuts, Model
+from dcmodel.solver.model import branches_alone
 from dcmodel.solver.state import State
 from dcmodel.solver.steps import Minimiser
 
@@ -60,22 +60,25 @@ class Ties:
         level = replace(branches, reach=self._radius).shifted(
             np.where(self.rows, 0.0, branches.offsets)
         )
-        gradient = self._state.centre.gradient
-        none, own = (
-            Cuts(np.zeros((0, len(gradient))), np.zeros(0)),
-            Cuts(gradient[None], np.zeros(1)),
+        state, limits = self._state, self._limits.cone(near) if len(near) else None
+        model = branches_alone(
+            level, state.centre.gradient, 1.0, choice=choice, limits=limits, units=state.units
         )
-        limits = self._limits.cone(near) if len(near) else None
-        model = Model(none, own, 1.0, 1.0, None, level, choice, limits)
-        expected = max(
-            1e-2 * length(guess.residual), 1e-6 * length(branches.gross_slope(guess.weights))
-        )
-        favoured = self.rows & (guess.weights != choice)
-        step = Minimiser(self._state.run.backend, expected, favoured, only=self.rows).solve(model)
+        gross = branches.gross_slope(guess.weights)
+        expected = length(np.maximum(1e-2 * np.abs(guess.residual), 1e-6 * gross) * state.units)
+        favoured = self.rows & branches.favoured(guess.weights)
+        step = Minimiser(state.run.backend, expected, favoured, only=self.rows).solve(model)
         multipliers = np.zeros(len(self._limits.slack))
         multipliers[near] = step.normal
         assert step.branch_weights is not None
         return self.weigh(choice, step.branch_weights, multipliers)
+
+    def _gap(self, balance: Balance) -> float:
+        branches, weights = self._local.branches, balance.weights
+        gaps = branches.per_node((branches.active - weights) * branches.offsets)
+        near = self._limits.near(self._radius)
+        unused = np.abs(balance.multipliers[near]) @ self._limits.slack[near]
+        return float(np.abs(gaps) @ branches.flows(weights) + unused)
 
     def certificate(self, balances: list[Balance]) -> Certificate:
         """From one balance for each of ``choices``."""
@@ -88,6 +91,7 @@ class Ties:
             state.function.sensitivities(state.centre, branches, balances[0].weights)
             if state.centre.outputs
             else [],
+            max(self._gap(balance) for balance in balances),
             branches.ids,
             tuple(balance.weights for balance in balances),
         )

@@ -12,12 +12,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from dcmodel.arrays import Array, dense, length, row_lengths, scaled
-from dcmodel.solver.backend import TEMPLATE_ENTRIES, Backend, QuadraticProgram
+from dcmodel.solver.backend import Backend, QuadraticProgram
 from dcmodel.solver.polish import polish
 
+SMALL = 10_000
+"""A program with at most this many entries, zeros included, is handled as dense arrays."""
 ATTEMPTS = 5
 ACCEPTABLE = 1e-5
 """The largest residual, in the normalised problem, of an answer that is used unrefined."""
+LEAST_CURVATURE = 1e-12
 WELL_SCALED = (3e-3, 1e3)
 """The lengths, relative to the expected one, at which an unrefined step is accurate."""
 
@@ -28,29 +31,36 @@ class Unsolved(Exception):
 
 @dataclass(frozen=True, eq=False)
 class _Scaled:
-    """A normalised program, with x = columns * (basis @ x') and duals = rows * duals'."""
+    """A normalised program, with x = columns * (basis @ x') and duals = cost * rows * duals'."""
 
     qp: QuadraticProgram
     columns: Array
     rows: Array
+    cost: float
     basis: Array | None = None
 
     def restore(self, x: Array, duals: Array) -> tuple[Array, Array]:
         if self.basis is not None:
             width = self.basis.shape[1]
             x = np.concatenate([self.basis @ x[:width], x[width:]])
-        return self.columns * x, self.rows * duals
+        return self.columns * x, self.cost * self.rows * duals
 
 
 def solve(
-    qp: QuadraticProgram, size: int, units: Array, expected: float, backend: Backend
+    qp: QuadraticProgram,
+    size: int,
+    units: Array,
+    expected: float,
+    backend: Backend,
+    negligible: float = 0.0,
 ) -> tuple[Array, Array]:
     """The primal and the dual solution.
 
     The first ``size`` variables are a step of about the length ``expected``, and ``units`` is
-    how much each variable changes for a step of length 1.
+    how much each variable changes for a step of length 1. An error of ``negligible`` in the
+    objective is not worth solving again.
     """
-    if len(qp.q) * max(len(qp.q), len(qp.b)) <= TEMPLATE_ENTRIES:
+    if len(qp.q) * max(len(qp.q), len(qp.b)) <= SMALL:
         qp = replace(qp, A=dense(qp.A), P=dense(qp.P))
     fallback, cautious, rescaled = None, False, 0
     for attempt in range(ATTEMPTS):
@@ -62,11 +72,12 @@ def solve(
             if fallback is not None:
                 break
             # A step far longer than expected looks unbounded. After that, try short and careful.
-            expected, cautious = expected * (1e4, 1e4, 1e-8, 1e-4, 1.0)[attempt], attempt >= 2
+            expected, cautious = expected * (1e4, 1e6, 1e-10, 1e-5, 1.0)[attempt], attempt >= 2
             continue
         fallback = normalised.restore(*answer)
-        ratio = length(fallback[0][:size]) / expected
-        if WELL_SCALED[0] <= ratio <= WELL_SCALED[1] or ratio == 0 or rescaled:
+        ratio = length(fallback[0][:size] / units[:size]) / expected
+        settled = ratio == 0 or (ratio < 1 and 1e-8 * normalised.cost <= negligible)
+        if WELL_SCALED[0] <= ratio <= WELL_SCALED[1] or settled or rescaled:
             break
         expected, rescaled = expected * max(ratio, 1e-6), rescaled + 1
     if fallback is None:
@@ -104,7 +115,13 @@ def _normalise(qp: QuadraticProgram, size: int, columns: Array) -> _Scaled:
     if not all(np.isfinite(part.sum()) for part in (result.P, result.q, result.A, result.b)):
         raise Unsolved
     result, basis = _change_basis(result, size)
-    return _Scaled(result, columns, rows * cost, basis)
+    # Without a trace of curvature, rounding errors drive the step away along flat directions.
+    trace = LEAST_CURVATURE * (
+        np.arange(len(result.q)) < (size if basis is None else basis.shape[1])
+    )
+    if result.P.ndim == 1:
+        result = replace(result, P=np.maximum(result.P, trace))
+    return _Scaled(result, columns, rows, cost, basis)
 
 
 def _change_basis(qp: QuadraticProgram, size: int) -> tuple[QuadraticProgram, Array | None]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dcmodel.arrays import Array, length
+from dcmodel.arrays import ROUNDING, Array, length
 from dcmodel.solver.metric import Metric
 from dcmodel.solver.state import State
 
@@ -35,23 +35,44 @@ def first_length(point: Array) -> float:
     return size if size > 1e-8 else 1.0
 
 
-def size_of_f(state: State) -> float:
-    """|f|, but no more than f has been seen to vary, so that a constant added to f is ignored.
+def variation(state: State) -> float:
+    """How much f has fallen, or before the first step how much it might."""
+    start = state.start
+    fallen = start.value - state.centre.value
+    if fallen > 0:
+        return fallen
+    return length(start.gradient * state.units) * first_length(start.point / state.units)
 
-    Where the minimum is 0, a fraction of that variation stands in. A far start makes it huge, so
-    it is capped: a tolerance that is too tight costs a few steps, and one too loose an answer.
+
+def size_of_f(state: State) -> float:
+    """|f|, but no more than f has varied, so that a constant added to f is ignored."""
+    return min(abs(state.centre.value), variation(state))
+
+
+def size_near_zero(state: State) -> float:
+    """What stands in for the size of f where the minimum is 0.
+
+    A far start makes the variation huge, so it is capped: a tolerance that is too tight costs a
+    few steps, and one that is too loose an answer.
     """
-    start, value = state.start, state.centre.value
-    variation = start.value - value
-    variation = variation if variation > 0 else length(start.gradient) * first_length(start.point)
-    return max(min(abs(value), variation), 1e-2 * min(1.0, variation))
+    return 1e-2 * min(1.0, variation(state))
+
+
+def resolution(state: State) -> float:
+    """φ: the least change in f that means anything, given the rounding of f and of x."""
+    rounded_x = ROUNDING * np.abs(state.centre.gradient * state.units).max() * state.size_of_x
+    return float(max(4 * state.centre.noise, rounded_x, 1e-28 * size_near_zero(state), 1e-300))
 
 
 def typical_slope(state: State) -> float:
     """The mean rate of descent so far, capped like the size of f."""
     start, centre = state.start, state.centre
-    travelled = length(centre.point - start.point)
-    slope = (start.value - centre.value) / travelled if travelled else length(start.gradient)
+    travelled = length((centre.point - start.point) / state.units)
+    slope = (
+        (start.value - centre.value) / travelled
+        if travelled
+        else length(start.gradient * state.units)
+    )
     return min(1.0, max(slope, 0.0))
 
 
@@ -60,7 +81,8 @@ def allowed_slopes(state: State, gross: Array, metric: Metric | None) -> Array:
 
     It is a millionth of what cancels in that variable, or of what curvature adds over |x|.
     """
-    floor = max(1e-13 * gross.max(), TRANSPARENT.floor * typical_slope(state))
+    units = np.broadcast_to(state.units, len(gross))
+    floor = max(1e-13 * (gross * units).max(), TRANSPARENT.floor * typical_slope(state)) / units
     if metric is not None:
-        gross = gross + metric.row_sums() * state.size_of_x
+        gross = gross + metric.bound(units) * state.size_of_x
     return np.asarray(TRANSPARENT.cancellation * gross + floor)

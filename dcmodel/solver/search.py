@@ -10,11 +10,12 @@ from dcmodel.arrays import Array, generic_direction, length
 from dcmodel.oracle.function import Sample
 from dcmodel.solver import choices
 from dcmodel.solver.local import Local
-from dcmodel.solver.model import Cuts, Model
+from dcmodel.solver.model import branches_alone
 from dcmodel.solver.qp import Unsolved
 from dcmodel.solver.state import State
 from dcmodel.solver.steps import SLACK, Minimiser, Step
 
+CORRECTIONS = 3
 PROBE_LENGTHS = (1e-1, 1e-3)
 """Relative to the size of x."""
 
@@ -27,31 +28,27 @@ class Search:
         self.step: Step | None = None
         """The latest step that was tried."""
         branches, centre = local.branches, state.centre
-        slope = length(branches.gross_slope(local.weights)) or float(
-            np.abs(branches.tangents).max(initial=0.0)
-        )
-        self._reach = max(length(centre.point), state.size_of_x)
-        # The cuts belong to the active choice, so the models of the others have none.
-        self._model = Model(
-            Cuts(np.zeros((0, len(centre.point))), np.zeros(0)),
-            Cuts(centre.gradient[None], np.zeros(1)),
-            1.0,
-            1e3 * self._reach / (slope or 1.0),
-            local.metric,
+        slope = length(branches.gross_slope(local.weights) * state.units)
+        slope = slope or float(np.abs(branches.tangents).max(initial=0.0)) or 1.0
+        self._reach = max(length(centre.point / state.units), state.size_of_x)
+        self._model = branches_alone(
             branches,
+            centre.gradient,
+            1e3 * self._reach / slope,
+            metric=local.metric,
             limits=local.limits,
+            units=state.units,
         )
 
     def under(self, choice: Array, persist: bool) -> Sample | None:
         """Minimise the model with other concave branches. If ``persist``, shorten failed steps."""
         state, model = self._state, replace(self._model, choice=choice)
-        favoured = self._local.weights != self._local.branches.active
+        favoured = self._local.branches.favoured(self._local.weights)
         expected = 1e-2 * self._reach
         for _ in range(30 if persist else 2):
+            minimiser = Minimiser(state.run.backend, expected, favoured, SLACK, self._gain)
             try:
-                self.step = step = Minimiser(state.run.backend, expected, favoured, SLACK).solve(
-                    model
-                )
+                self.step = step = minimiser.solve(model)
             except Unsolved:
                 return None
             if step.objective > -self._gain or not state.resolves(step.d):
@@ -64,7 +61,7 @@ class Search:
                 better := corrected_trial(state, self._local, step, trial, change)
             ):
                 return better
-            expected = length(step.d) / 5
+            expected = step.length / 5
             model = replace(model, gamma=min(model.gamma, step.binding_gamma) / 5)
         return None
 
@@ -77,7 +74,7 @@ class Search:
             for _ in range(3):
                 if (found := self.under(choice, persist=True)) is not None:
                     return found
-                if self.step is None or not length(self.step.d) > radius:
+                if self.step is None or not self.step.length > radius:
                     break
                 choice = choices.choice_along(branches, self.step.d)[1]
         return None
@@ -95,7 +92,8 @@ class Search:
         state = self._state
         if not 0 < length(gradient) < np.inf:
             return None
-        step = -1e-6 * state.size_of_x * gradient / length(gradient)
+        direction = gradient * state.units
+        step = -1e-6 * state.size_of_x * state.units * direction / length(direction)
         trial, lower = state.evaluate(step, "probe", min(1e-2 * gradient @ step, -self._gain))
         return trial if lower else None
 
@@ -106,7 +104,7 @@ class Search:
             return None
         for share in PROBE_LENGTHS:
             for sign in (1.0, -1.0):
-                step = sign * share * state.size_of_x * direction
+                step = sign * share * state.size_of_x * direction / length(direction / state.units)
                 trial, lower = state.evaluate(step, "probe", -self._gain)
                 changes = local.row_changes(trial) if len(local.ridge.rows) else None
                 if not lower and changes is not None:
@@ -124,10 +122,12 @@ class Search:
         if unmoved.all() and state.function.opaque:
             flat = unmoved
         for seed in range(min(np.count_nonzero(flat), 3)):
-            direction = flat * generic_direction(len(flat), seed + 1)
+            direction = flat * generic_direction(len(flat), seed + 1) * state.units
             for share in PROBE_LENGTHS:
                 for sign in (1.0, -1.0):
-                    step = sign * share * state.size_of_x * direction / length(direction)
+                    step = (
+                        sign * share * state.size_of_x * direction / length(direction / state.units)
+                    )
                     trial, lower = state.evaluate(step, "probe", -self._gain)
                     if lower:
                         return trial
@@ -142,21 +142,37 @@ def corrected_trial(
     Returns the new trial if f changed by at most ``change`` there. It is not even evaluated
     unless the errors of the branches are what spoilt the step.
     """
-    model, branches = step.model, local.branches
-    changes = local.row_changes(trial)
-    if changes is None or branches.in_concave.all():
-        return None
-    shifted = branches.corrected(step.d, changes)
-    model = replace(
-        model, branches=shifted, plus=Cuts(model.plus.slopes[:0], model.plus.errors[:0])
-    )
-    favoured = None if step.branch_weights is None else step.branch_weights != branches.active
-    try:
-        second = Minimiser(state.run.backend, length(step.d), favoured, SLACK).solve(model)
-    except Unsolved:
-        return None
-    hoped = trial.value - state.centre.value + second.predicted - model.delta_plus(step.d)
-    if hoped > change or length(second.d - step.d) > length(step.d):
-        return None
-    better, lower = state.evaluate(second.d, "correction", change)
-    return better if lower else None
+    model, branches, latest = step.model, local.branches, step
+    for _ in range(CORRECTIONS):
+        changes = local.row_changes(trial)
+        if changes is None or branches.in_concave.all():
+            break
+        shifted = replace(
+            model, branches=branches.corrected(latest.d, changes), plus=model.plus.first(0)
+        )
+        try:
+            second = Minimiser(state.run.backend, step.length, step.favoured, SLACK).solve(shifted)
+        except Unsolved:
+            break
+        excess = trial.value - state.centre.value - change
+        hoped = shifted.delta_plus(latest.d) - second.predicted
+        if hoped < excess or model.length(second.d - step.d) > step.length:
+            break
+        trial, lower = state.evaluate(second.d, "correction", change)
+        if lower:
+            return trial
+        if not trial.value - state.centre.value - change < excess / 4:
+            break
+        latest = second
+    return None
+
+
+def extended(state: State, step: Step, trial: Sample) -> Sample:
+    """Keep doubling a successful step while f falls."""
+    for doubling in range(1, 11):
+        change = trial.value - state.centre.value + 0.1 * step.predicted
+        further, lower = state.evaluate(2.0**doubling * step.d, "search", change)
+        if not lower:
+            break
+        trial = further
+    return trial

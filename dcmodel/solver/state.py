@@ -44,6 +44,7 @@ class State:
     start: Sample
     gamma: float
     p: float
+    units: Array | float = 1.0
     extent: float = 0.0
     """The largest entry of any centre so far."""
     outside: str = ""
@@ -57,8 +58,9 @@ class State:
 
     @property
     def size_of_x(self) -> float:
-        """The scale of x. Near 0 it is the scale at which the solve has worked, up to 1."""
-        return float(max(np.abs(self.centre.point).max(), min(1.0, self.extent or 1.0)))
+        """The scale of x, in ``units``. Near 0 it is the scale at which the solve has worked, up to 1."""
+        largest = np.abs(self.centre.point / self.units).max()
+        return float(max(largest, min(1.0, self.extent or 1.0)))
 
     def limits(self) -> Limits | None:
         return None if self.region.unrestricted else self.region.at(self.centre.point)
@@ -88,9 +90,11 @@ class State:
             np.isfinite(length(step)) and (self.centre.point + step != self.centre.point).any()
         )
 
-    def stalled(self) -> Stop:
+    def stalled(self, radius: float = 0.0) -> Stop:
         """An honest stop, with its likely cause."""
-        if singular := self.function.hazards(self.centre, 1e-6 * self.size_of_x).singular:
+        if singular := self.function.hazards(
+            self.centre, max(radius, 1e-6 * self.size_of_x)
+        ).singular:
             return Stop(
                 Status.stalled,
                 f"{singular} The point may well be a minimum, but no certificate applies there. "
@@ -117,6 +121,8 @@ class Method(ABC):
     """The paper's m."""
     epsilon: float
     phi: float
+    expected: float
+    """The likely length of the next step, by which the subproblems are scaled."""
     line_search_trials: int
 
     @abstractmethod

@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse as sp
 
 from dcmodel.arrays import ROUNDING, Array, Indices, Mask, length, row_lengths
 from dcmodel.oracle.branches import BranchModel
@@ -41,9 +40,18 @@ class Step:
     branch_weights: Array | None
 
     @property
+    def length(self) -> float:
+        return self.model.length(self.d)
+
+    @property
+    def favoured(self) -> Mask | None:
+        branches, weights = self.model.branches, self.branch_weights
+        return None if branches is None or weights is None else branches.favoured(weights)
+
+    @property
     def binding_gamma(self) -> float:
         """About the γ at which the proximity term, not H or a kink, would set this length."""
-        return float(self.d @ self.d / -np.float64(self.predicted))
+        return float(self.length**2 / -np.float64(self.predicted))
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +65,8 @@ class Minimiser:
     """Branches that mattered to the previous step."""
     slack: float = 0.0
     """The share of the decrease that may be given up to keep the working set small."""
+    negligible: float = 0.0
+    """A decrease that is not worth a larger working set."""
     only: Mask | None = None
     """The branches that may enter the QP, if not all."""
 
@@ -84,20 +94,36 @@ class Minimiser:
     def solve(self, model: Model, k: int | None = None) -> Step:
         """P(k), or QP(γ) for None. Rows that the step violates join the QP until none is left."""
         working = None if model.branches is None else self._nearest(model.branches)
+        exchanges = 0
         while True:
             subproblem = Subproblem(model, k, working)
             step, missing = self._relaxed(model, k, subproblem)
             noise = 10 * ROUNDING * length(step.d) * length(model.minus.slopes[0])
             close = step.objective - step.bound <= max(self.slack, 1e-9) * abs(step.bound) + noise
-            if close or not len(missing) or subproblem.epigraph is None:
+            if (
+                close
+                or -step.bound < self.negligible > 0
+                or not len(missing)
+                or subproblem.epigraph is None
+            ):
                 return step
-            working = subproblem.epigraph.working.copy()
+            working, favoured = subproblem.epigraph.working.copy(), step.favoured
+            if (
+                _dense_rows(model.branches)
+                and 2 * np.count_nonzero(working) < model.size
+                and exchanges < 10
+                and favoured is not None
+            ):
+                # Few long rows decide the step, and each costs much, so let the idle ones go.
+                working, exchanges = favoured, exchanges + 1
             working[missing] = True
 
     def _relaxed(self, model: Model, k: int | None, subproblem: Subproblem) -> tuple[Step, Indices]:
         """The step on one working set, and the branches that it violates."""
         program, epigraph, branches = subproblem.program, subproblem.epigraph, model.branches
-        x, duals = qp.solve(program, model.size, subproblem.units, self.expected, self.backend)
+        x, duals = qp.solve(
+            program, model.size, subproblem.units, self.expected, self.backend, self.negligible
+        )
         d, p = x[: model.size], 1.0 if k is None else model.p
         normal, cut_weights, weights = subproblem.multipliers(duals)
         predicted = relaxed = float(model.plus.at(d).max(initial=-np.inf))
@@ -120,10 +146,9 @@ class Minimiser:
         rows, size = branches.slopes.shape
         if rows <= FEW_ROWS:
             return np.ones(rows, dtype=bool) if self.only is None else self.only
-        entries = branches.slopes.nnz if sp.issparse(branches.slopes) else rows * size
         most = max(6 * size, FEW_ROWS)
-        if entries > 20 * rows:
-            most = min(most, max(FEW_ROWS // 2, DENSE_ENTRIES * rows // entries))
+        if _dense_rows(branches):
+            most = min(most, max(FEW_ROWS // 2, DENSE_ENTRIES * rows // branches.slopes.size))
         distances = np.where(branches.in_concave | branches.in_norm, np.inf, branches.distances)
         distances = distances if self.only is None else np.where(self.only, distances, np.inf)
         working = np.isfinite(distances)
@@ -157,3 +182,7 @@ class Minimiser:
         found = found[np.argsort(gaps / (gaps + excess[found]), kind="stable")]
         spread = np.linspace(most // 2, len(found) - 1, most // 2).astype(np.intp)
         return np.union1d(found[: most // 2], found[spread])
+
+
+def _dense_rows(branches: BranchModel | None) -> bool:
+    return branches is not None and branches.slopes.size > 20 * len(branches.owner)

@@ -89,10 +89,12 @@ class Examiner:
 
     def _doubt(self, search: Search, local: Local, residual: Array) -> Sample | None:
         """Check with a probe a slope that only curvature excuses: beside a pole it is fleeting."""
-        gross = length(local.branches.gross_slope(local.weights))
+        gross = length(local.branches.gross_slope(local.weights) * self.state.units)
         plain = 1e-4 * max(gross, scales.typical_slope(self.state))
         return (
-            search.downhill(residual) if self.delta is None and length(residual) > plain else None
+            search.downhill(residual)
+            if self.delta is None and length(residual * self.state.units) > plain
+            else None
         )
 
     def off_pole(self, local: Local, gain: float) -> Sample | None:
@@ -115,7 +117,7 @@ class Examiner:
         if self.delta is None or step.branch_weights is None:
             return False
         if self.state.function.opaque:
-            gradient = step.d / step.model.gamma
+            gradient = step.d * step.model.damping
             gradient += 0.0 if step.model.metric is None else step.model.metric.times(step.d)
             return length(gradient) <= self.delta and -step.predicted <= self.delta * radius
         ties = Ties(self.state, local, radius, self.delta)

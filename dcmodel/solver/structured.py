@@ -16,7 +16,7 @@ from dcmodel.solver.local import Local
 from dcmodel.solver.model import Model
 from dcmodel.solver.region import Region
 from dcmodel.solver.run import Run
-from dcmodel.solver.search import corrected_trial
+from dcmodel.solver.search import corrected_trial, extended
 from dcmodel.solver.state import SMALLEST_RADIUS, Method, Outcome, Settings, State
 from dcmodel.solver.status import Status, Stop
 from dcmodel.solver.steps import SLACK, Minimiser, Step
@@ -32,8 +32,8 @@ EXACT_NORMS = 30.0
 """A 2-norm stays a cone if its kink is within this many steps."""
 GROWTH = ((0.9, 10.0), (0.6, 3.0), (0.25, 1.0), (-np.inf, 0.5))
 """The factor on γ after a serious step, by the least ρ that earns it."""
-BLIND_STEPS = 4
-"""How many steps may follow the model when f no longer resolves their decrease."""
+LOOSEST_GAP = 1e4
+"""By default a certificate's kinks must be so near that reaching them gains at most this many σ."""
 PROBED_STEPS = 20
 """How many steps may be found by probing alone, with no real progress between, before a stall."""
 
@@ -55,7 +55,8 @@ class _Endgame:
     """What has been tried since f last fell by much."""
 
     tightening: float = 1.0
-    blind_steps: int = 0
+    blind_decrease: float = np.inf
+    """What the last step promised that f was too coarse to confirm."""
     probed_steps: int = 0
 
 
@@ -73,14 +74,16 @@ class Structured(Method):
         self.line_search_trials = 10 if function.opaque else 0
         capacity = default_capacity(function.size) if function.opaque else 10
         bundle = Store(start, settings.bundle_size or capacity)
-        self._expected = 0.3 * scales.first_length(start.point)
-        gamma = self._expected / (length(start.gradient) or 1.0)
-        self.state = State(function, region, run, bundle, start, gamma, self._balance)
+        units = function.units
+        self.expected = 0.3 * scales.first_length(start.point / units)
+        gamma = self.expected / (length(start.gradient * units) or 1.0)
+        self.state = State(function, region, run, bundle, start, gamma, self._balance, units)
         self._examiner = Examiner(self.state, self._tolerances, settings.delta, self.descent)
         self._secants = metric.Secants()
         self._local: Local | None = None
         self._last: Step | None = None
         self._attempts, self._endgame = _Attempts(), _Endgame()
+        self._timid = 0
         self._closeness, self._streak, self.phi = 1.0, 1, 0.0
 
     @property
@@ -88,7 +91,7 @@ class Structured(Method):
         """The branch model and the metric at the centre, weighted as in the step that led there."""
         state, last = self.state, self._last
         if self._local is None or self._local.centre is not state.centre:
-            reach = max(EXACT_NORMS * self._expected, self._radius())
+            reach = max(EXACT_NORMS * self.expected, self._radius())
             branches = state.function.branch_model(state.centre, reach)
             weights, normal = branches.active, np.zeros(0)
             if last is not None and last.model.branches and last.branch_weights is not None:
@@ -109,20 +112,29 @@ class Structured(Method):
 
     @property
     def _sigma(self) -> float:
-        return max(self._endgame.tightening * self._small_decrease(), self.phi)
+        wanted = self._tolerances.decrease * scales.size_of_f(self.state)
+        return max(self._endgame.tightening * wanted, self.phi)
 
     def _small_decrease(self) -> float:
-        return self._tolerances.decrease * scales.size_of_f(self.state)
+        """σ with a floor, for where f is about 0."""
+        size = max(scales.size_of_f(self.state), scales.size_near_zero(self.state))
+        return max(self._tolerances.decrease * size, self.phi)
 
-    def _radius(self) -> float:
-        default = self._tolerances.radius * self.state.size_of_x
+    def _vanishing(self, step: Step) -> bool:
+        """Whether f is all but 0 and on its way there, which no relative test would ever see."""
+        state, small = self.state, self._endgame.tightening * self._small_decrease()
+        short = step.length <= 10 * self._tolerances.radius * state.size_of_x
+        return short and 1e-2 * abs(state.centre.value) <= -step.predicted <= small
+
+    def _radius(self, tolerances: scales.Tolerances | None = None) -> float:
+        default = (tolerances or self._tolerances).radius * self.state.size_of_x
         return self._closeness * (self._settings.epsilon or default)
 
     def begin(self) -> None:
         state = self.state
         self._attempts = _Attempts()
-        self.epsilon, self.phi = self._radius(), 4 * state.centre.noise + 1e-300
-        gamma_min = self.epsilon / (4 * (length(state.centre.gradient) or 1.0))
+        self.epsilon, self.phi = self._radius(), scales.resolution(state)
+        gamma_min = self.epsilon / (4 * (length(state.centre.gradient * state.units) or 1.0))
         self._gamma_max = min(self._increase * gamma_min, 1e300)
         # Relax toward p₀, so that Δ⁻ never falls idle for good.
         state.p = max(self._balance, 1 - 2 * (1 - state.p))
@@ -135,7 +147,14 @@ class Structured(Method):
         plus, minus = state.bundle.cuts()
         plus = state.bundle.lowered_cuts() if self._needs_cuts else plus
         return Model(
-            plus, minus, state.p, state.gamma, local.metric, local.branches, limits=local.limits
+            plus,
+            minus,
+            state.p,
+            state.gamma,
+            local.metric,
+            local.branches,
+            limits=local.limits,
+            units=state.units,
         )
 
     def final_model(self) -> Model:
@@ -147,8 +166,8 @@ class Structured(Method):
     def propose(self) -> Step:
         state, local = self.state, self.local
         state.gamma = min(state.gamma, self._gamma_max)
-        favoured = local.weights != local.branches.active
-        minimiser = Minimiser(state.run.backend, self._expected, favoured, SLACK)
+        favoured = local.branches.favoured(local.weights)
+        minimiser = Minimiser(state.run.backend, self.expected, favoured, SLACK, self._sigma)
         # Where B and H match f to second order, a cut that held the step back would count the
         # curvature twice. Such cuts are deleted, and the step minimises Δp with the others.
         model = self.model()
@@ -173,9 +192,11 @@ class Structured(Method):
         repeated = trial == attempts.last_trial
         if not step.predicted <= -self._sigma or not state.resolves(step.d) or repeated:
             return False
-        if not attempts.examined and self._examiner.satisfied_early(self.local, step, self.epsilon):
+        if not attempts.examined and (
+            self._vanishing(step) or self._examiner.satisfied_early(self.local, step, self.epsilon)
+        ):
             return False
-        attempts.last_trial, self._expected = trial, length(step.d)
+        attempts.last_trial, self.expected = trial, step.length
         return True
 
     def after_serious(self, step: Step, trial: Sample) -> Sample:
@@ -191,10 +212,14 @@ class Structured(Method):
         ceiling = (1e2 if self._needs_cuts else 1e4) * step.binding_gamma
         state.gamma = min(state.gamma * growth, max(ceiling, state.gamma))
         self._learn(trial)
+        # Steps that keep gaining more than H allows for are too short, as far up an exponential.
+        self._timid = self._timid + 1 if ratio > 1.2 and not self._needs_cuts else 0
+        if self._timid == 3:
+            trial, self._timid = extended(state, step, trial), 0
         return self._move(trial, step)
 
     def _move(self, centre: Sample, step: Step | None) -> Sample:
-        if self.state.centre.value - centre.value > 1e4 * max(self._small_decrease(), self.phi):
+        if self.state.centre.value - centre.value > 1e4 * self._small_decrease():
             self._endgame = _Endgame()
         self._last = step or self._last
         return centre
@@ -228,7 +253,7 @@ class Structured(Method):
 
     def shorten(self, step: Step, factor: float = 0.25) -> None:
         self.state.gamma = factor * min(self.state.gamma, step.binding_gamma)
-        self._expected *= factor
+        self.expected *= factor
         self._attempts.shortened = True
 
     def at_longest_step(self) -> bool:
@@ -236,45 +261,54 @@ class Structured(Method):
 
     def conclude(self, step: Step | None) -> Outcome:
         state = self.state
-        if step is not None and self._boost(step):
+        if step is not None and not self._vanishing(step) and self._boost(step):
             return None
         self._attempts.examined = True
         hazards = state.function.hazards(state.centre, self.epsilon)
         if hazards.singular:
-            if self.epsilon <= SMALLEST_RADIUS * state.size_of_x:
-                return self._resolve(
-                    self._examiner.off_pole(self.local, 2 * self.phi) or state.stalled()
-                )
             # Subgradients from both sides of a pole prove nothing, so leave it outside ε.
-            self._closeness /= 100
-            self.epsilon = self._radius()
-            return None
+            if self._look_closer(SMALLEST_RADIUS):
+                return None
+            return self._resolve(self._examiner.off_pole(self.local, self.phi) or state.stalled())
         sound = not (state.function.external or hazards.flip)
-        gain = max(self._sigma, 2 * self.phi)
+        gain = max(self._endgame.tightening * self._small_decrease(), 2 * self.phi)
         found = self._examiner.examine(self.local, step, self.epsilon, gain, sound)
         return self._resolve(found) if found is not None else step and self._persevere(step)
+
+    def _look_closer(self, smallest: float) -> bool:
+        """Shrink ε, unless it is already this share of the size of x."""
+        if self.epsilon <= smallest * self.state.size_of_x:
+            return False
+        self._closeness /= 100
+        self.epsilon = self._radius()
+        return True
 
     def _boost(self, step: Step) -> bool:
         """Raise γ if it may be hiding a decrease along a flat direction."""
         state, attempts = self.state, self._attempts
-        hidden = length(step.d) / state.gamma * state.size_of_x
-        binds = attempts.boosts == 0 or step.d @ step.d / state.gamma > 1e-3 * -step.predicted
-        if hidden > 1e3 * self._sigma and binds and not attempts.shortened and attempts.boosts < 5:
+        hidden = step.length / state.gamma * state.size_of_x
+        binds = attempts.boosts == 0 or step.length**2 / state.gamma > 1e-3 * abs(step.bound)
+        if hidden > 1e4 * self._sigma and binds and not attempts.shortened and attempts.boosts < 3:
             attempts.boosts += 1
             state.gamma *= 1e3
             return True
         return False
 
-    def _resolve(self, found: Certificate | Sample | Stop) -> Sample | Stop:
+    def _resolve(self, found: Certificate | Sample | Stop) -> Outcome:
         """Stop with a certificate, or go on from a point that a search or a probe found."""
         state = self.state
         if isinstance(found, Certificate):
+            loose = found._grounds.gap > LOOSEST_GAP * self._small_decrease()
+            if loose and self._settings.epsilon is None:
+                return None if self._look_closer(1e-12) else state.stalled()
             if self._needs_cuts:
                 state.bundle.drop_beyond(self.epsilon)
             return Stop(Status.stationary, certificate=found)
         if isinstance(found, Stop):
             return found
-        self._expected = moved = length(found.point - state.centre.point) or self._expected
+        self.expected = moved = (
+            length((found.point - state.centre.point) / state.units) or self.expected
+        )
         usable = 0.0 if self._attempts.shortened else state.gamma
         state.gamma = max(10 * moved**2 / (state.centre.value - found.value), usable)
         if moved <= self.epsilon:
@@ -295,8 +329,10 @@ class Structured(Method):
             attempts.prunings += 1
             state.gamma /= 10  # As (3.5) does, bring the next steps within ε.
             return None
-        if not attempts.shortened and endgame.blind_steps < BLIND_STEPS and state.resolves(step.d):
-            endgame.blind_steps += 1
+        converging = 0 < -step.predicted < 0.9 * endgame.blind_decrease
+        if converging and not attempts.shortened and state.resolves(step.d):
+            # Gradients stay accurate after the values of f no longer differ, so trust the model.
+            endgame.blind_decrease = -step.predicted
             trial, level = state.evaluate(step.d, "serious", self.phi)
             if level:
                 return self._move(trial, step)
@@ -305,4 +341,7 @@ class Structured(Method):
             return None
         endgame.probed_steps += 1
         gain = 2 * self.phi if endgame.probed_steps <= PROBED_STEPS else np.inf
-        return self._resolve(self._examiner.by_probing(self.epsilon, gain) or state.stalled())
+        # The values of f may be too coarse to bring the centre within ε, but not within this.
+        radius = self._radius(scales.OPAQUE)
+        radius = self.epsilon if state.function.hazards(state.centre, radius).singular else radius
+        return self._resolve(self._examiner.by_probing(radius, gain) or state.stalled())

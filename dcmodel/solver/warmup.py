@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections import deque
 from contextlib import suppress
 
 import numpy as np
@@ -33,13 +34,18 @@ def pays(function: Function, region: Region, start: Sample) -> bool:
     return kinks >= 4 * function.size and entries >= 40_000
 
 
-def warm_up(function: Function, region: Region, run: Run, start: Sample) -> Sample:
-    """The best point of SciPy's BFGS, run in units in which its first step is a sensible one."""
-    unit = scales.first_length(start.point) / 2
-    slope = length(start.gradient)
+def warm_up(function: Function, region: Region, run: Run, start: Sample) -> tuple[Sample, float]:
+    """The best point of SciPy's BFGS, and how far it moved lately, as a guess of what is left.
+
+    It runs in units in which its first step is a sensible one.
+    """
+    unit = scales.first_length(start.point / function.units) / 2 * function.units
+    slope = length(start.gradient * unit)
     if not slope > 0:
-        return start
+        return start, 0.0
     best, values, window = start, [start.value], min(function.size, 50) + 20
+
+    recent = deque([start.point], maxlen=4)
 
     def objective(scaled: Array) -> tuple[float, Array]:
         nonlocal best
@@ -49,14 +55,16 @@ def warm_up(function: Function, region: Region, run: Run, start: Sample) -> Samp
             sample, lower = run.evaluate(
                 function, point, "warmup", np.nextafter(best.value, -np.inf)
             )
-            best = sample if lower else best
+            if lower:
+                best = sample
+                recent.append(sample.point)
             values.append(best.value)
         slow = len(values) > window and values[-window] - best.value <= PROGRESS * (
             start.value - best.value
         )
         if slow or not sample.finite or length(scaled) > 1e9 or len(values) > 40 * window:
             raise _Done
-        return (sample.value - start.value) / (unit * slope), sample.gradient / slope
+        return (sample.value - start.value) / slope, sample.gradient * unit / slope
 
     if region.unrestricted and function.size <= DENSE:
         settings = {"method": "BFGS", "options": {"gtol": 0.0}}
@@ -69,4 +77,4 @@ def warm_up(function: Function, region: Region, run: Run, start: Sample) -> Samp
     with suppress(_Done), warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="scipy.optimize")
         scipy.optimize.minimize(objective, np.zeros(function.size), jac=True, **settings)
-    return best
+    return best, length((best.point - recent[0]) / function.units)
