@@ -22,6 +22,7 @@ from dcmodel.solver.run import Halt, Record, Run
 from dcmodel.solver.state import Method
 from dcmodel.solver.status import Status, Stop
 from dcmodel.starts import Start, inside
+from dcmodel.steering import Steering
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +101,8 @@ class Attempt:
                 "at which every term is finite, or give the variables bounds."
             )
         if sample.outputs:
-            return self._penalty.steer(run, sample, self._options, self._descend)
+            steering = Steering(self._instance, self._penalty, run, self._options, self._descend)
+            return steering.solve(function, sample)
         if self._options.method == "structured" and warmup.pays(function, self._region, sample):
             return self._descend(function, sample, self._options, warm=True)[0]
         return self._descend(function, sample, self._options)[0]

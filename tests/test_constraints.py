@@ -161,7 +161,7 @@ CURVED = {
 }
 
 
-ALSO_CLASSIC = ["circle", "two pieces, right", "complementarity", "penalty runs away", "external"]
+ALSO_CLASSIC = ["circle", "two pieces, right", "complementarity", "penalty falls steeply", "external"]
 
 
 @pytest.mark.parametrize(

@@ -27,9 +27,11 @@ class Slot(NamedTuple):
     level: int = 0
     live: bool = False
     kinked: bool = False
+    unsigned: bool = False
+    """Whether the entries are constants or kinks that are never negative."""
 
     def at(self, positions: Any) -> Slot:
-        return Slot(np.asarray(positions), self.level, self.live, self.kinked)
+        return self._replace(positions=np.asarray(positions))
 
 
 @dataclass
@@ -90,7 +92,7 @@ class Builder:
     def constant(self, data: Array) -> Slot:
         key = (data.shape, fingerprint(data))
         if key not in self._known:
-            self._known[key] = self.leaf(data)
+            self._known[key] = self.leaf(data)._replace(unsigned=bool((data >= 0).all()))
         return self._known[key]
 
     def emit(

@@ -67,6 +67,7 @@ def _joined(slots: Sequence[Slot], positions: Any) -> Slot:
         max(slot.level for slot in slots),
         any(slot.live for slot in slots),
         any(slot.kinked for slot in slots),
+        all(slot.unsigned for slot in slots),
     )
 
 
@@ -167,11 +168,13 @@ class Lowering:
         if isinstance(value, Slot):
             return value
         if isinstance(value, _Magnitude):
-            return self._map(kinks.Abs, [value.argument])
+            return self._abs(value.argument)
         if isinstance(value, _Rivals):
             if len(value.items) == 2:
-                return self._map(kinks.Pair, value.items, value.sign)
-            return self._group(kinks.Largest, _stacked(value.items), value.sign, 1)
+                slot = self._map(kinks.Pair, value.items, value.sign)
+            else:
+                slot = self._group(kinks.Largest, _stacked(value.items), value.sign, 1)
+            return slot._replace(unsigned=value.sign > 0 and any(s.unsigned for s in value.items))
         if not isinstance(value, _Terms):
             return self.builder.constant(dense(value))
         factors, slots = zip(*value.items, strict=True)
@@ -188,6 +191,10 @@ class Lowering:
         if any(slot.positions.shape != shape for slot in slots):
             shape = np.broadcast_shapes(*(slot.positions.shape for slot in slots))
         return self.builder.emit(kind, [_spread(s, shape) for s in slots], shape, settings=settings)
+
+    def _abs(self, slot: Slot) -> Slot:
+        """A needless abs would make the kinks inside it concave as well as convex."""
+        return slot if slot.unsigned else self._map(kinks.Abs, [slot])._replace(unsigned=True)
 
     def _apply(self, atom: smooth.Smooth, *args: Any) -> Slot:
         return self._map(steps.Elementwise, args, atom)
@@ -271,9 +278,9 @@ class Lowering:
         if groups.positions.shape[-1] == 0:
             return self._sum(groups)
         if groups.positions.shape[-1] == 1:
-            return self._map(kinks.Abs, [groups.at(groups.positions[..., 0])])
+            return self._abs(groups.at(groups.positions[..., 0]))
         # The branch model needs a norm to grow with every kink inside it. With abs between, it does.
-        return self._group(kinks.Norm, self._map(kinks.Abs, [groups]) if groups.kinked else groups)
+        return self._group(kinks.Norm, self._abs(groups) if groups.kinked else groups)
 
     def _reduce(self, op: ops.Reduce, groups: Slot) -> Slot:
         def largest(slot: Slot, sign: float = 1.0) -> Slot:
@@ -291,7 +298,7 @@ class Lowering:
             "max": lambda: largest(groups),
             "min": lambda: largest(groups, -1.0),
             "sum_largest": lambda: largest(groups),
-            "norm1": lambda: self._sum(self._map(kinks.Abs, [groups])),
+            "norm1": lambda: self._sum(self._abs(groups)),
             "norm2": lambda: self._norm(groups),
             "norminf": lambda: self._largest_magnitude(groups),
         }
@@ -299,6 +306,8 @@ class Lowering:
 
     def _largest_magnitude(self, groups: Slot) -> Slot:
         """One maximum over both signs, which makes QPs a third the size of abs inside max."""
+        if groups.unsigned:
+            return self._group(kinks.Largest, groups, 1.0, 1)
         negated = self.scale(np.array(-1.0), groups)
         return self._group(kinks.Largest, self.concatenate([groups, negated]), 1.0, 1)
 

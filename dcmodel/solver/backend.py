@@ -3,21 +3,27 @@
 from __future__ import annotations
 
 import math
+import signal
 import threading
 import time
 import warnings
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import clarabel
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL, dims_to_solver_cones
 
 from dcmodel.arrays import Array, Matrix
 
 TEMPLATE_ENTRIES = 4096
 """Dense problems up to this size refill a parametrised problem, at a third of the cost of a new
 one. Larger templates take too long to compile."""
+
+LONG = 3000
+"""A problem with more variables and constraints may take seconds, so Ctrl-C must be able to end it."""
 
 _SETTINGS = {
     "solver": "CLARABEL",
@@ -78,7 +84,9 @@ class Backend:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             try:
-                settings = _SETTINGS | (_CAUTIOUS if cautious else {})
+                settings: dict[str, Any] = _SETTINGS | (_CAUTIOUS if cautious else {})
+                if len(qp.q) + len(qp.b) > LONG:
+                    settings["solver"] = _Interruptible()
                 form.problem.solve(**settings, time_limit=remaining)
                 solved = form.problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
             except cp.SolverError:
@@ -86,6 +94,39 @@ class Backend:
         if time.perf_counter() >= self.deadline:
             raise OutOfTime
         return form.solution(qp) if solved else None
+
+
+class _Interruptible(CLARABEL):
+    """CVXPY's interface to Clarabel, which also stops at the next iteration after Ctrl-C."""
+
+    def name(self) -> str:
+        return "CLARABEL_INTERRUPTIBLE"
+
+    def solve_via_data(
+        self, data: Any, warm_start: bool, verbose: bool, solver_opts: Any, solver_cache: Any = None
+    ) -> Any:
+        solver = clarabel.DefaultSolver(
+            sp.triu(data["P"]).tocsc(),
+            data["c"],
+            data["A"],
+            data["b"],
+            dims_to_solver_cones(data["dims"]),
+            self.parse_solver_opts(verbose, solver_opts),
+        )
+        on_main = threading.current_thread() is threading.main_thread()
+        if not on_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+            return solver.solve()
+        # Python runs signal handlers only between its own instructions, as in this callback.
+        pressed: list[bool] = []
+        solver.set_termination_callback(lambda _: bool(pressed))
+        signal.signal(signal.SIGINT, lambda *_: pressed.append(True))
+        try:
+            answer = solver.solve()
+        finally:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+        if pressed:
+            raise KeyboardInterrupt
+        return answer
 
 
 def _padded(count: int) -> int:

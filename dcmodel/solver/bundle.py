@@ -88,7 +88,7 @@ class Store:
         for element in self.elements:
             element.weight, element.idle = 0.0, element.idle + 1
         for element, weight in zip(self._plus_then_rest(), weights, strict=False):
-            if weight > 1e-9:
+            if weight > 1e-6:
                 element.weight, element.idle = weight, 0
         if k is not None:
             self.minus[k].idle = 0

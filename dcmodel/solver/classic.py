@@ -16,13 +16,15 @@ from dcmodel.solver.state import SMALLEST_RADIUS, Method, Outcome, Settings, Sta
 from dcmodel.solver.status import Status, Stop
 from dcmodel.solver.steps import Minimiser, Step
 
+PROBED_STEPS = 5
+"""How many centres in a row may come from probes, which the model should have found."""
+IDLE_TESTS = 6
+"""How often step 5 may fail with γ_max already down at γ_min."""
 FULL_BALANCE = 1 - 1e-9
 """Beyond this p, Δ⁻ is below what a QP resolves, and raising p again would loop for ever."""
 
 
 class Classic(Method):
-    line_search_trials = 20
-
     def __init__(
         self, function: Function, region: Region, run: Run, start: Sample, settings: Settings
     ) -> None:
@@ -36,13 +38,14 @@ class Classic(Method):
         self.expected = max(1.0, length(start.point) / 10)
         gamma = self.expected / (length(start.gradient) or 1.0)
         self.state = State(function, region, run, bundle, start, gamma, self.balance)
-        self.phi = 0.0
+        self.phi, self._probed_steps = 0.0, 0
 
     def begin(self) -> None:
         self._gamma_min = self._safe_gamma()
         self._gamma_max = self.increase * self._gamma_min
         self.state.p = self.balance
         self._convex: Step | None = None
+        self.line_search_trials, self._calls = 20, self.state.run.backend.calls
         self._tried: set[bytes] = set()
         self._nulls = self._tests = self._failures = 0
 
@@ -75,7 +78,9 @@ class Classic(Method):
         if step.predicted > -self._sigma and state.p < FULL_BALANCE:
             minimiser = Minimiser(state.run.backend, self.expected)
             self._convex = self._convex or minimiser.solve(step.model)
-            if step.predicted - self._convex.predicted > self.phi:
+            # If d_γ itself promises too little, raising p could only ever lead to step 5.
+            worthwhile = self._convex.predicted <= -max(self._sigma, self.phi)
+            if worthwhile and step.predicted - self._convex.predicted > self.phi:
                 state.p += self.reduction * (1 - state.p)
                 return True
         self._convex = None
@@ -84,13 +89,8 @@ class Classic(Method):
     def promising(self, step: Step) -> bool:
         if step.predicted > -self._sigma or not self.state.resolves(step.d):
             return False
-        # Steps that keep failing, or that only creep toward a pole, lead nowhere.
-        if (
-            self._failures > 3
-            or length(step.d) < 1e-3 * SMALLEST_RADIUS * self.state.size_of_x
-            and self._at_pole()
-        ):
-            self._tests = 10
+        if self._hopeless(step):
+            self._tests = IDLE_TESTS
             return False
         # In exact arithmetic a null step cuts its trial point off. With rounding it may recur.
         point = (self.state.centre.point + step.d).tobytes()
@@ -100,11 +100,16 @@ class Classic(Method):
         self.expected = length(step.d)
         return True
 
-    def _at_pole(self) -> bool:
+    def _hopeless(self, step: Step) -> bool:
+        """Whether the main iteration is going nowhere: its steps keep failing, or only creep toward a pole."""
         state = self.state
-        return bool(
-            state.function.hazards(state.centre, SMALLEST_RADIUS * state.size_of_x).singular
-        )
+        if (
+            self._failures > 3
+            or state.run.backend.calls - self._calls > 5 * state.bundle.capacity + 200
+        ):
+            return True
+        radius = SMALLEST_RADIUS * state.size_of_x
+        return step.length < radius and bool(state.function.hazards(state.centre, radius).singular)
 
     def _interpolated(self, step: Step, trial: Sample) -> float:
         """Kiwiel's γ: that of the minimum of a parabola through the predicted and actual change."""
@@ -114,7 +119,11 @@ class Classic(Method):
     def after_serious(self, step: Step, trial: Sample) -> Sample:
         # While a cut sets the length of the steps, a larger γ would only make the next one wild.
         wanted = min(self._interpolated(step, trial), 10 * step.binding_gamma)
+        if len(self._tried) > 1:  # Growing fast straight after a failure would only repeat it.
+            wanted = min(wanted, 1.5 * self.state.gamma)
         self.state.gamma = max(self.state.gamma, wanted)
+        if step.length > self.epsilon:
+            self._probed_steps = 0
         return trial
 
     def after_null(self, step: Step, trial: Sample, inserted: bool) -> None:
@@ -151,9 +160,13 @@ class Classic(Method):
                 Status.stationary, certificate=goldstein.certificate(state, hull, self.epsilon)
             )
         self._gamma_max -= self.reduction * (self._gamma_max - self._gamma_min)  # (3.5)
+        if not dropped:
+            # With the same bundle, steps 1 and 2 would lead back here until γ_max falls below γ.
+            lower = state.gamma - self.reduction * (state.gamma - self._gamma_min)
+            self._gamma_max = min(self._gamma_max, lower)
         self._tests += self._gamma_max < 2 * self._gamma_min and not dropped
         # By then σ is below what f or the QP resolves, and steps 1 to 5 would cycle for ever.
-        return self._by_probing() if self._tests > 5 else None
+        return self._by_probing() if self._tests >= IDLE_TESTS else None
 
     def _by_probing(self) -> Outcome:
         """Gather the subgradients that step 5 lacks directly. A probe may also find descent."""
@@ -164,7 +177,10 @@ class Classic(Method):
         found = goldstein.collect(state, self.epsilon, lambda _: self.delta, gain)
         if isinstance(found, Certificate):
             return Stop(Status.stationary, certificate=found)
-        return found or state.stalled(self._widest)
+        self._probed_steps += 1
+        return (
+            found if found and self._probed_steps <= PROBED_STEPS else state.stalled(self._widest)
+        )
 
     def _look_closer(self) -> Outcome:
         """Subgradients from both sides of a pole prove nothing, so leave the pole outside ε."""

@@ -32,4 +32,6 @@ def line_search(method: Method, step: Step, trial: Sample) -> Sample | None:
         if sample.finite and sample.gradient @ step.d >= slope:
             return sample
         ends[not sample.value <= state.centre.value + t * slope] = (t, sample)
+    # That should not happen with true subgradients, so do not pay as much for it again.
+    method.line_search_trials //= 2
     return None

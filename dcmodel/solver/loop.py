@@ -110,7 +110,8 @@ def _diverges(method: Method, previous: Sample, held_back: bool) -> bool:
             return True
         if not held_back:
             return False
-        step = 10 * step
+        # Entries that barely move are held by kinks or curvature, and would spoil a long step.
+        step = 10 * step * (np.abs(step) > 1e-2 * np.abs(step).max())
         trial, held_back = state.evaluate(step, "search", -state.centre.noise - 1e-300)
         if held_back:
             state.bundle.move_to(trial, method.phi)

@@ -106,6 +106,13 @@ class State:
                 f"The steps keep leaving the domain: {self.outside}. Add bounds or linear "
                 "constraints that keep the point inside it.",
             )
+        if self.function.external:
+            return Stop(
+                Status.stalled,
+                "No further progress was possible, and stationarity could not be certified. Check "
+                "the external subgradient against finite differences, and that the function is "
+                "continuous and free of noise. If so, solve again, or loosen epsilon and delta.",
+            )
         return Stop(Status.stalled)
 
 

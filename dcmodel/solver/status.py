@@ -29,8 +29,8 @@ class Status(StrEnum):
 
 
 _ADVICE = {
-    Status.stationary: "The point is stationary, with a certificate. It may be a local minimum "
-    "only: pass starts= to look for others.",
+    Status.stationary: "The point is stationary, with a certificate. If f is not convex, there "
+    "may be better points: pass starts= to look for them.",
     Status.stalled: "No further progress was possible, and stationarity could not be certified. "
     "Solve again from this point or another, rescale the model, or loosen epsilon and delta.",
     Status.unbounded: "The objective keeps improving without limit. Check its signs, or add "

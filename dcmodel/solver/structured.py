@@ -32,9 +32,9 @@ EXACT_NORMS = 30.0
 """A 2-norm stays a cone if its kink is within this many steps."""
 GROWTH = ((0.9, 10.0), (0.6, 3.0), (0.25, 1.0), (-np.inf, 0.5))
 """The factor on γ after a serious step, by the least ρ that earns it."""
-LOOSEST_GAP = 1e4
+LOOSEST_GAP = 1e5
 """By default a certificate's kinks must be so near that reaching them gains at most this many σ."""
-PROBED_STEPS = 20
+PROBED_STEPS = 8
 """How many steps may be found by probing alone, with no real progress between, before a stall."""
 
 
@@ -45,6 +45,7 @@ class _Attempts:
     nulls: int = 0
     shortened: bool = False
     boosts: int = 0
+    retreats: int = 0
     prunings: int = 0
     examined: bool = False
     last_trial: bytes = b""
@@ -70,8 +71,6 @@ class Structured(Method):
         self._reduction = settings.reduction or 0.999
         self._increase = settings.increase or 1e30
         self._balance = settings.balance or 0.9
-        # Without hidden kinks, a shorter step is always a remedy, and costs no evaluation.
-        self.line_search_trials = 10 if function.opaque else 0
         capacity = default_capacity(function.size) if function.opaque else 10
         bundle = Store(start, settings.bundle_size or capacity)
         units = function.units
@@ -82,7 +81,8 @@ class Structured(Method):
         self._secants = metric.Secants()
         self._local: Local | None = None
         self._last: Step | None = None
-        self._attempts, self._endgame = _Attempts(), _Endgame()
+        self._attempts = _Attempts()
+        self._renew()
         self._timid = 0
         self._closeness, self._streak, self.phi = 1.0, 1, 0.0
 
@@ -124,7 +124,11 @@ class Structured(Method):
         """Whether f is all but 0 and on its way there, which no relative test would ever see."""
         state, small = self.state, self._endgame.tightening * self._small_decrease()
         short = step.length <= 10 * self._tolerances.radius * state.size_of_x
-        return short and 1e-2 * abs(state.centre.value) <= -step.predicted <= small
+        if short:
+            return 1e-2 * abs(state.centre.value) <= -step.predicted <= small
+        # A long step for so little, with no curvature to blame, runs along a flat valley.
+        least = max(abs(state.centre.value), -step.bound)
+        return step.model.metric is None and least <= 1e3 * small
 
     def _radius(self, tolerances: scales.Tolerances | None = None) -> float:
         default = (tolerances or self._tolerances).radius * self.state.size_of_x
@@ -218,9 +222,14 @@ class Structured(Method):
             trial, self._timid = extended(state, step, trial), 0
         return self._move(trial, step)
 
+    def _renew(self) -> None:
+        self._endgame = _Endgame()
+        # Without hidden kinks, a shorter step is always a remedy, and costs no evaluation.
+        self.line_search_trials = 10 if self.state.function.opaque else 0
+
     def _move(self, centre: Sample, step: Step | None) -> Sample:
         if self.state.centre.value - centre.value > 1e4 * self._small_decrease():
-            self._endgame = _Endgame()
+            self._renew()
         self._last = step or self._last
         return centre
 
@@ -261,7 +270,7 @@ class Structured(Method):
 
     def conclude(self, step: Step | None) -> Outcome:
         state = self.state
-        if step is not None and not self._vanishing(step) and self._boost(step):
+        if step and not self._vanishing(step) and (self._sharpen(step) or self._boost(step)):
             return None
         self._attempts.examined = True
         hazards = state.function.hazards(state.centre, self.epsilon)
@@ -283,12 +292,33 @@ class Structured(Method):
         self.epsilon = self._radius()
         return True
 
+    def _sharpen(self, step: Step) -> bool:
+        """Pose the QP again in a more accurate form, if its accuracy is what ended the steps."""
+        state, attempts, branches = self.state, self._attempts, self.local.branches
+        if (branches.in_norm & ~branches.linearised & (branches.distances > self.epsilon)).any():
+            # A cone whose kink is far, on the scale of the last steps, loses them in cancellation.
+            self._local = replace(self.local, branches=replace(branches, reach=self.epsilon))
+            return True
+        if step.objective > self._small_decrease() and attempts.retreats < 3 and step.length > 0:
+            # An answer worse than d = 0: Clarabel's error grows with the length of the step.
+            attempts.retreats, attempts.shortened = attempts.retreats + 1, True
+            self.expected = 1e-3 * step.length
+            scale = max(step.objective, abs(step.bound))
+            state.gamma = min(state.gamma, self.expected**2 / scale)
+            return True
+        return False
+
     def _boost(self, step: Step) -> bool:
         """Raise γ if it may be hiding a decrease along a flat direction."""
         state, attempts = self.state, self._attempts
         hidden = step.length / state.gamma * state.size_of_x
         binds = attempts.boosts == 0 or step.length**2 / state.gamma > 1e-3 * abs(step.bound)
-        if hidden > 1e4 * self._sigma and binds and not attempts.shortened and attempts.boosts < 3:
+        if (
+            hidden > 1e4 * self._small_decrease()
+            and binds
+            and not attempts.shortened
+            and attempts.boosts < 3
+        ):
             attempts.boosts += 1
             state.gamma *= 1e3
             return True
@@ -311,12 +341,14 @@ class Structured(Method):
         )
         usable = 0.0 if self._attempts.shortened else state.gamma
         state.gamma = max(10 * moved**2 / (state.centre.value - found.value), usable)
-        if moved <= self.epsilon:
+        if moved <= self._radius(scales.OPAQUE):
             # A probe found what the model could not see, so its far cuts or H are misleading.
             self._endgame.tightening /= 10
+            self._endgame.probed_steps += 1
             self._secants.forget()
             if len(state.bundle.minus) > 1:
                 state.bundle.drop_beyond(100 * self.epsilon)
+            return state.stalled() if self._endgame.probed_steps > PROBED_STEPS else found
         return self._move(found, self._examiner.found_by)
 
     def _persevere(self, step: Step) -> Outcome:
@@ -339,8 +371,7 @@ class Structured(Method):
         if self._secants.estimate is not None:
             self._secants.forget()
             return None
-        endgame.probed_steps += 1
-        gain = 2 * self.phi if endgame.probed_steps <= PROBED_STEPS else np.inf
+        gain = 2 * self.phi if endgame.probed_steps < PROBED_STEPS else np.inf
         # The values of f may be too coarse to bring the centre within ε, but not within this.
         radius = self._radius(scales.OPAQUE)
         radius = self.epsilon if state.function.hazards(state.centre, radius).singular else radius
