@@ -89,7 +89,7 @@ def many_starts(
 ) -> list[Start]:
     """The starts of a multistart. The user's own comes first."""
     if isinstance(starts, int):
-        points = _spread(variables, region, own.point, starts - 1, seed)
+        points = spread(variables, region, own.point, starts - 1, seed)
         return [own, *(Start(point, np.ones(len(point), dtype=bool)) for point in points)]
     if hasattr(starts, "to_numpy"):
         starts = starts.to_numpy()
@@ -110,7 +110,7 @@ def many_starts(
     return listed
 
 
-def _spread(
+def spread(
     variables: Sequence[Variable], region: Region, centre: Array, count: int, seed: int
 ) -> Array:
     """Quasi-Monte Carlo points within the bounds, or around the start where one is missing."""

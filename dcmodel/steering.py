@@ -17,6 +17,7 @@ from dcmodel.solver.loop import FAR
 from dcmodel.solver.run import Run
 from dcmodel.solver.scales import first_length
 from dcmodel.solver.status import Status, Stop
+from dcmodel.starts import spread
 
 Descend = Callable[
     [Function, Sample, Options, Callable[[Sample], bool] | None], tuple[Stop, Sample]
@@ -88,7 +89,7 @@ class Steering:
             setbacks = setbacks + 1 if violations.max() > 0.9 * least else 0
             least = min(least, violations.max())
             if setbacks >= 2:
-                restored = self._restore([centre, first])
+                restored = self._restore([centre.point, first.point, *self._elsewhere(first.point)])
                 if isinstance(restored, Stop):
                     return restored
                 centre, penalty.weights, setbacks = restored, 10 * penalty.weights, 0
@@ -129,7 +130,7 @@ class Steering:
             return centre
         # The constraints' slopes change fast, so measure them where they will matter.
         function = self._instance.violation()
-        _, centre = self._least_violation(function, centre)
+        _, centre = self._least_violation(function, centre.point)
         penalty.weights = penalty.natural_weights(function, centre)
         return centre
 
@@ -148,23 +149,34 @@ class Steering:
         value, _, feasible = judge(run.evaluate(function, point, "probe")[0])
         return feasible and judge(start)[0] - value > (start.value - centre.value) / 2
 
-    def _least_violation(self, function: Function, origin: Sample) -> tuple[Stop, Sample]:
-        start, _ = self._run.evaluate(function, origin.point, "search", np.inf)
+    def _least_violation(self, function: Function, origin: Array) -> tuple[Stop, Sample]:
+        start, _ = self._run.evaluate(function, origin, "search", np.inf)
+        if not start.finite:
+            return Stop(Status.stalled), start
         options = replace(self._options, method="structured", epsilon=None, delta=None)
         stop, centre = self._descend(function, start, options, lambda centre: centre.value == 0)
         self._penalty.measure(function, centre)
         self._run.consider(centre)
         return stop, centre
 
-    def _restore(self, origins: list[Sample]) -> Sample | Stop:
+    def _elsewhere(self, point: Array) -> list[Array]:
+        """A few other places to look for a feasible point, while that is cheap."""
+        region, count = self._instance.region, 4 if len(point) <= 100 else 0
+        points = spread(self._instance.formulation.variables, region, point, count, seed=0)
+        return [region.move(point, other - point, self._run.backend) for other in points]
+
+    def _restore(self, origins: list[Array]) -> Sample | Stop:
         """Minimise the violation alone. Either that finds a feasible point, or none is near."""
         function, penalty, found = self._instance.violation(), self._penalty, []
         for origin in origins:
             stop, centre = self._least_violation(function, origin)
-            if penalty.judge(centre)[2]:
-                return centre
-            found.append((stop, centre))
+            if centre.finite:
+                if penalty.judge(centre)[2]:
+                    return centre
+                found.append((stop, centre))
         stop, centre = min(found, key=lambda pair: pair[1].value)
+        # The last run is the one that the result's bundle and model describe.
+        stop, centre = self._least_violation(function, centre.point)
         if (best := self._run.best) is not None and penalty.judge(best)[2]:
             return self._run.evaluate(function, best.point, "search", np.inf)[0]
         return Stop(

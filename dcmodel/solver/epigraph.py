@@ -93,9 +93,7 @@ class Epigraph:
             linked = select @ model.links
             self.rows, self.limits = self.rows + linked @ values, self.limits - linked @ shifts
 
-        slopes = row_lengths(model.tangents) * working
-        slopes = np.maximum.reduceat(slopes, model.starts) if total else slopes
-        slopes = np.where(slopes > 0, slopes, slopes.max(initial=0.0) or 1.0)
+        slopes = _node_slopes(model, working | (choice != 0))
         self.units = np.concatenate([model.units, slopes[free], slopes[owner[linear[summed]]]])
 
     def weights(self, duals: Array) -> Array:
@@ -108,3 +106,17 @@ class Epigraph:
         totals[self._round] = np.repeat(duals[self._heads], self.cones - 1)
         known = self.working & (totals > 0)
         return model.admissible(shares / np.where(known, totals, 1.0), known, self._choice)
+
+
+def _node_slopes(model: BranchModel, rows: Mask) -> Array:
+    """How fast each node can change through these rows: the unit of its variable."""
+    own, slopes = row_lengths(model.tangents), np.zeros(len(model.count))
+    for _ in range(model.depth):
+        previous = slopes
+        # A row that is flat on the active branches inside it still moves with the others.
+        slopes = np.maximum.reduceat(
+            np.where(own > 0, own, model.links @ slopes) * rows, model.starts
+        )
+        if slopes.all() or np.array_equal(slopes, previous):
+            break
+    return np.where(slopes > 0, slopes, slopes[slopes > 0].min() if slopes.any() else 1.0)

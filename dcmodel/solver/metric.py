@@ -63,7 +63,7 @@ def hessian(jacobian: sp.csr_array, inner: sp.csr_array) -> Matrix | None:
         return full.T @ (inner @ full)
     counts = np.diff(jacobian.indptr)
     long = counts[counts > LONG_ROW]
-    if size > DENSE and long.sum() < size**2 / 8 and len(long) and long @ long > 20 * size:
+    if size > DENSE and long.sum() < size**2 / 2 and len(long) and long @ long > 20 * size:
         return None
     if size > DENSE and 4 * jacobian.nnz >= rows * size:
         full = jacobian.toarray()

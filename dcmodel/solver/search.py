@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dcmodel.arrays import Array, generic_direction, length
+from dcmodel.arrays import Array, generic_direction, length, row_lengths
 from dcmodel.oracle.function import Sample
 from dcmodel.solver import choices
 from dcmodel.solver.local import Local
@@ -28,8 +28,9 @@ class Search:
         self.step: Step | None = None
         """The latest step that was tried."""
         branches, centre = local.branches, state.centre
-        slope = length(branches.gross_slope(local.weights) * state.units)
-        slope = slope or float(np.abs(branches.tangents).max(initial=0.0)) or 1.0
+        flows = branches.flows(local.weights)[branches.owner]
+        steepest = (flows * row_lengths(branches.tangents)).max(initial=0.0)
+        slope = max(length(branches.gross_slope(local.weights) * state.units), steepest) or 1.0
         self._reach = max(length(centre.point / state.units), state.size_of_x)
         self._model = branches_alone(
             branches,
