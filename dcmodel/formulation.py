@@ -116,7 +116,8 @@ class Formulation:
         if not (usable := offsets < np.inf).all():
             culprit = self.constraints[self.owners[entries[~usable][0]]]
             raise InvalidValue(
-                f"The constraint {ex.describe(culprit)} is not finite. Check its data and parameters."
+                f"The constraint {ex.describe(culprit)} is not finite. "
+                "Check its data and parameters."
             )
         kept = np.flatnonzero(offsets > -np.inf)
         equalities = int(self.equal[entries[kept]].sum())

@@ -26,7 +26,6 @@ _ELSEWHERE = {
     "max_iters": "max_evaluations",
     "maxfev": "max_evaluations",
     "disp": "verbose",
-    "solver": "method",
     "random_state": "seed",
 }
 """What other libraries call our options."""

@@ -184,16 +184,19 @@ class Problem:
                 )
                 return _asks_to_stop(options, record)
 
+            result = None
             try:
                 cut_short = multistart.run_starts(instance, options, starts, finished, observe)
             finally:
                 if any(not math.isnan(outcome.value) for outcome in finished.values()):
                     result = _combined(instance, finished, cut_short, time.perf_counter() - began)
                     self._adopt(result)
-            if all(outcome.error is not None for outcome in finished.values()):
-                raise finished[min(finished)].error  # type: ignore[misc]
-            result = _combined(instance, finished, cut_short, time.perf_counter() - began)
-            self._adopt(result)
+            errors = [finished[i].error for i in sorted(finished)]
+            if errors[0] is not None and all(errors):
+                raise errors[0]
+            if result is None:  # Contradictory constraints, at points where f is not defined.
+                result = _combined(instance, finished, cut_short, time.perf_counter() - began)
+                self._adopt(result)
             progress.ended(result)
         return result
 

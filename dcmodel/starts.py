@@ -64,7 +64,8 @@ def _assignments(key: Any, value: Any, role: str) -> list[tuple[Variable, Array]
     array = real_array(value, f"The start of {describe(target)}")
     if array.shape not in ((), target.shape):
         raise InvalidValue(
-            f"The start of {describe(target)} has shape {array.shape}. Give it shape {target.shape}."
+            f"The start of {describe(target)} has shape {array.shape}. "
+            f"Give it shape {target.shape}."
         )
     array = np.broadcast_to(array, target.shape)
     if isinstance(target, Variable):

@@ -161,7 +161,13 @@ CURVED = {
 }
 
 
-ALSO_CLASSIC = ["circle", "two pieces, right", "complementarity", "penalty falls steeply", "external"]
+ALSO_CLASSIC = [
+    "circle",
+    "two pieces, right",
+    "complementarity",
+    "penalty falls steeply",
+    "external",
+]
 
 
 @pytest.mark.parametrize(

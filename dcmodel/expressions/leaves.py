@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import os
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -137,8 +137,24 @@ class Variable(Named):
     _prefix = "var"
 
     def __init__(
-        self, shape: Any = (), *, name: str | None = None, value: Any = None, bounds: Any = None
+        self,
+        shape: Any = (),
+        *lengths: NoReturn,
+        name: str | None = None,
+        value: Any = None,
+        bounds: Any = None,
+        **attributes: NoReturn,
     ) -> None:
+        if lengths:
+            raise InvalidType(
+                "Variable takes one shape and then keywords. Write Variable((2, 3), name=...)."
+            )
+        if attributes:
+            raise InvalidType(
+                f"Variable has no argument {next(iter(attributes))!r}. It takes name, value and "
+                "bounds, such as bounds=(0, None) for a non-negative variable. Every variable is "
+                "real and continuous."
+            )
         super().__init__(shape, name, value)
         self._lower, self._upper = _checked_bounds(bounds, self._shape, self._name)
         # Random, because a counter would repeat in another process, forked or not.

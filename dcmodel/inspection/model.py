@@ -31,6 +31,8 @@ class DCModel:
     array([-1.])
     """
 
+    _model: Model
+
     def __init__(self, plus: Any, minus: Any, p: float = 0.5, gamma: float = 1.0) -> None:
         convex, concave = _cuts(plus, "plus"), _cuts(minus, "minus")
         if convex.slopes.shape[1] != concave.slopes.shape[1]:

@@ -29,7 +29,7 @@ def _number(value: float) -> Any:
 
 
 def _affine(row: Array, symbols: Sequence[Any], constant: float = 0.0) -> Any:
-    terms = [_number(row[i]) * symbols[i] for i in np.flatnonzero(row)]
+    terms = [_number(row[i]) * symbols[i] for i in np.flatnonzero(row).tolist()]
     return sympy.Add(*terms, _number(constant))
 
 
@@ -60,15 +60,15 @@ def _branch_model(model: BranchModel, step: Sequence[Any]) -> Any:
     slopes, links = sp.csr_array(model.slopes), sp.csr_array(model.links)
     nodes: dict[int, Any] = {}
 
-    def row(i: int) -> Any:
+    def row(i: Any) -> Any:
         own, inner = (slice(*matrix.indptr[i : i + 2]) for matrix in (slopes, links))
         symbols = [step[j] for j in slopes.indices[own]] + [node(j) for j in links.indices[inner]]
         return _affine(np.append(slopes.data[own], links.data[inner]), symbols, model.offsets[i])
 
-    def node(k: int) -> Any:
+    def node(k: Any) -> Any:
         if k not in nodes:
             rows = np.flatnonzero(model.owner == k)
-            base = _number(model.active[rows] @ model.offsets[rows])
+            base = _number(float(model.active[rows] @ model.offsets[rows]))
             if model.concave[k] or model.linearised[rows[0]]:
                 rows = rows[model.active[rows] != 0]
                 nodes[k] = _affine(model.active[rows], [row(i) for i in rows]) - base

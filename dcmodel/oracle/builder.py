@@ -111,8 +111,8 @@ class Builder:
         Merged operations share their ``settings`` and have their ``factors`` concatenated. One
         that cannot be merged passes ``alone``, which then identifies its settings.
         """
-        family = (kind, settings if alone is None else alone, width, len(inputs))
-        key = (
+        family: Any = (kind, settings if alone is None else alone, width, len(inputs))
+        key: Any = (
             family,
             shape,
             *(fingerprint(slot.positions) for slot in inputs),
@@ -128,7 +128,7 @@ class Builder:
         kinked = any(lives) and (issubclass(kind, Kink | Select) or any(s.kinked for s in inputs))
         self._known[key] = slot = Slot(self._allocate(shape, size), level, any(lives), kinked)
         if size:
-            batch = (level, family, lives, None if alone is None and size < GATHERED else key)
+            batch: Any = (level, family, lives, None if alone is None and size < GATHERED else key)
             operation = _Operation(kind, settings, factors, inputs, width, slot, self.term)
             self._batches.setdefault(batch, []).append(operation)
         return slot

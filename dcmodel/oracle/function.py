@@ -19,7 +19,6 @@ from dcmodel.oracle.steps import BlackBox
 from dcmodel.oracle.structure import Structure
 from dcmodel.oracle.tape import Sweep, Tape
 
-
 UNEVEN = 50.0
 
 

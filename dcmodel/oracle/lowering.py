@@ -279,7 +279,7 @@ class Lowering:
             return self._sum(groups)
         if groups.positions.shape[-1] == 1:
             return self._abs(groups.at(groups.positions[..., 0]))
-        # The branch model needs a norm to grow with every kink inside it. With abs between, it does.
+        # The branch model needs a norm to grow with every kink inside it, which abs ensures.
         return self._group(kinks.Norm, self._abs(groups) if groups.kinked else groups)
 
     def _reduce(self, op: ops.Reduce, groups: Slot) -> Slot:
@@ -305,7 +305,7 @@ class Lowering:
         return rules[op.name]()
 
     def _largest_magnitude(self, groups: Slot) -> Slot:
-        """One maximum over both signs, which makes QPs a third the size of abs inside max."""
+        """One maximum over both signs, which makes far smaller QPs than abs inside max."""
         if groups.unsigned:
             return self._group(kinks.Largest, groups, 1.0, 1)
         negated = self.scale(np.array(-1.0), groups)

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from dcmodel.arrays import ROUNDING, Array, Indices, Mask, assemble
+from dcmodel.arrays import ROUNDING, Array, Indices, Mask, Matrix, assemble
 from dcmodel.oracle import memory
 from dcmodel.oracle.branches import BranchModel
 from dcmodel.oracle.jacobian import LocalJacobian, entry_counts, reader_counts
@@ -254,7 +254,7 @@ class Structure:
 
 def _rows_with(
     kept: Mask, rows: Indices, columns: Indices, values: Array, shape: tuple[int, int], sparse: bool
-) -> Array | sp.csr_array:
+) -> Matrix:
     """The matrix of the kept entries, which are already in the order of their rows."""
     rows, columns, values = rows[kept], columns[kept], values[kept]
     if not sparse:

@@ -23,7 +23,7 @@ TEMPLATE_ENTRIES = 4096
 one. Larger templates take too long to compile."""
 
 LONG = 3000
-"""A problem with more variables and constraints may take seconds, so Ctrl-C must be able to end it."""
+"""With more variables and constraints, a problem may take seconds, and Ctrl-C must end it."""
 
 _SETTINGS = {
     "solver": "CLARABEL",

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -55,7 +56,8 @@ def choice_along(branches: BranchModel, step: Array) -> tuple[float, Array]:
 
 def sampled_choices(branches: BranchModel, radius: float, count: int) -> list[Array]:
     """The choices along the best of many short steps. Trying a step costs no evaluation."""
-    size, found = len(branches.root_slope), {}
+    size = len(branches.root_slope)
+    found: dict[int, tuple[Any, ...]] = {}
     steps = [generic_direction(size, seed) for seed in range(1, 8 * count)]
     steps += [np.eye(1, size, i)[0] for i in range(min(size, 4 * count))]
     for step in [-branches.root_slope / (np.linalg.norm(branches.root_slope) or 1.0), *steps]:

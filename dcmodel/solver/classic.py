@@ -46,7 +46,7 @@ class Classic(Method):
         self.state.p = self.balance
         self._convex: Step | None = None
         self.line_search_trials, self._calls = 20, self.state.run.backend.calls
-        self._tried: set[bytes] = set()
+        self._tried: set[int] = set()
         self._nulls = self._tests = self._failures = 0
 
     def _safe_gamma(self) -> float:
@@ -93,7 +93,7 @@ class Classic(Method):
             self._tests = IDLE_TESTS
             return False
         # In exact arithmetic a null step cuts its trial point off. With rounding it may recur.
-        point = (self.state.centre.point + step.d).tobytes()
+        point = hash((self.state.centre.point + step.d).tobytes())
         if point in self._tried:
             return False
         self._tried.add(point)
@@ -101,12 +101,10 @@ class Classic(Method):
         return True
 
     def _hopeless(self, step: Step) -> bool:
-        """Whether the main iteration is going nowhere: its steps keep failing, or only creep toward a pole."""
+        """Whether the steps from this centre keep failing, or only creep toward a pole."""
         state = self.state
-        if (
-            self._failures > 3
-            or state.run.backend.calls - self._calls > 5 * state.bundle.capacity + 200
-        ):
+        spent = state.run.backend.calls - self._calls
+        if self._failures > 3 or spent > 5 * state.bundle.capacity + 200:
             return True
         radius = SMALLEST_RADIUS * state.size_of_x
         return step.length < radius and bool(state.function.hazards(state.centre, radius).singular)
@@ -129,13 +127,10 @@ class Classic(Method):
     def after_null(self, step: Step, trial: Sample, inserted: bool) -> None:
         state = self.state
         self._nulls += 1
+        far = state.bundle.error_of(trial) > -10 * step.predicted
         if not inserted:
             state.gamma -= self.reduction * (state.gamma - self._gamma_min)
-        elif (
-            self._nulls > 3
-            and state.bundle.error_of(trial) > -10 * step.predicted
-            or self._nulls > 3 * state.bundle.capacity
-        ):
+        elif self._nulls > (3 if far else 3 * state.bundle.capacity):
             state.gamma, self._nulls = self._interpolated(step, trial), 0
 
     def shorten(self, step: Step) -> None:

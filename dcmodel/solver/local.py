@@ -73,7 +73,8 @@ class Local:
     def metric(self) -> Metric | None:
         if self._factors is None:
             return None if self.estimate is None else Metric(self.estimate)
-        exact = metric.convexify(self.hessian, *self._factors, lambda: self.ridge.normals)
+        jacobian, inner = self._factors
+        exact = metric.convexify(self.hessian, jacobian, inner, lambda: self.ridge.normals)
         return exact if self.estimate is None else exact.plus(self.estimate)
 
     @cached_property

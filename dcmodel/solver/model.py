@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from dcmodel.arrays import Array, Indices, Mask, Matrix, dense, join, length, row_lengths, scaled
+from dcmodel.arrays import Array, Mask, Matrix, dense, join, length, row_lengths, scaled
 from dcmodel.oracle.branches import BranchModel
 from dcmodel.solver.backend import QuadraticProgram
 from dcmodel.solver.epigraph import Epigraph

@@ -80,4 +80,4 @@ def _factor(P: Matrix, A: Matrix) -> Callable[[Array], Array] | None:
         solver = qdldl.Solver(sp.csc_matrix(system + sp.diags_array(1e-8 * signs)), upper=True)
     except (ValueError, RuntimeError):
         return None
-    return solver.solve  # type: ignore[no-any-return]
+    return solver.solve

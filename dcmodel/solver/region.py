@@ -38,7 +38,7 @@ class Limits:
 
 
 class Region:
-    """The points within the bounds at which ``matrix @ x <= right``, or ``==`` in the first rows."""
+    """The points within the bounds with ``matrix @ x <= right``, or ``==`` in the first rows."""
 
     def __init__(
         self, lower: Array, upper: Array, matrix: Matrix, right: Array, equalities: int

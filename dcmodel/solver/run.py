@@ -107,7 +107,8 @@ class Run:
         record = Record(
             self.sign * value + 0.0,
             "null" if label == "serious" and not accepted else label,
-            *map(float, parameters),
+            float(parameters[0]),
+            float(parameters[1]),
             self.seconds,
             violation,
             bool(accepted),

@@ -95,7 +95,9 @@ class Search:
             return None
         direction = gradient * state.units
         step = -1e-6 * state.size_of_x * state.units * direction / length(direction)
-        trial, lower = state.evaluate(step, "probe", min(1e-2 * gradient @ step, -self._gain))
+        trial, lower = state.evaluate(
+            step, "probe", min(1e-2 * float(gradient @ step), -self._gain)
+        )
         return trial if lower else None
 
     def off_saddle(self) -> Sample | None:
@@ -122,7 +124,7 @@ class Search:
         flat = unmoved & (local.branches.gross_slope(local.weights) == 0)
         if unmoved.all() and state.function.opaque:
             flat = unmoved
-        for seed in range(min(np.count_nonzero(flat), 3)):
+        for seed in range(min(int(flat.sum()), 3)):
             direction = flat * generic_direction(len(flat), seed + 1) * state.units
             for share in PROBE_LENGTHS:
                 for sign in (1.0, -1.0):

@@ -58,7 +58,7 @@ class State:
 
     @property
     def size_of_x(self) -> float:
-        """The scale of x, in ``units``. Near 0 it is the scale at which the solve has worked, up to 1."""
+        """The scale of x in ``units``. Near 0 it is that of the earlier centres, up to 1."""
         largest = np.abs(self.centre.point / self.units).max()
         return float(max(largest, min(1.0, self.extent or 1.0)))
 

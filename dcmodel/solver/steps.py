@@ -173,7 +173,7 @@ class Minimiser:
         single = chosen & (branches.count[branches.owner] == 1)
         rows = outside & ~single & (excess > 0)
         rows &= branches.reached(rows | working | (choice != 0))[branches.owner]
-        found, most = np.flatnonzero(rows), max(np.count_nonzero(working) // 2, FEW_ROWS // 2)
+        found, most = np.flatnonzero(rows), max(int(working.sum()) // 2, FEW_ROWS // 2)
         if len(found) <= most:
             return found
         # Half are the first that the step crosses. Neighbouring rows are often alike, so the other
