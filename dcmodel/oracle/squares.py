@@ -8,6 +8,7 @@ from __future__ import annotations
 from typing import Any, Protocol
 
 import numpy as np
+import scipy.sparse as sp
 
 from dcmodel.arrays import Array, dense
 from dcmodel.expressions import Expression, ops, smooth
@@ -17,6 +18,8 @@ NESTING = 50
 """How deep the search follows operations other than addition."""
 LARGEST_FORM = 2000
 """The most rows of a Q that is factorised to see whether x'Qx is a sum of squares."""
+LARGEST_GROUPS = 1_000_000
+"""The most entries into which G @ x**2 is unfolded."""
 
 
 class Lowered(Protocol):
@@ -101,7 +104,30 @@ def _squares(node: Expression, lowered: Lowered, depth: int) -> Slot | None:
                 inner = weighted(dense(constant), other)
                 return inner and inner.at(inner.positions.ravel())
         return _quadratic_form(args[0], args[1], lowered)
+    if op is ops.MATMUL and node.ndim == 1:
+        left, right = constants
+        if left is not None and left.ndim == 2:
+            return _grouped(left, args[1], lowered, depth)
+        if right is not None and right.ndim == 2:
+            return _grouped(right.T, args[0], lowered, depth)
     return None
+
+
+def _grouped(weights: Any, squares: Expression, lowered: Lowered, depth: int) -> Slot | None:
+    """G @ v with G >= 0 and squares in v, which is how the norms of groups are often written."""
+    inner = norm_argument(squares, lowered, depth)
+    if inner is None:
+        return None
+    matrix = sp.csr_array(weights)
+    counts = np.diff(matrix.indptr)
+    width = int(counts.max(initial=0))
+    if not width or (matrix.data < 0).any() or width * len(counts) > LARGEST_GROUPS:
+        return None
+    # A short row is filled up with its last entry, at a weight of 0.
+    at = np.minimum(matrix.indptr[:-1, None] + np.arange(width), matrix.indptr[1:, None] - 1)
+    factors = np.sqrt(matrix.data[at]) * (np.arange(width) < counts[:, None])
+    entries = lowered.scale(factors[..., None], inner.at(inner.positions[matrix.indices[at]]))
+    return entries.at(entries.positions.reshape(len(counts), -1))
 
 
 def _self_product(left: Expression, right: Expression, lowered: Lowered) -> Slot | None:

@@ -82,16 +82,17 @@ class Step:
         return slopes
 
     def push(self, slopes: Slopes, tangent: Array) -> None:
-        total = np.zeros((self.out.stop - self.out.start) * self.width)
+        outputs = self.out.stop - self.out.start
+        total = np.zeros(outputs * self.width)
         for source, slope in zip(self.sources, slopes, strict=True):
             if source.live:
                 total += product(slope, source.read(tangent))
-        tangent[self.out] = total.reshape(-1, self.width).sum(axis=1)
+        tangent[self.out] = total.reshape(outputs, self.width).sum(axis=1)
 
     def pull(self, slopes: Slopes, adjoint: Array, guarded: bool) -> None:
         """Pass the adjoint back. If ``guarded``, a zero factor also cancels NaN and infinity."""
         seed = adjoint[self.out]
-        if self.width > 1:
+        if self.width != 1:
             seed = np.repeat(seed, self.width)
         for source, slope in zip(self.sources, slopes, strict=True):
             if source.live:
