@@ -33,10 +33,9 @@ class Hull:
     def norm(self) -> float:
         return length(self.vector)
 
-    @property
-    def gross(self) -> float:
-        """The norm if nothing cancelled."""
-        return float(self.weights @ [length(sample.gradient) for sample in self.samples])
+    def gross(self, factors: Array | float = 1.0) -> float:
+        """The norm if nothing cancelled, with each variable's slopes multiplied by a factor."""
+        return float(self.weights @ [length(factors * s.gradient) for s in self.samples])
 
     def support(self) -> list[Sample]:
         return [s for s, weight in zip(self.samples, self.weights, strict=True) if weight > 0]

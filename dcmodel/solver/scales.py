@@ -60,7 +60,7 @@ def size_near_zero(state: State) -> float:
 
 def resolution(state: State) -> float:
     """φ: the least change in f that means anything, given the rounding of f and of x."""
-    rounded_x = ROUNDING * np.abs(state.centre.gradient * state.units).max() * state.size_of_x
+    rounded_x = ROUNDING * np.abs(state.centre.gradient * state.units * state.sizes).max()
     return float(max(4 * state.centre.noise, rounded_x, 1e-28 * size_near_zero(state), 1e-300))
 
 
@@ -84,5 +84,5 @@ def allowed_slopes(state: State, gross: Array, metric: Metric | None) -> Array:
     units = np.broadcast_to(state.units, len(gross))
     floor = max(1e-13 * (gross * units).max(), TRANSPARENT.floor * typical_slope(state)) / units
     if metric is not None:
-        gross = gross + metric.bound(units) * state.size_of_x
+        gross = gross + metric.bound(units * state.sizes)
     return np.asarray(TRANSPARENT.cancellation * gross + floor)

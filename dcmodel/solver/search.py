@@ -18,6 +18,8 @@ from dcmodel.solver.steps import SLACK, Minimiser, Step
 CORRECTIONS = 3
 PROBE_LENGTHS = (1e-1, 1e-3)
 """Relative to the size of x."""
+BLIND_LENGTHS = (1e-5, 1e-7, 1e2, 1e5)
+"""These are tried as well while x has only ever been 0, so that its size is a guess."""
 
 
 class Search:
@@ -32,6 +34,7 @@ class Search:
         steepest = (flows * row_lengths(branches.tangents)).max(initial=0.0)
         slope = max(length(branches.gross_slope(local.weights) * state.units), steepest) or 1.0
         self._reach = max(length(centre.point / state.units), state.size_of_x)
+        self._probe_lengths = PROBE_LENGTHS + (() if state.extent else BLIND_LENGTHS)
         self._model = branches_alone(
             branches,
             centre.gradient,
@@ -105,7 +108,7 @@ class Search:
         state, local = self._state, self._local
         if (direction := local.downward_curve()) is None:
             return None
-        for share in PROBE_LENGTHS:
+        for share in self._probe_lengths:
             for sign in (1.0, -1.0):
                 step = sign * share * state.size_of_x * direction / length(direction / state.units)
                 trial, lower = state.evaluate(step, "probe", -self._gain)
@@ -126,7 +129,7 @@ class Search:
             flat = unmoved
         for seed in range(min(int(flat.sum()), 3)):
             direction = flat * generic_direction(len(flat), seed + 1) * state.units
-            for share in PROBE_LENGTHS:
+            for share in PROBE_LENGTHS if seed else self._probe_lengths:
                 for sign in (1.0, -1.0):
                     step = (
                         sign * share * state.size_of_x * direction / length(direction / state.units)

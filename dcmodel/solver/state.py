@@ -20,6 +20,8 @@ from dcmodel.solver.steps import Step
 
 SMALLEST_RADIUS = 1e-9
 """Relative to the size of x: a pole or a jump this near counts as being at the point."""
+LIKE_SIZES = 1e3
+"""Variables whose sizes are within this factor of each other share one scale."""
 
 
 @dataclass(frozen=True)
@@ -61,6 +63,12 @@ class State:
         """The scale of x in ``units``. Near 0 it is that of the earlier centres, up to 1."""
         largest = np.abs(self.centre.point / self.units).max()
         return float(max(largest, min(1.0, self.extent or 1.0)))
+
+    @property
+    def sizes(self) -> Array:
+        """`size_of_x` for each variable, so that a huge one does not set the scale of the rest."""
+        own = np.maximum(np.abs(self.centre.point / self.units), 1.0)
+        return np.asarray(np.minimum(self.size_of_x, LIKE_SIZES * own))
 
     def limits(self) -> Limits | None:
         return None if self.region.unrestricted else self.region.at(self.centre.point)

@@ -106,9 +106,13 @@ class Examiner:
     def by_probing(self, radius: float, gain: float) -> Certificate | Sample | None:
         self.found_by = None
         floor = scales.OPAQUE.floor * scales.typical_slope(self.state)
+        shares = self.state.sizes / self.state.size_of_x
 
         def tolerance(hull: goldstein.Hull) -> float:
-            return self.delta or max(self.tolerances.cancellation * hull.gross, floor)
+            # What cancels in a small variable does not excuse a slope along a huge one.
+            left = length(shares * hull.vector) / hull.norm if hull.norm else 1.0
+            gross = min(hull.gross(), hull.gross(shares) / left)
+            return self.delta or max(self.tolerances.cancellation * gross, floor)
 
         return goldstein.collect(self.state, radius, tolerance, gain)
 
