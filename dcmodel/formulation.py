@@ -113,7 +113,8 @@ class Formulation:
             tape = self._checker.tape
             with np.errstate(all="ignore"):
                 matrix, offsets = affine.coefficients(tape, tape.blank(), tape.outputs[0][entries])
-        if not (usable := offsets < np.inf).all():
+        usable = np.where(self.equal[entries], np.isfinite(offsets), offsets < np.inf)
+        if not usable.all():
             culprit = self.constraints[self.owners[entries[~usable][0]]]
             raise InvalidValue(
                 f"The constraint {ex.describe(culprit)} is not finite. "

@@ -49,9 +49,13 @@ def _number(
     def check(name: str, value: Any) -> float:
         if isinstance(value, bool) or not isinstance(value, numbers.Real):
             raise InvalidType(f"{name}={value!r:.60} is not a number. Pass {wanted}.")
-        if not (low < float(value) < high or (closed and value == high)):
+        try:
+            number = float(value)
+        except OverflowError as error:
+            raise InvalidValue(f"{name} is too large. Pass {wanted}.") from error
+        if not (low < number < high or (closed and number == high)):
             raise InvalidValue(f"{name}={value} is out of range. Pass {wanted}.")
-        return float(value)
+        return number
 
     return check
 

@@ -214,8 +214,12 @@ class Problem:
         )
         for leaf in self._leaves:
             leaf.value = values[leaf._key]
+        seen: set[int] = set()
         for constraint, dual in zip(self.constraints, dual_values(result), strict=True):
-            constraint.dual_value = dual
+            # The copies of a constraint that is listed twice share its multiplier.
+            repeated = id(constraint) in seen and dual is not None
+            constraint.dual_value = constraint.dual_value + dual if repeated else dual
+            seen.add(id(constraint))
 
     def plot(self, ax: Any = None) -> Any:
         """Draw f with the path and the bundle, for one or two unknowns. Returns the axes."""

@@ -119,10 +119,12 @@ def spread(
 
     centre = np.clip(centre, region.floor, region.ceiling)
     sizes = [np.full(part.size, np.abs(part).max() or 1.0) for part in split(variables, centre)]
-    reach, boxed = 2 * np.concatenate(sizes), np.isfinite(region.ceiling - region.floor)
+    reach, boxed = 2 * np.concatenate(sizes), np.isfinite(region.ceiling / 2 - region.floor / 2)
     low = np.where(boxed, region.floor, np.maximum(region.floor, centre - reach))
     high = np.where(boxed, region.ceiling, np.minimum(region.ceiling, centre + reach))
     engine = qmc.Sobol if len(centre) <= qmc.Sobol.MAXDIM else qmc.LatinHypercube
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The balance properties")
-        return np.asarray(low + (high - low) * engine(len(centre), seed=seed).random(count))
+        shares = engine(len(centre), seed=seed).random(count)
+    # In halves, since the width of the bounds may overflow.
+    return np.asarray(2 * (low / 2 + (high / 2 - low / 2) * shares))

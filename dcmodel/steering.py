@@ -13,7 +13,7 @@ from dcmodel.formulation import Instance
 from dcmodel.options import Options
 from dcmodel.oracle.function import Function, Sample
 from dcmodel.penalty import Penalty
-from dcmodel.solver.loop import FAR
+from dcmodel.solver.loop import FAR, ran_off
 from dcmodel.solver.run import Run
 from dcmodel.solver.scales import first_length
 from dcmodel.solver.status import Status, Stop
@@ -53,6 +53,7 @@ class Steering:
         penalty, run, options = self._penalty, self._run, self._options
         penalty.calibrate(function, first)
         centre, least, setbacks = first, np.inf, 0
+        region, far = self._instance.region, FAR * max(1.0, length(first.point))
         for _ in range(STAGES):
             function, self._misfit = penalty.function(), None
             start, _ = run.evaluate(function, centre.point, "search", np.inf)
@@ -61,6 +62,9 @@ class Steering:
             stop, centre = self._descend(function, start, options, self._watch(function, start))
             slopes = penalty.measure(function, centre)
             run.consider(centre)
+            # Each stage measures from its own start, so a slow escape is seen only from here.
+            if not penalty.violated(centre).any() and ran_off(region, centre.point, far):
+                return Stop(Status.unbounded)
             if stop.status is Status.stalled and self._adjustments < ADJUSTMENTS:
                 # Heavy weights also swamp the objective in the subproblems.
                 heavy = penalty.weights > OVERWEIGHT * penalty.natural_weights(function, centre)

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from dcmodel.arrays import length
+from dcmodel.arrays import Array, length
 from dcmodel.oracle.function import Sample
 from dcmodel.solver.line_search import line_search
 from dcmodel.solver.qp import Unsolved
+from dcmodel.solver.region import Region
 from dcmodel.solver.state import Method, State
 from dcmodel.solver.status import Status, Stop
 from dcmodel.solver.steps import Step
@@ -94,6 +95,13 @@ def _simplify(state: State, radius: float) -> None:
     state.gamma /= 100
 
 
+def ran_off(region: Region, point: Array, far: float) -> bool:
+    """Whether the point is well beyond ``far``, in entries that no bound will stop."""
+    unstopped = np.isinf(np.where(point > 0, region.ceiling, region.floor))
+    # The margin keeps a minimum just beyond the threshold from being called unbounded.
+    return length(point * unstopped) > 1e6 * far
+
+
 def _diverges(method: Method, previous: Sample, held_back: bool) -> bool:
     """The paper assumes a compact level set. Without one, extrapolate while f keeps falling."""
     state = method.state
@@ -105,8 +113,7 @@ def _diverges(method: Method, previous: Sample, held_back: bool) -> bool:
     while True:
         if state.astray and state.astray(state.centre):
             return True
-        # The margin keeps a minimum just beyond the threshold from being called unbounded.
-        if state.centre.value < deep or length(state.centre.point) > 1e6 * far:
+        if state.centre.value < deep or ran_off(state.region, state.centre.point, far):
             return True
         if not held_back:
             return False
