@@ -67,17 +67,20 @@ class Steering:
                 return Stop(Status.unbounded)
             if stop.status is Status.stalled and self._adjustments < ADJUSTMENTS:
                 # Heavy weights also swamp the objective in the subproblems.
-                heavy = penalty.weights > OVERWEIGHT * penalty.natural_weights(function, centre)
-                self._misfit = (
-                    Misfit.heavy if heavy.any() and not penalty.violated(centre).any() else None
-                )
+                heavy = self._heavy(function, centre) and not penalty.violated(centre).any()
+                self._misfit = Misfit.heavy if heavy else None
             if self._misfit is not None:
                 centre = self._refit(function, centre)
                 continue
             violations, violated = penalty.violations(centre), penalty.violated(centre)
-            if not violated.any():
-                return stop
             radius = stop.certificate.radius if stop.certificate else 0.0
+            if not violated.any():
+                wide = radius and options.method == "classic" and options.epsilon is None
+                if not (wide and self._heavy(function, centre)):
+                    return stop
+                # Within a wide ε, a heavy constraint's curvature cancels any slope along it.
+                options = replace(options, epsilon=radius / 100)
+                continue
             if (violations <= radius * slopes)[violated].all():
                 options = replace(options, epsilon=radius / 100)  # ε is what hides the violation.
                 continue
@@ -102,6 +105,10 @@ class Steering:
             "No penalty on the constraints gave a feasible stationary point. Their gradients may "
             "vanish or be parallel there: restate them, or solve again from another start.",
         )
+
+    def _heavy(self, function: Function, centre: Sample) -> bool:
+        natural = self._penalty.natural_weights(function, centre)
+        return bool((self._penalty.weights > OVERWEIGHT * natural).any())
 
     def _watch(self, function: Function, start: Sample) -> Callable[[Sample], bool]:
         """A test that ends a stage whose weights have proved far too small or too large."""
