@@ -47,7 +47,8 @@ class Steering:
         self._instance, self._penalty, self._run = instance, penalty, run
         self._options, self._descend = options, descend
         self._misfit: Misfit | None = None
-        self._adjustments = 0
+        self._adjustments = self._leaps = 0
+        self._before_leap: Sample | None = None
 
     def solve(self, function: Function, first: Sample) -> Stop:
         penalty, run, options = self._penalty, self._run, self._options
@@ -60,6 +61,9 @@ class Steering:
             if not start.finite:
                 break
             stop, centre = self._descend(function, start, options, self._watch(function, start))
+            if self._before_leap is not None:
+                centre, self._before_leap, self._leaps = self._before_leap, None, self._leaps + 1
+                continue
             slopes = penalty.measure(function, centre)
             run.consider(centre)
             # Each stage measures from its own start, so a slow escape is seen only from here.
@@ -113,10 +117,14 @@ class Steering:
     def _watch(self, function: Function, start: Sample) -> Callable[[Sample], bool]:
         """A test that ends a stage whose weights have proved far too small or too large."""
         penalty, count, far = self._penalty, 0, 100 * first_length(start.point)
+        latest = start
 
         def astray(centre: Sample) -> bool:
-            nonlocal count
-            count += 1
+            nonlocal count, latest
+            count, before, latest = count + 1, latest, centre
+            if count > 1 and self._leapt(before, centre):
+                self._before_leap = before
+                return True
             if count % 6 == 0 and self._adjustments < ADJUSTMENTS:
                 ratios = penalty.weights / penalty.natural_weights(function, centre)
                 crawling = sum(not record.accepted for record in self._run.history[-12:]) >= 4
@@ -131,6 +139,17 @@ class Steering:
             return bool((penalty.violated(centre) & (penalty.violations(centre) > allowed)).any())
 
         return astray
+
+    def _leapt(self, before: Sample, centre: Sample) -> bool:
+        """Whether one long step left the constraints far behind, and should be taken back.
+
+        The classic method takes such a step when step 5 has dropped the cuts that held γ in check.
+        """
+        if self._options.method != "classic" or self._leaps >= ADJUSTMENTS:
+            return False
+        old, new = (self._penalty.weights @ self._penalty.violations(s) for s in (before, centre))
+        long = length(centre.point - before.point) > first_length(before.point)
+        return bool(long and new > 10 * old)
 
     def _refit(self, function: Function, centre: Sample) -> Sample:
         """Change the weights of a stage that was cut short. Returns where to go on."""

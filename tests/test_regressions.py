@@ -87,3 +87,11 @@ def test_starts_are_spread_within_the_widest_bounds():
 def test_an_option_beyond_floating_point_is_refused():
     with pytest.raises(dc.Error, match="max_evaluations is too large"):
         dc.Problem(dc.Minimize(abs(dc.Variable()))).solve(max_evaluations=10**400)
+
+
+def test_the_classic_method_takes_back_a_leap_away_from_the_constraints():
+    x = dc.Variable(5)
+    constraints = [x @ x == 10, x[1] * x[2] == 5 * x[3] * x[4], x[0] ** 3 + x[1] ** 3 == -1]
+    problem = dc.Problem(dc.Minimize(dc.prod(x)), constraints)
+    result = problem.solve([-2, 1.5, 2, -1, -1], method="classic", max_evaluations=80)
+    assert result.bundle.center == pytest.approx([-1.717, 1.596, 1.827, -0.764, -0.764], abs=0.6)
