@@ -17,7 +17,7 @@ from dcmodel.solver.run import Record
 from dcmodel.solver.state import Settings
 from dcmodel.solver.structured import Structured
 
-METHODS = {"structured": Structured, "classic": Classic}
+METHODS: dict[str, type[Structured | Classic]] = {"structured": Structured, "classic": Classic}
 
 _ELSEWHERE = {
     "tol": "delta",
