@@ -98,7 +98,10 @@ def hs78(scale):
 @pytest.mark.parametrize("build", [rosen_suzuki, colville_1, hs78])
 def test_standard_problems_with_their_constraints(build, scale, method):
     *problem, optimum = build(scale)
-    result = minimise(*problem, method=method)
+    # The classic method crawls along curved equalities.
+    result = minimise(
+        *problem, method=method, max_evaluations=5000 if method == "classic" else 1500
+    )
     assert_solved(result, method, optimum)
     assert result.violation <= 1e-6 * max(scale)
     if build is rosen_suzuki and method == "structured":

@@ -33,8 +33,8 @@ _ADVICE = {
     "may be better points: pass starts= to look for them.",
     Status.stalled: "No further progress was possible, and stationarity could not be certified. "
     "Solve again from this point or another, rescale the model, or loosen epsilon and delta.",
-    Status.unbounded: "The objective keeps improving without limit. Check its signs, or add "
-    "bounds or constraints.",
+    Status.unbounded: "The objective keeps improving without limit, or as the point runs off to "
+    "infinity. Check its signs, or add bounds or constraints.",
     Status.evaluation_limit: "The evaluations are used up. Solve again to go on from the best "
     "point, or raise max_evaluations.",
     Status.time_limit: "The time is used up. Solve again to go on from the best point, or raise "
