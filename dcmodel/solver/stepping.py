@@ -246,11 +246,12 @@ class StructuredSteps(Method):
         error = state.bundle.error_of(trial)
         if needs_cuts and not inserted:
             state.bundle.insert(trial, error)  # It joins I₋, and once lowered also Δ⁺.
-            inserted = trial.gradient @ step.d + error > step.predicted / 2
+        # Lowering may have taken the new cut below the step, which would then come again.
+        cut_off = needs_cuts and state.bundle.lowered_cuts().at(step.d).max() > 0.9 * step.predicted
         # The minimum of the parabola through the predicted and the actual change.
         ratio = (trial.value - state.centre.value) / step.predicted
         factor = float(np.clip(0.5 / (1 - ratio), 0.1, 0.5))
-        if not (needs_cuts and inserted):
+        if not cut_off:
             self.shorten(step, factor)
         elif error > -3 * step.predicted:
             state.gamma *= factor

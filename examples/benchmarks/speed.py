@@ -223,3 +223,10 @@ def parallel(settings):
     report("Same point", "yes" if same else "no", "yes", same)
     gain = serial_seconds / shared_seconds
     report("Speed-up", f"{gain:.2f}", "at least 1.7", gain >= 1.7)
+    gain = serial_seconds / solve(case, starts=starts, seed=0, n_jobs=2)[1]
+    report(
+        "Speed-up of a later call, whose workers are running",
+        f"{gain:.2f}",
+        "at least 1.7",
+        gain >= 1.7,
+    )
