@@ -176,7 +176,7 @@ def corrected_trial(
 def extended(state: State, step: Step, trial: Sample) -> Sample:
     """Keep doubling a successful step while f falls."""
     for doubling in range(1, 11):
-        change = trial.value - state.centre.value + 0.1 * step.predicted
+        change = trial.value - state.centre.value + 1e-9 * step.predicted
         further, lower = state.evaluate(2.0**doubling * step.d, "search", change)
         if not lower:
             break
