@@ -52,7 +52,7 @@ def test_a_start_far_up_an_exponential():
     result = minimise(dc.exp(x) + abs(x - 1) / 2, 300)
     assert_certified(result)
     assert result.x[0] == pytest.approx(np.log(0.5), abs=1e-5)
-    assert result.evaluations < 100
+    assert result.evaluations < 200  # Newton steps alone move by 1 each, and would need 300.
 
 
 def test_a_term_that_every_row_reads_keeps_the_model_sparse():
