@@ -33,6 +33,8 @@ from dcmodel.starts import split
 
 _KINKS = ("abs", "pos", "maximum", "minimum", "where")
 _REDUCTIONS = ("max", "min", "sum_largest", "norm1", "norm2", "norminf")
+MOST_COMPARISONS = 10_000_000
+"""Among a great many ties, only the first few leaders are compared with the rest."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -289,11 +291,21 @@ class _Jets:
         return active.reshape(moved.shape[:-1]), tied
 
     def _largest(self, rivals: Array, count: int) -> tuple[Array, Array]:
-        """The ``count`` largest rivals along the first axis with their ties, and where any tie."""
-        values = rivals[..., 0]
-        last = np.argpartition(values, -count, axis=0)[[-count]]
-        level = np.take_along_axis(rivals, last[..., None], axis=0)
-        active = (values >= level[..., 0]) | self._tied(rivals, level)
+        """The ``count`` largest rivals along the first axis with their ties, and where any tie.
+
+        A rival must be able to catch up with each one ahead of it. Testing the leader alone would
+        leave it to rounding which of several that is, and let in the near twins of the others.
+        """
+        ranking = np.argsort(-rivals[..., 0], axis=0, kind="stable")
+        ranked = np.take_along_axis(rivals, ranking[..., None], axis=0)
+        running, place, last, spent = np.ones(ranking.shape, dtype=bool), count, len(ranked), 0
+        while place < last and spent < MOST_COMPARISONS:
+            running[place:last] &= self._tied(ranked[place:last], ranked[place - 1])
+            spent += ranked[place:last].size
+            last = np.flatnonzero(running.reshape(len(running), -1).any(axis=1))[-1] + 1
+            place += 1
+        active = np.empty_like(running)
+        np.put_along_axis(active, ranking, running, axis=0)
         return active, np.asarray(active.sum(axis=0) > count)
 
     def _truth(self, condition: Expression) -> Array:

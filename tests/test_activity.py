@@ -49,6 +49,13 @@ def test_steep_parallel_branches_are_not_tied():
     assert at(term, 1).active[term].branches.tolist() == [False, True]
 
 
+@pytest.mark.parametrize("order", [[0, 1, 2], [1, 0, 2], [2, 1, 0]])
+def test_a_branch_that_never_overtakes_its_twin_is_not_tied(order):
+    x = dc.Variable(name="x")
+    term = dc.max(dc.hstack([x - 1, 1 - x, x - 1 - 1e-9])[order])
+    assert at(term, 1).active[term].branches.tolist() == [j < 2 for j in order]
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_masks_match_numpy_at_integer_points(seed):
     value = np.random.default_rng(seed).integers(-2, 3, (3, 4)).astype(float)
