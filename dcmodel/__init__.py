@@ -1,45 +1,30 @@
 """Model and minimise nonconvex, nonsmooth functions with a DC bundle method."""
 
-from dcmodel.errors import Error
-from dcmodel.expressions import (
-    Constraint,
-    Expression,
-    Parameter,
-    Variable,
-    abs,
+from dcmodel.atoms.arithmetic import diff
+from dcmodel.atoms.conditions import where
+from dcmodel.atoms.elementwise import (
     arctan,
-    clip,
     cos,
-    diff,
     exp,
-    external,
-    hstack,
     huber,
     log,
     log1p,
-    logsumexp,
-    max,
-    maximum,
-    mean,
-    min,
-    minimum,
-    norm,
-    pos,
-    prod,
-    reshape,
     sin,
     sqrt,
     square,
-    stack,
-    sum,
-    sum_largest,
-    sum_squares,
     tan,
     tanh,
-    vstack,
-    where,
 )
-from dcmodel.inspection import Bundle, DCModel
+from dcmodel.atoms.kinks import abs, clip, max, maximum, min, minimum, norm, pos, sum_largest
+from dcmodel.atoms.reductions import logsumexp, mean, prod, sum, sum_squares
+from dcmodel.errors import Error
+from dcmodel.expressions.black_box import external
+from dcmodel.expressions.comparison import Constraint
+from dcmodel.expressions.expression import Expression
+from dcmodel.expressions.leaves import Parameter, Variable
+from dcmodel.expressions.shapes import hstack, reshape, stack, vstack
+from dcmodel.inspection.bundle import Bundle
+from dcmodel.inspection.model import DCModel
 from dcmodel.interop.cvxpy_bridge import register as _register
 from dcmodel.interop.scipy_bridge import minimize
 from dcmodel.oracle.oracle import Oracle, compile
@@ -48,6 +33,7 @@ from dcmodel.result import Result
 from dcmodel.solver.certificate import Certificate
 from dcmodel.solver.run import Record
 from dcmodel.solver.status import Status
+from dcmodel.syntax.operators import connect as _connect
 
 __all__ = [
     "Bundle",
@@ -101,4 +87,5 @@ __all__ = [
     "where",
 ]
 
+_connect()
 _register()

@@ -14,27 +14,19 @@ import numpy as np
 
 from dcmodel import display
 from dcmodel.arrays import ROUNDING, Array, Mask, frozen, sketch
+from dcmodel.atoms.conditions import AND, LESS, LESS_EQUAL, NOT, OR, WHERE
 from dcmodel.errors import InvalidType, InvalidValue
-from dcmodel.expressions import (
-    Constraint,
-    Expression,
-    Variable,
-    as_constraints,
-    as_expression,
-    describe,
-    ops,
-    smooth,
-    topological,
-    variables_of,
-)
+from dcmodel.expressions.black_box import External
+from dcmodel.expressions.comparison import Constraint, ascending, relation_of, sides_of
+from dcmodel.expressions.convert import as_expression
+from dcmodel.expressions.expression import Expression, args_of, op_of
+from dcmodel.expressions.graph import branching_of, topological, variables_of
+from dcmodel.expressions.leaves import Variable, key_of
+from dcmodel.expressions.printing import describe
 from dcmodel.formulation import Instance
 from dcmodel.oracle.tape import Tape
 from dcmodel.starts import split
-
-_KINKS = ("abs", "pos", "maximum", "minimum", "where")
-_REDUCTIONS = ("max", "min", "sum_largest", "norm1", "norm2", "norminf")
-MOST_COMPARISONS = 10_000_000
-"""Among a great many ties, only the first few leaders are compared with the rest."""
+from dcmodel.syntax.constraints import as_constraints
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -110,10 +102,10 @@ class Activity:
             if known := [one for one in self.constraints if one.constraint is key]:
                 return known[0]
             (constraint,) = as_constraints(key)
-            require_known(self._site.instance, [constraint._left, constraint._right])
+            require_known(self._site.instance, sides_of(constraint))
             return self._site.examine([], [constraint])[1][0]
         term = as_expression(key)
-        if not _is_kink(term):
+        if not branching_of(term):
             raise InvalidValue(
                 f"{describe(term)} is not itself a kink. Index by the abs, max, min, norm or where "
                 "inside it, or go through result.active.kinks."
@@ -132,20 +124,12 @@ class Activity:
 
 
 def require_known(instance: Instance, expressions: Sequence[Expression]) -> None:
-    known = {variable._key for variable in instance.formulation.variables}
-    if strangers := [v.name for v in variables_of(expressions) if v._key not in known]:
+    known = {key_of(variable) for variable in instance.formulation.variables}
+    if strangers := [v.name for v in variables_of(expressions) if key_of(v) not in known]:
         raise InvalidValue(
             f"{strangers[0]} is not a variable of this problem. Use one that appears in its "
             "objective or constraints."
         )
-
-
-def _is_kink(node: Expression) -> bool:
-    op = node._op
-    if isinstance(op, ops.Reduce):
-        return op.name in _REDUCTIONS
-    # The root of a sum of squares is a 2-norm.
-    return op is smooth.SQRT or (isinstance(op, ops.Plain) and op.name in _KINKS)
 
 
 class Site(NamedTuple):
@@ -158,22 +142,22 @@ class Site(NamedTuple):
     def activity(self, externals: bool) -> Activity:
         """Without ``externals``, whatever needs a call of the user's function is left out."""
         formulation = self.instance.formulation
-        sides = [side for c in formulation.constraints for side in (c._left, c._right)]
+        sides = [side for c in formulation.constraints for side in sides_of(c)]
         live: set[int] = set()
         barred: set[int] = set()
         for node in topological([formulation.objective, *sides]):
-            below = [id(arg) for arg in node._args]
+            below = [id(arg) for arg in args_of(node)]
             if isinstance(node, Variable) or not live.isdisjoint(below):
                 live.add(id(node))
-            if (isinstance(node._op, ops.External) and not externals) or barred.intersection(below):
+            if (isinstance(op_of(node), External) and not externals) or barred.intersection(below):
                 barred.add(id(node))
         terms = _terms(formulation.objective, live)
         kinks, constraints = self.examine(
             [term for term in terms if id(term) not in barred],
-            [c for c in formulation.constraints if barred.isdisjoint((id(c._left), id(c._right)))],
+            [c for c in formulation.constraints if barred.isdisjoint(map(id, sides_of(c)))],
         )
         unexamined = len(terms) + len(formulation.constraints) - len(kinks) - len(constraints)
-        kinks = [k for k in kinks if k.term._op is not smooth.SQRT or k.tied.any()]
+        kinks = [k for k in kinks if not branching_of(k.term).only_at_zero or k.tied.any()]
         return Activity(tuple(kinks), tuple(constraints), self._bounds(), self, unexamined)
 
     def _bounds(self) -> tuple[Binding, ...]:
@@ -191,7 +175,7 @@ class Site(NamedTuple):
     ) -> tuple[list[Kink], list[Binding]]:
         """The records of some terms and constraints, from one evaluation."""
         roots = [root for term in terms for root in _inputs(term)]
-        roots += [side for c in constraints for side in (c._left, c._right)]
+        roots += [side for c in constraints for side in sides_of(c)]
         if not roots:
             return [], []
         with np.errstate(all="ignore"):
@@ -205,37 +189,19 @@ def _terms(objective: Expression, live: set[int]) -> list[Expression]:
     return [
         node
         for node in topological(objective)
-        if _is_kink(node)
-        and id(node._args[0] if node._op is ops.WHERE else node) in live
-        and node.size
+        if branching_of(node) and id(_inputs(node)[0] if op_of(node) is WHERE else node) in live
+        if node.size
     ]
-
-
-def _logic(condition: Expression) -> list[Expression]:
-    """The nodes of a condition, down to its comparisons and masks, with arguments first."""
-    stops: set[int] = set()
-    seen, pending = set(), [condition]
-    while pending:
-        node = pending.pop()
-        if id(node) not in seen:
-            seen.add(id(node))
-            if node._op in (ops.AND, ops.OR, ops.NOT):
-                pending += node._args
-            else:
-                stops.update(map(id, node._args))
-    return topological(condition, stops - seen)
 
 
 def _inputs(term: Expression) -> Sequence[Expression]:
     """The expressions whose values decide a kink."""
-    if term._op is not ops.WHERE:
-        return [term] if term._op is smooth.SQRT else term._args
-    return [
-        root
-        for node in _logic(term._args[0])
-        if node._op not in (ops.AND, ops.OR, ops.NOT)
-        for root in (node._args if node._op in (ops.LESS, ops.LESS_EQUAL) else [node])
-    ]
+    if op_of(term) is WHERE:
+        return args_of(term)[:1]
+    return [term] if branching_of(term).only_at_zero else args_of(term)
+
+
+_CONDITIONS = (LESS, LESS_EQUAL, AND, OR, NOT)
 
 
 class _Jets:
@@ -243,6 +209,9 @@ class _Jets:
 
     def __init__(self, site: Site, roots: Sequence[Expression]) -> None:
         roots = list({id(root): root for root in roots}.values())
+        # A condition is decided by the sides of its comparisons.
+        self._logic = [n for n in topological(roots) if op_of(n) in _CONDITIONS]
+        roots += [arg for node in self._logic for arg in args_of(node)]
         tape = Tape(roots, site.instance.formulation.variables)
         sweep = tape.forward(tape.blank(site.instance.values), site.point)
         wanted, tangent = np.concatenate(tape.outputs), np.zeros(len(sweep.work))
@@ -254,10 +223,12 @@ class _Jets:
             # An infinite slope would tie everything.
             columns.append(np.nan_to_num(tangent[wanted], posinf=0.0, neginf=0.0))
         table, start = np.column_stack(columns), 0
-        self._radius, self._zero, self._of = site.radius, np.zeros(len(columns)), {}
+        self._radius, self._of = site.radius, {}
         for root in roots:
             self._of[id(root)] = table[start : start + root.size].reshape(*root.shape, len(columns))
             start += root.size
+        for node in self._logic:
+            self._of[id(node)] = self._truth(node)
 
     def _tied(self, first: Array, second: Array) -> Mask:
         difference = first - second
@@ -267,67 +238,20 @@ class _Jets:
 
     def masks(self, term: Expression) -> tuple[Array, Array]:
         """`Kink.branches` and `Kink.tied`."""
-        op, name = term._op, term._op.name
-        if name == "where":
-            truth = np.broadcast_to(self._truth(term._args[0]), term.shape)
-            return np.array([truth > 0, truth < 1]), np.asarray(truth == 0.5)
         jets = [self._of[id(root)] for root in _inputs(term)]
-        if name in ("abs", "pos", "norm1"):
-            zero, value = self._tied(jets[0], self._zero), jets[0][..., 0]
-            return np.array([zero | (value > 0), zero | (value < 0)]), zero
-        if name in ("maximum", "minimum"):
-            rivals = np.array(np.broadcast_arrays(*jets))
-            return self._largest(rivals if name == "maximum" else -rivals, 1)
-        axes = () if name == "sqrt" else op.axes
-        moved = np.moveaxis(jets[0], axes, range(len(axes)))
-        rivals = moved.reshape(-1, *term.shape, len(self._zero))
-        if name in ("sqrt", "norm2"):
-            zero = np.asarray(self._tied(rivals, self._zero).all(axis=0))
-            return np.ones((1, *term.shape), dtype=bool), zero
-        signs = np.copysign(1.0, rivals[..., :1]) if name == "norminf" else 1 - 2 * (name == "min")
-        active, tied = self._largest(signs * rivals, op.count)
-        if name == "norminf":
-            tied = tied | self._tied(rivals, self._zero).all(axis=0)
-        return active.reshape(moved.shape[:-1]), tied
+        return branching_of(term).masks(self._tied, term, *jets)
 
-    def _largest(self, rivals: Array, count: int) -> tuple[Array, Array]:
-        """The ``count`` largest rivals along the first axis with their ties, and where any tie.
-
-        A rival must be able to catch up with each one ahead of it. Testing the leader alone would
-        leave it to rounding which of several that is, and let in the near twins of the others.
-        """
-        ranking = np.argsort(-rivals[..., 0], axis=0, kind="stable")
-        ranked = np.take_along_axis(rivals, ranking[..., None], axis=0)
-        running, place, last, spent = np.ones(ranking.shape, dtype=bool), count, len(ranked), 0
-        while place < last and spent < MOST_COMPARISONS:
-            running[place:last] &= self._tied(ranked[place:last], ranked[place - 1])
-            spent += ranked[place:last].size
-            last = np.flatnonzero(running.reshape(len(running), -1).any(axis=1))[-1] + 1
-            place += 1
-        active = np.empty_like(running)
-        np.put_along_axis(active, ranking, running, axis=0)
-        return active, np.asarray(active.sum(axis=0) > count)
-
-    def _truth(self, condition: Expression) -> Array:
-        """1 where the condition holds, 0 where it fails, and one half where it flips."""
-        truths: dict[int, Any] = {}
-        for node in _logic(condition):
-            if node._op in (ops.LESS, ops.LESS_EQUAL):
-                left, right = (self._of[id(arg)] for arg in node._args)
-                flips = self._tied(left, right) & (left - right)[..., 1:].any(axis=-1)
-                truth = np.where(flips, 0.5, node._op.evaluate(left[..., 0], right[..., 0]))
-            elif node._op is ops.NOT:
-                truth = 1 - truths[id(node._args[0])]
-            elif node._op in (ops.AND, ops.OR):
-                combine = np.minimum if node._op is ops.AND else np.maximum
-                truth = combine(*(truths[id(arg)] for arg in node._args))
-            else:
-                truth = self._of[id(node)][..., 0]
-            truths[id(node)] = truth
-        return np.asarray(truths[id(condition)])
+    def _truth(self, node: Expression) -> Array:
+        """1 where a condition holds, 0 where it fails, and one half where it flips."""
+        op, jets = op_of(node), [self._of[id(arg)] for arg in args_of(node)]
+        truth = op.evaluate(*(jet[..., 0] for jet in jets))
+        if op in (LESS, LESS_EQUAL):
+            flips = self._tied(*jets) & np.subtract(*jets)[..., 1:].any(axis=-1)
+            truth = np.where(flips, 0.5, truth)
+        return np.asarray(truth)[..., None]
 
     def binding(self, constraint: Constraint) -> Binding:
-        smaller, larger = (self._of[id(side)] for side in constraint._ascending())
+        smaller, larger = (self._of[id(side)] for side in ascending(constraint))
         active = self._tied(smaller, larger)
-        slack = (smaller[..., 0] < larger[..., 0]) & (constraint._relation != "==")
+        slack = (smaller[..., 0] < larger[..., 0]) & (relation_of(constraint) != "==")
         return Binding(constraint, frozen(active), frozen(~(active | slack)))

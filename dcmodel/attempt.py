@@ -10,7 +10,7 @@ import numpy as np
 from dcmodel.arrays import Array
 from dcmodel.errors import InvalidValue
 from dcmodel.formulation import Instance
-from dcmodel.inspection import Bundle, snapshot
+from dcmodel.inspection.bundle import Bundle, snapshot
 from dcmodel.options import METHODS, Options
 from dcmodel.oracle.function import Function, Sample
 from dcmodel.penalty import Penalty

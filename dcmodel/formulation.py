@@ -10,20 +10,19 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from dcmodel import expressions as ex
 from dcmodel.arrays import Array, Indices
+from dcmodel.atoms import kinks
 from dcmodel.errors import InvalidValue
-from dcmodel.expressions import Constraint, Expression, Parameter, Variable, ops
-from dcmodel.expressions.arithmetic import elementwise
+from dcmodel.expressions import shapes
+from dcmodel.expressions.comparison import Constraint, relation_of
+from dcmodel.expressions.expression import Expression
+from dcmodel.expressions.graph import parameters_of, variables_of
+from dcmodel.expressions.leaves import Parameter, Variable, limits_of
+from dcmodel.expressions.printing import describe
 from dcmodel.oracle import affine, memory
 from dcmodel.oracle.function import Function, Program
 from dcmodel.solver.region import Region
-
-
-def _residual(constraint: Constraint) -> Expression:
-    """The expression that must be at most 0, or 0."""
-    smaller, larger = constraint._ascending()
-    return elementwise(ops.SUBTRACT, smaller, larger)
+from dcmodel.syntax.constraints import residual_of
 
 
 class Formulation:
@@ -34,13 +33,13 @@ class Formulation:
         self, objective: Expression, sign: float, constraints: Sequence[Constraint]
     ) -> None:
         self.objective, self.sign, self.constraints = objective, sign, tuple(constraints)
-        residuals = [_residual(constraint) for constraint in constraints]
-        self.variables: list[Variable] = ex.variables_of([objective, *residuals])
-        self.parameters: list[Parameter] = ex.parameters_of([objective, *residuals])
+        residuals = [residual_of(constraint) for constraint in constraints]
+        self.variables: list[Variable] = variables_of([objective, *residuals])
+        self.parameters: list[Parameter] = parameters_of([objective, *residuals])
         if not self.variables:
             raise InvalidValue(
                 f"The problem has no variables: its objective is the constant "
-                f"{ex.describe(objective)}. Build it from a dc.Variable, not from its .value."
+                f"{describe(objective)}. Build it from a dc.Variable, not from its .value."
             )
         self.size = sum(variable.size for variable in self.variables)
         for term in (*self.variables, *residuals):
@@ -50,12 +49,14 @@ class Formulation:
         sizes = [residual.size for residual in residuals]
         self.owners = np.repeat(np.arange(len(sizes)), sizes)
         """The constraint of each entry."""
-        self.equal = np.array([c._relation == "==" for c in constraints], dtype=bool)[self.owners]
+        self.equal = np.array([relation_of(c) == "==" for c in constraints], dtype=bool)[
+            self.owners
+        ]
         self.user = Program([objective], self.variables)
 
     @cached_property
     def _checker(self) -> Program:
-        return Program([ex.hstack(self._residuals)], self.variables)
+        return Program([shapes.hstack(self._residuals)], self.variables)
 
     @cached_property
     def _kinds(self) -> tuple[Indices, Indices]:
@@ -86,22 +87,20 @@ class Formulation:
         needed = np.unique(self.owners[self.penalised])
         at = np.searchsorted(np.flatnonzero(np.isin(self.owners, needed)), self.penalised)
         # The product gives the residuals entries of their own, whose adjoints are the multipliers.
-        residual = 1.0 * ex.hstack([self._residuals[i] for i in needed])[at]
+        residual = 1.0 * shapes.hstack([self._residuals[i] for i in needed])[at]
         split = int(self.equal[self.penalised].sum())
-        parts = [ex.abs(residual[:split])] if split else []
-        violations = ex.hstack(parts + [ex.pos(residual[split:])] * (split < len(at)))
+        parts = [kinks.abs(residual[:split])] if split else []
+        violations = shapes.hstack(parts + [kinks.pos(residual[split:])] * (split < len(at)))
         return (
             Program([signed + self._weights @ violations, signed, residual], self.variables),
-            Program([ex.max(violations), signed, residual], self.variables),
+            Program([kinks.max(violations), signed, residual], self.variables),
         )
 
     def bounds(self) -> tuple[Array, Array]:
-        lower, upper = (
-            np.concatenate(
-                [np.broadcast_to(getattr(v, side), v.shape).ravel() for v in self.variables]
-            )
-            for side in ("_lower", "_upper")
-        )
+        sides = [
+            [np.broadcast_to(s, v.shape).ravel() for s in limits_of(v)] for v in self.variables
+        ]
+        lower, upper = map(np.concatenate, zip(*sides, strict=True))
         return lower, upper
 
     def instance(self) -> Instance:
@@ -117,8 +116,7 @@ class Formulation:
         if not usable.all():
             culprit = self.constraints[self.owners[entries[~usable][0]]]
             raise InvalidValue(
-                f"The constraint {ex.describe(culprit)} is not finite. "
-                "Check its data and parameters."
+                f"The constraint {describe(culprit)} is not finite. Check its data and parameters."
             )
         kept = np.flatnonzero(offsets > -np.inf)
         equalities = int(self.equal[entries[kept]].sum())
@@ -160,5 +158,5 @@ class Instance:
     def names(self, entries: Indices) -> str:
         """The constraints that own these entries, for a message."""
         owners = np.unique(self.formulation.owners[entries])
-        listed = [ex.describe(self.formulation.constraints[i]) for i in owners[:6]]
+        listed = [describe(self.formulation.constraints[i]) for i in owners[:6]]
         return "; ".join(listed) + (f"; and {len(owners) - 6} more" if len(owners) > 6 else "")

@@ -14,22 +14,21 @@ from dcmodel import display, multistart
 from dcmodel.arrays import frozen
 from dcmodel.attempt import Attempt, Outcome
 from dcmodel.errors import InvalidType
-from dcmodel.expressions import (
-    Constraint,
-    Expression,
-    Variable,
-    as_constraints,
-    describe,
-    topological,
-)
+from dcmodel.expressions.comparison import Constraint, sides_of
+from dcmodel.expressions.expression import Expression
+from dcmodel.expressions.graph import topological
+from dcmodel.expressions.leaves import Variable, key_of
+from dcmodel.expressions.printing import describe
 from dcmodel.formulation import Formulation, Instance
-from dcmodel.inspection import Bundle, DCModel
+from dcmodel.inspection.bundle import Bundle
+from dcmodel.inspection.model import DCModel
 from dcmodel.options import Options, read_options
 from dcmodel.oracle.oracle import Oracle, scalar_expression
 from dcmodel.result import Result, dual_values, history_of, result_of
 from dcmodel.solver.run import Record
 from dcmodel.solver.status import Status, Stop
 from dcmodel.starts import Start, many_starts, read_start, split
+from dcmodel.syntax.constraints import as_constraints
 
 
 class Objective:
@@ -203,17 +202,17 @@ class Problem:
     @cached_property
     def _leaves(self) -> list[Variable]:
         """Every variable node. One SymPy symbol may have several."""
-        sides = [side for c in self.constraints for side in (c._left, c._right)]
+        sides = [side for c in self.constraints for side in sides_of(c)]
         nodes = topological([self._objective.expression, *sides])
         return [node for node in nodes if isinstance(node, Variable)]
 
     def _adopt(self, result: Result) -> None:
         self._result = result
         values = dict(
-            zip((v._key for v in self.variables), split(self.variables, result.x), strict=True)
+            zip((key_of(v) for v in self.variables), split(self.variables, result.x), strict=True)
         )
         for leaf in self._leaves:
-            leaf.value = values[leaf._key]
+            leaf.value = values[key_of(leaf)]
         seen: set[int] = set()
         for constraint, dual in zip(self.constraints, dual_values(result), strict=True):
             # The copies of a constraint that is listed twice share its multiplier.

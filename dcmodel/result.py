@@ -13,9 +13,10 @@ from dcmodel.activity import Activity, Site, require_known
 from dcmodel.arrays import Array, frozen, length
 from dcmodel.attempt import Outcome
 from dcmodel.errors import InvalidType
-from dcmodel.expressions import as_expression
+from dcmodel.expressions.convert import as_expression
 from dcmodel.formulation import Instance
-from dcmodel.inspection import Bundle, DCModel
+from dcmodel.inspection.bundle import Bundle
+from dcmodel.inspection.model import DCModel
 from dcmodel.solver.certificate import Certificate
 from dcmodel.solver.run import Record
 from dcmodel.solver.status import Status

@@ -11,7 +11,11 @@ import numpy as np
 
 from dcmodel.arrays import Array, Mask
 from dcmodel.errors import InvalidType, InvalidValue
-from dcmodel.expressions import Expression, Variable, as_expression, describe, variables_of
+from dcmodel.expressions.convert import as_expression
+from dcmodel.expressions.expression import Expression
+from dcmodel.expressions.graph import variables_of
+from dcmodel.expressions.leaves import Variable, key_of
+from dcmodel.expressions.printing import describe
 from dcmodel.inputs import real_array
 from dcmodel.solver.region import Region
 
@@ -40,15 +44,15 @@ def read_start(variables: Sequence[Variable], x0: Any, role: str = "x0") -> Star
                 f"Pass a flat array of {size} entries, or a dict from variable to value."
             )
         return Start(np.broadcast_to(array.ravel(), size).copy(), np.ones(size, dtype=bool))
-    values = {variable._key: variable.value for variable in variables}
+    values = {key_of(variable): variable.value for variable in variables}
     for key, value in (x0 or {}).items():
         for variable, part in _assignments(key, value, role):
-            if variable._key not in values:
+            if key_of(variable) not in values:
                 raise InvalidValue(
                     f"{role} sets {variable.name}, which is not in the problem. Leave it out."
                 )
-            values[variable._key] = part
-    parts = [(values[v._key], v.size) for v in variables]
+            values[key_of(variable)] = part
+    parts = [(values[key_of(v)], v.size) for v in variables]
     return Start(
         np.concatenate([np.zeros(n) if part is None else np.ravel(part) for part, n in parts]),
         np.concatenate([np.full(n, part is not None) for part, n in parts]),

@@ -14,17 +14,12 @@ import pytest
 from scipy import sparse, special
 
 import dcmodel as dc
-from dcmodel.expressions import (
-    Constant,
-    as_constraints,
-    as_expression,
-    ops,
-    parameters_of,
-    smooth,
-    topological,
-    variables_of,
-)
-from dcmodel.expressions.special import FUNCTIONS
+from dcmodel.atoms.arithmetic import ADD, MULTIPLY
+from dcmodel.expressions.convert import as_expression
+from dcmodel.expressions.graph import parameters_of, topological, variables_of
+from dcmodel.expressions.leaves import Constant
+from dcmodel.expressions.operations import MATMUL
+from dcmodel.syntax.constraints import as_constraints
 
 RANDOM = np.random.default_rng(0)
 V, M, T = RANDOM.normal(size=3), RANDOM.normal(size=(4, 3)), RANDOM.normal(size=(2, 3, 4))
@@ -148,16 +143,6 @@ def test_max_reduces_one_argument_and_compares_several():
     assert_same(dc.min(np.inf, v[0]), V[0])
 
 
-@pytest.mark.parametrize("name", sorted(FUNCTIONS))
-def test_derivatives_of_special_functions(name):
-    op, step = FUNCTIONS[name], 1e-4
-    u = np.array([1.3, 2.0]) if name == "arccosh" else np.array([-0.6, 0.4])
-    below, y, above = (op.evaluate(u + k * step) for k in (-1, 0, 1))
-    np.testing.assert_allclose(op.slopes[0](y, u), (above - below) / (2 * step), rtol=1e-6)
-    second = (above - 2 * y + below) / step**2
-    np.testing.assert_allclose(op.curvatures[0, 0](y, u), second, rtol=1e-5)
-
-
 @pytest.mark.parametrize("kind", [list, tuple, np.array, pd.Series])
 def test_constants_on_either_side(kind):
     v, m, _ = variables()
@@ -204,8 +189,8 @@ def test_sparse_constants(kind):
     for expression, expected in cases:
         assert_same(expression, expected)
         for node in topological(expression):
-            if any(sparse.issparse(getattr(arg, "_data", None)) for arg in node._args):
-                assert node._op is ops.MATMUL
+            if any(sparse.issparse(getattr(arg, "data", None)) for arg in node._args):
+                assert node._op is MATMUL
     np.testing.assert_allclose((s <= m).violation(), np.maximum(dense - M, 0))
 
 
@@ -293,8 +278,8 @@ def test_copies_of_deep_graphs_keep_sharing_and_operations(clone):
     for _ in range(2):
         outer_copy, deep_copy, x_copy, constraint = clone([outer, deep, x, deep <= 1])
         assert outer_copy._args[0] is deep_copy is constraint._left
-        assert outer_copy._op is smooth.MULTIPLY
-        assert deep_copy._args[0]._op is ops.ADD
+        assert outer_copy._op is MULTIPLY
+        assert deep_copy._args[0]._op is ADD
         x_copy.value = 2
         assert (outer_copy.value, outer.value) == (5002 * 6, 5001 * 3)
         assert (x_copy._key, x_copy.bounds) == (x._key, (0, None))
@@ -304,8 +289,8 @@ def test_copies_of_deep_graphs_keep_sharing_and_operations(clone):
 
 def test_variables_from_another_process_stay_distinct_and_sympy_loads_lazily():
     script = (
-        "import sys, pickle; from dcmodel.expressions import Variable, describe\n"
-        "x = Variable(); describe(abs(x) + [1, 2]); assert 'sympy' not in sys.modules\n"
+        "import sys, pickle; from dcmodel import Variable\n"
+        "x = Variable(); str(abs(x) + [1, 2]); assert 'sympy' not in sys.modules\n"
         "import dcmodel.expressions.leaves as leaves, itertools\n"
         "leaves._serials = itertools.count(int(sys.argv[1]))\n"
         "sys.stdout.buffer.write(pickle.dumps(Variable()))"

@@ -10,7 +10,7 @@ import pytest
 from scipy import sparse
 
 import dcmodel as dc
-from dcmodel.expressions import as_constraints
+from dcmodel.syntax.constraints import as_constraints
 
 s, t = dc.Variable(name="s"), dc.Variable(name="t")
 x, X = dc.Variable(3, name="x"), dc.Variable((3, 3), name="X")

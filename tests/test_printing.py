@@ -5,7 +5,7 @@ import pytest
 from scipy import sparse
 
 import dcmodel as dc
-from dcmodel.expressions import describe
+from dcmodel.expressions.printing import describe
 
 a, b = dc.Variable(name="a"), dc.Parameter(name="b")
 x, X = dc.Variable(3, name="x"), dc.Variable((3, 3), name="X")

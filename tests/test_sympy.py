@@ -8,7 +8,9 @@ import pytest
 import sympy as sp
 
 import dcmodel as dc
-from dcmodel.expressions import as_constraints, as_expression, symbols_of, variables_of
+from dcmodel.expressions.convert import as_expression
+from dcmodel.expressions.graph import symbols_of, variables_of
+from dcmodel.syntax.constraints import as_constraints
 
 a, b = sp.symbols("a b")
 k = sp.Symbol("k", integer=True)

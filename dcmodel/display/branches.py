@@ -8,8 +8,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dcmodel.arrays import Mask
+from dcmodel.atoms.conditions import WHERE
 from dcmodel.display.words import GAP, first
-from dcmodel.expressions import Expression, describe
+from dcmodel.expressions.comparison import relation_of, sides_of
+from dcmodel.expressions.expression import Expression, args_of, op_of
+from dcmodel.expressions.graph import branching_of
+from dcmodel.expressions.printing import describe
 
 if TYPE_CHECKING:
     from dcmodel.activity import Activity, Binding, Kink
@@ -18,8 +22,6 @@ _LISTED = 12
 """The most positions that a line lists."""
 _NAMED = 3
 """The most branches or terms that a line spells out."""
-_ZEROS = ("abs", "norm1", "norm2", "sqrt")
-_SIDES = ("maximum", "minimum", "where", "pos")
 
 
 def _some(items: Sequence[str], total: int) -> str:
@@ -38,9 +40,9 @@ def _entries(mask: Mask) -> str:
 
 def _label(term: Expression, branch: int) -> str:
     """The branch's formula, after its number if the formula alone may not tell it apart."""
-    if term._op.name == "pos":
-        return "0" if branch else "its argument"
-    node = term._args[branch + (term._op.name == "where")]
+    if labels := branching_of(term).labels:
+        return labels[branch]
+    node = args_of(term)[branch + (op_of(term) is WHERE)]
     formula = describe(node, 30)
     return f"branch {branch} ({formula})" if GAP in formula or "<" in formula else formula
 
@@ -60,19 +62,20 @@ def _shares(
 
 
 def _finding(kink: Kink) -> str:
-    term, name, branches, tied = kink.term, kink.term._op.name, kink.branches, kink.tied
-    if name in _ZEROS:
+    term, branches, tied = kink.term, kink.branches, kink.tied
+    wording = branching_of(term).wording
+    if wording == "zeros":
         if tied.size > 1:
             return f"zero at {_entries(tied)}"
         if tied.all() or len(branches) == 1:
             return "zero" if tied.all() else "not zero"
         return f"its argument is {'positive' if branches[0].all() else 'negative'}"
     ties = f"; tied at {_entries(tied)}" if tied.any() else ""
-    if name in _SIDES and tied.size > 1:
+    if wording == "sides" and tied.size > 1:
         if branches.all():
             return f"tied at {_entries(tied)}"
         return f"equals {_shares(branches, lambda j: _label(term, j), locate=True)}{ties}"
-    if name in _SIDES:
+    if wording == "sides":
         active = np.flatnonzero(branches)
         labels = _some([_label(term, j) for j in active[:_NAMED]], len(active))
         if not tied.all():
@@ -91,14 +94,14 @@ def kink_line(kink: Kink) -> str:
 
 
 def _kink_family(kinks: Sequence[Kink]) -> str:
-    name, total = kinks[0].term._op.name, sum(kink.tied.size for kink in kinks)
+    wording, total = branching_of(kinks[0].term).wording, sum(kink.tied.size for kink in kinks)
     noun = "terms" if total == len(kinks) else "entries"
     line = f"{len(kinks):,} terms like {describe(kinks[-1].term, 50)}: "
-    if name in _SIDES:
+    if wording == "sides":
         branches = np.hstack([k.branches.reshape(len(k.branches), -1) for k in kinks])
         line += f"{_shares(branches, 'branch {}'.format, noun)}; "
     tied = [kink for kink in kinks if kink.tied.any()]
-    line += f"{'zero' if name in _ZEROS else 'tied'} at "
+    line += f"{'zero' if wording == 'zeros' else 'tied'} at "
     line += f"{sum(int(kink.tied.sum()) for kink in tied) or 'none'} of {total:,} {noun}"
     named = _some([describe(kink.term, 40) for kink in tied[:_NAMED]], len(tied))
     return f"{line}: {named}" if tied else line
@@ -125,12 +128,12 @@ def _binding_family(bindings: Sequence[Binding]) -> str:
 
 
 def _kink_kind(kink: Kink) -> Hashable:
-    return kink.term._op.name, len(kink.term._args)
+    return op_of(kink.term).name, len(args_of(kink.term))
 
 
 def _binding_kind(binding: Binding) -> Hashable:
     constraint = binding.constraint
-    return constraint._relation, getattr(constraint._left._op, "name", None)
+    return relation_of(constraint), getattr(op_of(sides_of(constraint)[0]), "name", None)
 
 
 def _lines(

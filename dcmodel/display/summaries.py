@@ -26,7 +26,8 @@ from dcmodel.display.words import (
     shortened,
 )
 from dcmodel.errors import TooLarge
-from dcmodel.expressions import Parameter, Variable, describe
+from dcmodel.expressions.leaves import Parameter, Variable
+from dcmodel.expressions.printing import describe
 
 if TYPE_CHECKING:
     from dcmodel.activity import Activity

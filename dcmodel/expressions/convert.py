@@ -11,15 +11,13 @@ from scipy.sparse import issparse
 
 from dcmodel.errors import InvalidType, InvalidValue
 from dcmodel.expressions import sparse
-from dcmodel.expressions.data import comes_from, is_number, real_array
+from dcmodel.expressions.comparison import CONDITION_AS_NUMBER, Condition
 from dcmodel.expressions.expression import Expression, Opaque, Operation
 from dcmodel.expressions.leaves import Constant
-from dcmodel.expressions.ops import Rearrange
+from dcmodel.expressions.operand import SYNTAX
+from dcmodel.expressions.operations import Rearrange
+from dcmodel.inputs import comes_from, is_number, real_array
 
-CONDITION_AS_NUMBER = (
-    "A comparison is a constraint or a condition, not a number. Use dc.where(condition, a, b) "
-    "for a piecewise function, or list the comparison among the constraints of a Problem."
-)
 _LABEL = "A constant"
 
 
@@ -38,12 +36,10 @@ def as_expression(obj: Any, infinite: bool = False) -> Expression:
     if sparse.is_sparse_matrix(obj):
         return sparse.embed(sparse.checked(obj, infinite))
     if comes_from(obj, "sympy"):
-        from dcmodel.expressions.sympy_import import import_expression
-
-        return import_expression(obj, infinite)
+        return SYNTAX.sympy_import().import_expression(obj, infinite)
     if is_number(obj) or issparse(obj) or type(obj).__name__ == "NAType":
         return Constant(real_array(obj, _LABEL, infinite))
-    if hasattr(obj, "_condition"):
+    if isinstance(obj, Condition):
         raise InvalidType(CONDITION_AS_NUMBER)
     if isinstance(obj, Opaque):
         obj.refuse()
@@ -96,7 +92,7 @@ def stacked(parts: Sequence[Expression], axis: int = 0) -> Expression:
                 f"Entries of shapes {shape} and {part._shape} cannot be stacked. Use dc.hstack "
                 "to join them end to end, or dc.maximum(a, b) to compare them entry by entry."
             )
-    data = [part._data for part in parts if isinstance(part, Constant)]
+    data = [part.data for part in parts if isinstance(part, Constant)]
     if len(data) == len(parts):
         return Constant(np.stack(data, axis))
     shape = (*shape[:axis], len(parts), *shape[axis:])

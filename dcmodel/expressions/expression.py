@@ -5,39 +5,18 @@ from __future__ import annotations
 import math
 import sys
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any, NoReturn
+from operator import attrgetter
+from typing import Any, NoReturn
 
 import numpy as np
 
 from dcmodel.errors import InvalidType
-
-if TYPE_CHECKING:
-    from dcmodel.expressions.constraint import Constraint
-
-Shape = tuple[int, ...]
+from dcmodel.expressions.comparison import Constraint
+from dcmodel.expressions.operand import FULL_LENGTH, SYNTAX, Operand, Shape, refusal
 
 
-def refusal(message: str) -> Callable[..., NoReturn]:
-    """A method that explains why it does not exist."""
-
-    def refuse(*_: Any, **__: Any) -> NoReturn:
-        raise InvalidType(message)
-
-    return refuse
-
-
-class Operand:
-    """Something to which other libraries give way when they stand left of an operator."""
-
-    __slots__ = ()
-    __pandas_priority__ = 5000
-    _op_priority = 5000  # SymPy.
-
-    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
-        return numpy_dispatch.call_ufunc(ufunc, method, inputs, options)
-
-    def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
-        return numpy_dispatch.call_function(function, args, options)
+def _method(function: Any) -> Callable[..., Any]:
+    return lambda self, *args, **options: function(self, *args, **options)
 
 
 class Expression(Operand):
@@ -78,12 +57,12 @@ class Expression(Operand):
     @property
     def value(self) -> Any:
         """A float or an array at the leaves' current values, or None if one has no value."""
-        return graph.evaluate(self)
+        return SYNTAX.evaluate(self)
 
     @value.setter
     def value(self, value: Any) -> None:
         raise InvalidType(
-            f"The value of {printing.describe(self)} is computed, so it cannot be set. "
+            f"The value of {SYNTAX.describe(self)} is computed, so it cannot be set. "
             "Set the .value of a whole Variable or Parameter."
         )
 
@@ -92,83 +71,81 @@ class Expression(Operand):
 
         Entry ``[1, 2]`` of a variable or parameter ``x`` is the real symbol ``x_1_2``.
         """
-        from dcmodel.expressions.sympy_export import to_sympy
-
-        return to_sympy(self)
+        return SYNTAX.sympy_export().to_sympy(self)
 
     def __add__(self, other: Any) -> Expression:
-        return arithmetic.add(self, other)
+        return SYNTAX.add(self, other)
 
     def __radd__(self, other: Any) -> Expression:
         # Built-in sum starts from the integer 0.
-        return self if type(other) is int and other == 0 else arithmetic.add(other, self)
+        return self if type(other) is int and other == 0 else SYNTAX.add(other, self)
 
     def __sub__(self, other: Any) -> Expression:
-        return arithmetic.subtract(self, other)
+        return SYNTAX.subtract(self, other)
 
     def __rsub__(self, other: Any) -> Expression:
-        return arithmetic.subtract(other, self)
+        return SYNTAX.subtract(other, self)
 
     def __mul__(self, other: Any) -> Expression:
-        return arithmetic.star(self, other)
+        return SYNTAX.star(self, other)
 
     def __rmul__(self, other: Any) -> Expression:
-        return arithmetic.star(other, self)
+        return SYNTAX.star(other, self)
 
     def __truediv__(self, other: Any) -> Expression:
-        return arithmetic.divide(self, other)
+        return SYNTAX.divide(self, other)
 
     def __rtruediv__(self, other: Any) -> Expression:
-        return arithmetic.divide(other, self)
+        return SYNTAX.divide(other, self)
 
     def __pow__(self, other: Any) -> Expression:
-        return arithmetic.power(self, other)
+        return SYNTAX.power(self, other)
 
     def __rpow__(self, other: Any) -> Expression:
-        return arithmetic.power(other, self)
+        return SYNTAX.power(other, self)
 
     def __matmul__(self, other: Any) -> Expression:
-        return arithmetic.matmul(self, other)
+        return SYNTAX.matmul(self, other)
 
     def __rmatmul__(self, other: Any) -> Expression:
-        return arithmetic.matmul(other, self)
+        return SYNTAX.matmul(other, self)
 
     def __neg__(self) -> Expression:
-        return arithmetic.negative(self)
+        return SYNTAX.negative(self)
 
     def __pos__(self) -> Expression:
         return self
 
     def __abs__(self) -> Expression:
-        return atoms.abs(self)
+        return SYNTAX.abs(self)
 
     def __le__(self, other: Any) -> Constraint:
-        return constraint.Constraint(self, "<=", other)
+        return Constraint(self, "<=", other)
 
     def __ge__(self, other: Any) -> Constraint:
-        return constraint.Constraint(self, ">=", other)
+        return Constraint(self, ">=", other)
 
     def __lt__(self, other: Any) -> Constraint:
-        return constraint.Constraint(self, "<", other)
+        return Constraint(self, "<", other)
 
     def __gt__(self, other: Any) -> Constraint:
-        return constraint.Constraint(self, ">", other)
+        return Constraint(self, ">", other)
 
     def __eq__(self, other: Any) -> Constraint:  # type: ignore[override]
-        return NotImplemented if other is None else constraint.Constraint(self, "==", other)
+        return NotImplemented if other is None else Constraint(self, "==", other)
 
     def __ne__(self, other: Any) -> Constraint:  # type: ignore[override]
-        return NotImplemented if other is None else constraint.Constraint(self, "!=", other)
+        return NotImplemented if other is None else Constraint(self, "!=", other)
 
     __hash__ = object.__hash__
 
     def __getitem__(self, key: Any) -> Expression:
-        return shapes.index(self, key)
+        return SYNTAX.index(self, key)
 
     def __len__(self) -> int:
         if not self._shape:
             raise InvalidType(
-                f"{printing.describe(self)} is a scalar, so it has no length and no entries to "
+                f"{SYNTAX.describe(self)} is a scalar, so it has no length and no entries to "
                 "loop over. Use it as it is, or give the variable a shape."
             )
         return self._shape[0]
@@ -179,25 +156,25 @@ class Expression(Operand):
     @property
     def T(self) -> Expression:
         """The expression with its axes reversed."""
-        return shapes.transpose(self)
+        return SYNTAX.methods["transpose"](self)
 
     def transpose(self, *axes: Any) -> Expression:
         """The expression with its axes in the given order, by default reversed."""
-        return shapes.transpose(self, axes[0] if len(axes) == 1 else axes or None)
+        return SYNTAX.methods["transpose"](self, axes[0] if len(axes) == 1 else axes or None)
 
     def reshape(self, *shape: Any, order: str = "C") -> Expression:
         """The same entries in a new shape, in which one length may be -1."""
-        return shapes.reshape(self, shape[0] if len(shape) == 1 else shape, order)
+        return SYNTAX.methods["reshape"](self, shape[0] if len(shape) == 1 else shape, order)
 
     def ravel(self, order: str = "C") -> Expression:
         """The entries as a vector."""
-        return shapes.reshape(self, -1, order)
+        return SYNTAX.methods["reshape"](self, -1, order)
 
     flatten = ravel
 
     def squeeze(self, axis: Any = None) -> Expression:
         """The expression without its axes of length 1."""
-        return shapes.squeeze(self, axis)
+        return SYNTAX.methods["squeeze"](self, axis)
 
     def copy(self) -> Expression:
         """The expression itself, since it is immutable."""
@@ -207,31 +184,41 @@ class Expression(Operand):
 
     def sum(self, axis: Any = None, *, keepdims: bool = False) -> Expression:
         """The sum of the entries."""
-        return atoms.sum(self, axis, keepdims=keepdims)
+        return SYNTAX.methods["sum"](self, axis, keepdims=keepdims)
 
     def mean(self, axis: Any = None, *, keepdims: bool = False) -> Expression:
         """The mean of the entries."""
-        return atoms.mean(self, axis, keepdims=keepdims)
+        return SYNTAX.methods["mean"](self, axis, keepdims=keepdims)
 
     def prod(self, axis: Any = None, *, keepdims: bool = False) -> Expression:
         """The product of the entries."""
-        return atoms.prod(self, axis, keepdims=keepdims)
+        return SYNTAX.methods["prod"](self, axis, keepdims=keepdims)
 
     def max(self, axis: Any = None, *, keepdims: bool = False) -> Expression:
         """The largest entry."""
-        return atoms.max(self, axis=axis, keepdims=keepdims)
+        return SYNTAX.methods["max"](self, axis=axis, keepdims=keepdims)
 
     def min(self, axis: Any = None, *, keepdims: bool = False) -> Expression:
         """The smallest entry."""
-        return atoms.min(self, axis=axis, keepdims=keepdims)
+        return SYNTAX.methods["min"](self, axis=axis, keepdims=keepdims)
 
     def clip(self, min: Any = None, max: Any = None) -> Expression:
         """The entries moved into [min, max]."""
-        return atoms.clip(self, min, max)
+        return SYNTAX.methods["clip"](self, min, max)
 
     def dot(self, other: Any) -> Expression:
         """The product that `numpy.dot` computes."""
-        return arithmetic.dot(self, other)
+        return SYNTAX.methods["dot"](self, other)
+
+    cumsum, cumprod, var, std = map(_method, (np.cumsum, np.cumprod, np.var, np.std))
+    trace, diagonal, repeat = map(_method, (np.trace, np.diagonal, np.repeat))
+    take, swapaxes = map(_method, (np.take, np.swapaxes))
+    # On an object array such as np.array([a, b]), a ufunc calls each entry's method of its name.
+    sqrt, exp, expm1, fabs, hypot = map(_method, (np.sqrt, np.exp, np.expm1, np.fabs, np.hypot))
+    log, log1p, log2, log10 = map(_method, (np.log, np.log1p, np.log2, np.log10))
+    sin, cos, tan, conjugate = map(_method, (np.sin, np.cos, np.tan, np.conjugate))
+    arcsin, arccos, arctan = map(_method, (np.arcsin, np.arccos, np.arctan))
+    sinh, cosh, tanh = map(_method, (np.sinh, np.cosh, np.tanh))
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
         if dtype is not None and np.dtype(dtype) != object:
@@ -247,21 +234,19 @@ class Expression(Operand):
 
     def __bool__(self) -> NoReturn:
         raise InvalidType(
-            f"{printing.describe(self)} has no truth value, because it depends on the solution. "
+            f"{SYNTAX.describe(self)} has no truth value, because it depends on the solution. "
             "Use dc.where(condition, a, b) to choose between expressions, or test its .value."
         )
 
     def __float__(self) -> NoReturn:
         message = (
-            f"{printing.describe(self)} is an expression, not a number, so float(), the functions "
+            f"{SYNTAX.describe(self)} is an expression, not a number, so float(), the functions "
             "of math and SymPy, and arrays of floats cannot take it. Use dcmodel's or NumPy's "
             "function (dc.sin, np.sin), dc.hstack to collect entries, dc.external for code that "
             "needs numbers, or .value for the current value."
         )
         if "sympy" in sys.modules:
-            from dcmodel.expressions.sympy_import import NotANumber
-
-            raise NotANumber(message)
+            raise SYNTAX.sympy_import().NotANumber(message)
         raise InvalidType(message)
 
     __int__ = __complex__ = __float__
@@ -285,7 +270,7 @@ class Expression(Operand):
     )
 
     def __str__(self) -> str:
-        return printing.describe(self, printing.FULL_LENGTH)
+        return SYNTAX.describe(self, FULL_LENGTH)
 
     def __repr__(self) -> str:
         return f"Expression({self}, shape={self._shape})"
@@ -295,27 +280,11 @@ class Expression(Operand):
             return format(str(self), specification)
         except ValueError:
             raise InvalidType(
-                f"{printing.describe(self)} is an expression, not a number. Format its .value."
+                f"{SYNTAX.describe(self)} is an expression, not a number. Format its .value."
             ) from None
 
     def _repr_latex_(self) -> str | None:
-        from dcmodel.expressions.sympy_export import latex
-
-        return latex(self)
-
-
-def _method(function: Any) -> Callable[..., Any]:
-    return lambda self, *args, **options: function(self, *args, **options)
-
-
-# The less common methods of arrays, and the ufuncs: on an object array such as np.array([a, b]),
-# a ufunc calls each entry's method of the same name.
-for _name in (
-    *("sqrt", "exp", "expm1", "log", "log1p", "log2", "log10", "fabs", "hypot", "conjugate"),
-    *("sin", "cos", "tan", "arcsin", "arccos", "arctan", "sinh", "cosh", "tanh"),
-    *("cumsum", "cumprod", "var", "std", "trace", "diagonal", "repeat", "take", "swapaxes"),
-):
-    setattr(Expression, _name, _method(getattr(np, _name)))
+        return SYNTAX.sympy_export().latex(self)
 
 
 class Operation(Expression):
@@ -336,7 +305,7 @@ class Operation(Expression):
         self._column = column
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return pickling.reduce_operation(self)
+        return SYNTAX.reduce_operation(self)
 
 
 class Opaque:
@@ -353,14 +322,6 @@ class Opaque:
     __lt__ = __le__ = __gt__ = __ge__ = __eq__ = __ne__ = __float__ = __bool__ = refuse
 
 
-# The methods above hand their work to modules that need these classes, so those come last.
-from dcmodel.expressions import (  # noqa: E402
-    arithmetic,
-    atoms,
-    constraint,
-    graph,
-    numpy_dispatch,
-    pickling,
-    printing,
-    shapes,
-)
+op_of: Callable[[Expression], Any] = attrgetter("_op")
+"""A node's operation, or None for a leaf. It is no attribute, since users never need it."""
+args_of: Callable[[Expression], tuple[Expression, ...]] = attrgetter("_args")

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from dcmodel.errors import InvalidValue, TooLarge
-from dcmodel.expressions.expression import Expression
+from dcmodel.expressions.expression import Expression, op_of
 from dcmodel.expressions.leaves import Constant, Named, Parameter, Variable
+from dcmodel.expressions.operations import atom_of
 from dcmodel.expressions.printing import describe
 
 Roots = Expression | Iterable[Expression]
@@ -95,7 +96,7 @@ def evaluate(root: Expression) -> Any:
     values: dict[int, Any] = {}
     for node in order:
         if isinstance(node, Constant):
-            values[id(node)] = node._data
+            values[id(node)] = node.data
         elif isinstance(node, Named):
             values[id(node)] = node._value
             if node._value is None and isinstance(node, Variable):
@@ -120,3 +121,9 @@ def evaluate(root: Expression) -> Any:
                 if last_use[id(arg)] is node:
                     values.pop(id(arg), None)
     return np.array(values[id(root)], dtype=float) if root.shape else float(values[id(root)])
+
+
+def branching_of(term: Expression) -> Any:
+    """The term's `Branching`, or None if it is no kink."""
+    atom = atom_of(op_of(term))
+    return atom and atom.branching

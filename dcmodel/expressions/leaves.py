@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import itertools
 import os
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
+from operator import attrgetter
 from typing import Any, NoReturn
 
 import numpy as np
 
 from dcmodel.errors import InvalidType, InvalidValue
-from dcmodel.expressions.data import integers, locate, real_array
-from dcmodel.expressions.expression import Expression, Shape
+from dcmodel.expressions.expression import Expression
+from dcmodel.expressions.operand import Shape
+from dcmodel.inputs import integers, locate, real_array
 
 _serials = itertools.count()
 
@@ -22,20 +24,25 @@ def _frozen(array: Any) -> Any:
     return array
 
 
+def _vector(obj: Any) -> Any:
+    """A SymPy column is a vector."""
+    return list(obj) if getattr(obj, "is_Matrix", False) is True and obj.shape[1] == 1 else obj
+
+
 _NO_LOWER, _NO_UPPER = _frozen(np.array(-np.inf)), _frozen(np.array(np.inf))
 
 
 class Constant(Expression):
     """Fixed data. It takes over ``data``, a checked float array or ``csr_array``."""
 
-    __slots__ = ("_data",)
+    __slots__ = ("data",)
 
     def __init__(self, data: Any) -> None:
-        self._data = _frozen(data)
+        self.data = _frozen(data)
         self._shape = data.shape
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Constant, (self._data,)
+        return Constant, (self.data,)
 
 
 class Named(Expression):
@@ -74,7 +81,7 @@ class Named(Expression):
         self._value: Any = None if value is None else self._checked(value)
 
     def _checked(self, value: Any) -> Any:
-        array = real_array(value, f"The value of {self._name}")
+        array = real_array(_vector(value), f"The value of {self._name}")
         if array.shape != self._shape:
             raise InvalidValue(
                 f"{self._name} has shape {self._shape}, but the value has shape {array.shape}. "
@@ -178,7 +185,7 @@ class Variable(Named):
         )
 
     def _checked(self, value: Any) -> Any:
-        array = real_array(value, f"The value of {self._name}")
+        array = real_array(_vector(value), f"The value of {self._name}")
         return super()._checked(array) if array.ndim else np.full(self._shape, array)
 
 
@@ -209,7 +216,7 @@ def _checked_side(side: Any, default: Any, shape: Shape, label: str) -> Any:
         return default
     if isinstance(side, Expression):
         raise InvalidType(f"{label} is an expression. Write it as a constraint of the Problem.")
-    array = real_array(side, label, infinite=True)
+    array = real_array(_vector(side), label, infinite=True)
     pairs = zip(array.shape[::-1], shape[::-1], strict=False)
     if array.ndim > len(shape) or any(have not in (1, want) for have, want in pairs):
         raise InvalidValue(
@@ -218,3 +225,16 @@ def _checked_side(side: Any, default: Any, shape: Shape, label: str) -> Any:
     if (array == -default).any():
         raise InvalidValue(f"{label} is {-default}, which no number meets. Use None for no bound.")
     return _frozen(array)
+
+
+key_of: Callable[[Variable], Hashable] = attrgetter("_key")
+"""What tells one unknown from another. The leaves of one SymPy symbol share it."""
+limits_of: Callable[[Variable], tuple[Any, Any]] = attrgetter("_lower", "_upper")
+"""The lower and the upper bounds as arrays, infinite where there are none."""
+
+
+def symbol_variable(symbol: Any, name: str, bounds: Any) -> Variable:
+    """A leaf that stands for a SymPy symbol."""
+    variable = Variable(name=name, bounds=bounds)
+    variable._key = variable._symbol = symbol
+    return variable

@@ -11,10 +11,11 @@ import numpy as np
 
 from dcmodel.errors import InvalidType, InvalidValue
 from dcmodel.expressions.convert import as_expression, stacked
-from dcmodel.expressions.data import axes_of, integer, integers, one_axis
-from dcmodel.expressions.expression import Expression, Operation, Shape
-from dcmodel.expressions.ops import Rearrange
+from dcmodel.expressions.expression import Expression, Operation
+from dcmodel.expressions.operand import Operand, Shape
+from dcmodel.expressions.operations import Rearrange
 from dcmodel.expressions.printing import describe
+from dcmodel.inputs import axes_of, integer, integers, one_axis
 
 # Arrays of this type take no memory, so NumPy can work out the shape of any selection.
 _NOTHING = np.dtype([])
@@ -60,7 +61,7 @@ def _frozen_index(part: Any) -> Any:
     if isinstance(part, slice):
         ends = (part.start, part.stop, part.step)
         return slice(*(end if end is None else integer(end, "A slice's limit") for end in ends))
-    if isinstance(part, Expression) or hasattr(part, "_condition"):
+    if isinstance(part, Operand):
         raise InvalidType(
             "An index cannot depend on variables or parameters. "
             "Use dc.where(condition, a, b) to choose between entries."

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from dcmodel.expressions.data import real_array
 from dcmodel.expressions.expression import Expression, Operation
 from dcmodel.expressions.leaves import Constant
-from dcmodel.expressions.ops import MATMUL, Rearrange
+from dcmodel.expressions.operations import MATMUL, Rearrange
+from dcmodel.inputs import real_array
 
 
 def is_sparse_matrix(obj: Any) -> bool:
@@ -47,9 +47,9 @@ def embedded(node: Expression) -> Any:
     if node._args[0]._op is not MATMUL:
         return None
     one, row = node._args[0]._args
-    if not (isinstance(one, Constant) and one.shape == (1,) and one._data[0] == 1):
+    if not (isinstance(one, Constant) and one.shape == (1,) and one.data[0] == 1):
         return None
-    if not (isinstance(row, Constant) and sparse.issparse(row._data)):
+    if not (isinstance(row, Constant) and sparse.issparse(row.data)):
         return None
-    positions = np.divmod(row._data.indices, node.shape[1])
-    return sparse.csr_array((row._data.data, positions), shape=node.shape)
+    positions = np.divmod(row.data.indices, node.shape[1])
+    return sparse.csr_array((row.data.data, positions), shape=node.shape)

@@ -10,7 +10,7 @@ import numpy as np
 
 from dcmodel import display
 from dcmodel.arrays import Array, Mask, frozen
-from dcmodel.expressions import Variable
+from dcmodel.expressions.leaves import Variable
 from dcmodel.solver.bundle import Store
 
 

@@ -16,11 +16,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from dcmodel import expressions as dc
+from dcmodel.atoms import elementwise, kinks, reductions
+from dcmodel.atoms.reductions import reduced
 from dcmodel.errors import InvalidValue
-from dcmodel.expressions import Expression
-
-Rule = Callable[..., Expression]
+from dcmodel.expressions import shapes
+from dcmodel.expressions.atom import ATOMS, Atom, Formula, Reduction
+from dcmodel.expressions.convert import as_expression
+from dcmodel.expressions.expression import Expression
+from dcmodel.expressions.graph import variables_of
 
 
 def translate_atom(node: Any, args: list[Any]) -> Expression:
@@ -31,7 +34,7 @@ def translate_atom(node: Any, args: list[Any]) -> Expression:
             f"The CVXPY atom {name} has no counterpart in dcmodel. Rewrite {node!s:.80} with "
             "other atoms, or build the model in dcmodel, with dc.external for this term."
         )
-    operands = [dc.as_expression(arg, infinite=name in ("maximum", "minimum")) for arg in args]
+    operands = [as_expression(arg, infinite=name in ("maximum", "minimum")) for arg in args]
     return RULES[name](node, *operands).reshape(node.shape)
 
 
@@ -47,10 +50,10 @@ def _rearranged(node: Any, *args: Expression) -> Expression:
         count += arg.size
     sources = np.asarray(node.numeric(numbered)).astype(int)
     # Number 0 is left for the zeros that diag fills in.
-    return dc.hstack([0, *(arg.ravel() for arg in args)])[sources]
+    return shapes.hstack([0, *(arg.ravel() for arg in args)])[sources]
 
 
-def _entrywise(function: Rule) -> Rule:
+def _entrywise(function: Callable[..., Expression]) -> Formula:
     """A broadcasting atom. The added axes make a column against a vector mean all pairs."""
 
     def rule(node: Any, *args: Expression) -> Expression:
@@ -60,8 +63,10 @@ def _entrywise(function: Rule) -> Rule:
     return rule
 
 
-def _reduction(function: Rule) -> Rule:
-    return lambda node, u: function(u, axis=node.axis)
+def _counterpart(atom: Atom) -> Formula:
+    if isinstance(atom, Reduction):
+        return lambda node, u: reduced(atom, u, node.axis, False)
+    return _entrywise(atom.build)
 
 
 def _groups(shape: tuple[int, ...], axis: Any) -> Any:
@@ -71,7 +76,7 @@ def _groups(shape: tuple[int, ...], axis: Any) -> Any:
     return moved.reshape(-1, math.prod(shape[k] for k in axes))
 
 
-def _cumulative(combine: Rule) -> Rule:
+def _cumulative(combine: Formula) -> Formula:
     """A running sum, product or maximum, in a logarithmic number of whole-array steps."""
 
     def rule(node: Any, u: Expression) -> Expression:
@@ -79,7 +84,7 @@ def _cumulative(combine: Rule) -> Rule:
         running, reach = u.ravel()[groups], 1
         while reach < groups.shape[1]:
             combined = combine(running[:, reach:], running[:, :-reach])
-            running, reach = dc.hstack([running[:, :reach], combined]), 2 * reach
+            running, reach = shapes.hstack([running[:, :reach], combined]), 2 * reach
         return running.ravel()[np.argsort(groups.ravel())]
 
     return rule
@@ -92,12 +97,12 @@ def _kron(node: Any, left: Expression, right: Expression) -> Expression:
 
 
 def _convolve(node: Any, kernel: Expression, signal: Expression) -> Expression:
-    if dc.variables_of([kernel]):
+    if variables_of([kernel]):
         kernel, signal = signal, kernel
     weights = np.ravel(kernel.value)
     offsets = -np.arange(weights.size)
     matrix = sp.diags_array(list(weights), offsets=offsets, shape=(node.size, signal.size))
-    return dc.as_expression(matrix) @ signal.ravel()
+    return as_expression(matrix) @ signal.ravel()
 
 
 def _power(node: Any, u: Expression) -> Expression:
@@ -111,20 +116,20 @@ def _raised(u: Expression, p: float, nonnegative: bool) -> Expression:
         # The domain u >= 0 becomes a constraint, which a trial point may miss by a rounding error.
         return abs(u) ** p
     # CVXPY defines negative powers for u > 0 alone. The root keeps steps from crossing the pole.
-    return dc.sqrt(u) ** (2 * p)
+    return elementwise.sqrt(u) ** (2 * p)
 
 
 def _pnorm(node: Any, u: Expression) -> Expression:
     p = float(node.p)
     if p == 2:
-        return dc.norm(u, axis=node.axis)
+        return kinks.norm(u, axis=node.axis)
     powers = abs(u) ** p if p > 1 else _raised(u, p, nonnegative=False)
-    return dc.sum(powers, axis=node.axis) ** (1 / p)
+    return reductions.sum(powers, axis=node.axis) ** (1 / p)
 
 
 def _quad_over_lin(node: Any, u: Expression, denominator: Expression) -> Expression:
-    squares, denominator = dc.sum_squares(u, axis=node.axis), denominator.reshape(())
-    if dc.variables_of([denominator]):
+    squares, denominator = reductions.sum_squares(u, axis=node.axis), denominator.reshape(())
+    if variables_of([denominator]):
         return squares * _raised(denominator, -1.0, node.args[1].is_nonneg())
     return squares if denominator.value == 1 else squares / denominator
 
@@ -135,18 +140,18 @@ def _sum_largest(node: Any, u: Expression) -> Expression:
     k = min(float(node.k), rows.shape[1])
     whole = math.floor(k)
     weighted = [(1 - (k - whole), whole), (k - whole, whole + 1)]
-    terms = [w * dc.sum_largest(rows, count, axis=1) for w, count in weighted if w and count]
+    terms = [w * kinks.sum_largest(rows, count, axis=1) for w, count in weighted if w and count]
     return reduce(operator.add, terms)
 
 
 def _geo_mean(node: Any, u: Expression) -> Expression:
     # CVXPY drops the zero weights, and only _keep says which they were.
     rows = u.ravel()[_groups(u.shape, node.axis)[:, node._keep]]
-    return dc.prod(rows ** np.array(node.w, dtype=float), axis=1)
+    return reductions.prod(rows ** np.array(node.w, dtype=float), axis=1)
 
 
 def _relative_entropy(u: Expression, v: Expression) -> Expression:
-    return u * (dc.log(u) - dc.log(v))
+    return u * (elementwise.log(u) - elementwise.log(v))
 
 
 _REARRANGING = (
@@ -157,36 +162,21 @@ _UNCHANGING = (
     *("conj", "real", "hermitian_wrap", "nonneg_wrap", "nonpos_wrap", "nsd_wrap", "psd_wrap"),
     *("skew_symmetric_wrap", "symmetric_wrap"),
 )
-_ENTRYWISE: dict[str, Rule] = {
+_ENTRYWISE: dict[str, Callable[..., Expression]] = {
     "AddExpression": lambda *terms: reduce(operator.add, terms),
-    "NegExpression": operator.neg,
-    "multiply": operator.mul,
-    "DivExpression": operator.truediv,
-    "abs": dc.abs,
-    "maximum": dc.maximum,
-    "minimum": dc.minimum,
-    "exp": dc.exp,
-    "log": dc.log,
-    "log1p": dc.log1p,
-    "sin": dc.sin,
-    "cos": dc.cos,
-    "tan": dc.tan,
-    "tanh": dc.tanh,
-    "sinh": lambda u: (dc.exp(u) - dc.exp(-u)) / 2,
-    "asinh": lambda u: dc.log(u + dc.sqrt(u**2 + 1)),
-    "atanh": lambda u: (dc.log1p(u) - dc.log1p(-u)) / 2,
-    "logistic": lambda u: dc.logsumexp([np.zeros(u.shape), u], axis=0),
-    "xexp": lambda u: u * dc.exp(u),
-    "entr": lambda u: -u * dc.log(u),
+    "logistic": lambda u: reductions.logsumexp([np.zeros(u.shape), u], axis=0),
+    "xexp": lambda u: u * elementwise.exp(u),
+    "entr": lambda u: -u * elementwise.log(u),
     "rel_entr": _relative_entropy,
     "kl_div": lambda u, v: _relative_entropy(u, v) - u + v,
     "one_minus_pos": lambda u: 1 - u,
     "imag": lambda u: 0 * u,
 }
 
-RULES: dict[str, Rule] = {
+RULES: dict[str, Formula] = {
     **dict.fromkeys(_REARRANGING, _rearranged),
     **dict.fromkeys(_UNCHANGING, lambda node, u: u),
+    **{atom.cvxpy: _counterpart(atom) for atom in ATOMS.values() if atom.cvxpy},
     **{name: _entrywise(function) for name, function in _ENTRYWISE.items()},
     "index": lambda node, u: u[node.get_data()[1]],
     "reshape": lambda node, u: u.reshape(node.shape, order=node.order),
@@ -195,28 +185,23 @@ RULES: dict[str, Rule] = {
     "kron": _kron,
     "conv": _convolve,
     "convolve": _convolve,
-    "Trace": lambda node, u: dc.sum(u[..., range(u.shape[-1]), range(u.shape[-1])], axis=-1),
-    "Sum": _reduction(dc.sum),
-    "Prod": _reduction(dc.prod),
-    "max": _reduction(dc.max),
-    "min": _reduction(dc.min),
-    "log_sum_exp": _reduction(dc.logsumexp),
-    "norm1": _reduction(lambda u, axis: dc.sum(abs(u), axis=axis)),
-    "norm_inf": _reduction(lambda u, axis: dc.max(abs(u), axis=axis)),
+    "Trace": lambda node, u: reductions.sum(
+        u[..., range(u.shape[-1]), range(u.shape[-1])], axis=-1
+    ),
     "Pnorm": _pnorm,
     "PnormApprox": _pnorm,
     "sum_largest": _sum_largest,
     "cumsum": _cumulative(operator.add),
     "cumprod": _cumulative(operator.mul),
-    "cummax": _cumulative(dc.maximum),
+    "cummax": _cumulative(kinks.maximum),
     "Power": _power,
     "PowerApprox": _power,
-    "huber": lambda node, u: dc.huber(u, node.M.value),
+    "huber": lambda node, u: elementwise.huber(u, node.M.value),
     "QuadForm": lambda node, u, matrix: u.ravel() @ (matrix @ u.ravel()),
     "quad_over_lin": _quad_over_lin,
     "GeoMean": _geo_mean,
     "GeoMeanApprox": _geo_mean,
-    "dist_ratio": lambda node, u, a, b: dc.norm(u - a) / dc.norm(u - b),
+    "dist_ratio": lambda node, u, a, b: kinks.norm(u - a) / kinks.norm(u - b),
 }
 
 

@@ -10,9 +10,11 @@ import numpy as np
 from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.solution import Solution
 
-from dcmodel import expressions
+from dcmodel.atoms import kinks
 from dcmodel.errors import InvalidType, InvalidValue
-from dcmodel.expressions import Constraint, variables_of
+from dcmodel.expressions import shapes
+from dcmodel.expressions.comparison import Constraint
+from dcmodel.expressions.graph import variables_of
 from dcmodel.interop.cvxpy_translation import Translation
 from dcmodel.problem import Maximize, Minimize, Problem
 
@@ -94,7 +96,7 @@ def _start_inside_domain(translation: Translation, linear: list[Constraint]) -> 
     """
     if all(variable.value is not None for variable in variables_of(translation.positive)):
         return
-    margin = expressions.min(expressions.hstack([1, *(u.ravel() for u in translation.positive)]))
+    margin = kinks.min(shapes.hstack([1, *(u.ravel() for u in translation.positive)]))
     Problem(Maximize(margin), linear).solve()
 
 

@@ -8,8 +8,12 @@ import cvxpy as cp
 import numpy as np
 
 from dcmodel.arrays import dense
+from dcmodel.atoms.kinks import norm
 from dcmodel.errors import InvalidValue
-from dcmodel.expressions import Constraint, Expression, Variable, as_expression, norm
+from dcmodel.expressions.comparison import Constraint
+from dcmodel.expressions.convert import as_expression
+from dcmodel.expressions.expression import Expression
+from dcmodel.expressions.leaves import Variable
 from dcmodel.interop.cvxpy_atoms import implies_nonnegative, positive_arguments, translate_atom
 
 _SIGNS = {"nonneg": (0, np.inf), "pos": (0, np.inf), "nonpos": (-np.inf, 0), "neg": (-np.inf, 0)}

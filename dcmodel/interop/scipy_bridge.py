@@ -13,7 +13,10 @@ from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
 
 from dcmodel.arrays import Array
 from dcmodel.errors import InvalidType, InvalidValue
-from dcmodel.expressions import Expression, Variable, external, variables_of
+from dcmodel.expressions.black_box import external
+from dcmodel.expressions.expression import Expression
+from dcmodel.expressions.graph import variables_of
+from dcmodel.expressions.leaves import Variable
 from dcmodel.inputs import real_array
 from dcmodel.interop.scipy_functions import (
     BlackBoxObjective,

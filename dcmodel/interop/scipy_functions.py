@@ -16,7 +16,12 @@ from scipy.sparse import csr_array, issparse
 
 from dcmodel.arrays import Array, dense
 from dcmodel.errors import Error, InvalidType, InvalidValue
-from dcmodel.expressions import Constraint, Expression, Variable, as_expression, external, hstack
+from dcmodel.expressions.black_box import external
+from dcmodel.expressions.comparison import Constraint
+from dcmodel.expressions.convert import as_expression
+from dcmodel.expressions.expression import Expression
+from dcmodel.expressions.leaves import Variable
+from dcmodel.expressions.shapes import hstack
 from dcmodel.inputs import real_array
 
 Function = Callable[..., Any]
@@ -90,8 +95,8 @@ class BlackBoxObjective:
                 f"With jac=True, fun must return (value, subgradient), not {answer!r:.40}. "
                 "Return that pair, or leave jac out."
             )
-        value = real_array(answer[0], "The value that fun returned", finite=False)
-        slope = real_array(answer[1], "The subgradient", finite=False).flatten()
+        value = real_array(answer[0], "The value that fun returned", nan=True)
+        slope = real_array(answer[1], "The subgradient", nan=True).flatten()
         if value.size == 1 and value.item() <= (self._best[0] if self._best else np.inf):
             self._best = value.item(), point.copy(), slope
         return value, slope
@@ -115,11 +120,11 @@ class _BlackBoxRows:
         if not isinstance(answer, tuple) or len(answer) != 2:
             raise InvalidType(f"With jac=True, {self._role} must return (values, Jacobian).")
         values, jacobian = answer
-        values = real_array(values, f"The value of {self._role}", finite=False).flatten()
+        values = real_array(values, f"The value of {self._role}", nan=True).flatten()
         if issparse(jacobian):
             jacobian = csr_array(jacobian.reshape(1, -1) if jacobian.ndim == 1 else jacobian)
         else:
-            jacobian = real_array(jacobian, f"The jac of {self._role}", finite=False)
+            jacobian = real_array(jacobian, f"The jac of {self._role}", nan=True)
             flat = jacobian.ndim < 2 and 1 in (values.size, point.size)
             if flat and jacobian.size == values.size * point.size:
                 jacobian = jacobian.reshape(values.size, point.size)
@@ -223,7 +228,7 @@ def _between(values: Expression, lower: Any, upper: Any, role: str) -> list[Cons
 
 def limits(side: Any, size: int, role: str) -> Array:
     """One limit for each of ``size`` entries. A limit may be infinite."""
-    array = real_array(side, role, finite=False).ravel()
+    array = real_array(side, role, nan=True).ravel()
     if array.size not in (1, size):
         raise InvalidValue(f"{role} has {array.size} entries. Give one, or {size}.")
     if np.isnan(array).any():

@@ -6,15 +6,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from dcmodel.arrays import Array, Indices, Mask
-from dcmodel.expressions import smooth
+from dcmodel.atoms.arithmetic import DIVIDE, MULTIPLY
 from dcmodel.oracle.jacobian import LocalJacobian
-from dcmodel.oracle.kinks import Select
-from dcmodel.oracle.steps import Combine, Elementwise, Product, Slopes, Step, Sum
+from dcmodel.oracle.kink_steps import Select
+from dcmodel.oracle.smooth_steps import Combine, Elementwise, Product, Slopes, Sum, TapeStep
 from dcmodel.oracle.tape import Tape
 
 
-def _is_affine(step: Step) -> bool:
-    if isinstance(step, Elementwise) and step.atom in (smooth.MULTIPLY, smooth.DIVIDE):
+def _is_affine(step: TapeStep) -> bool:
+    if isinstance(step, Elementwise) and step.atom in (MULTIPLY, DIVIDE):
         return not step.curved
     if isinstance(step, Select):
         return not step.sources[0].live

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dcmodel.arrays import Array, Indices
-from dcmodel.expressions import Expression
+from dcmodel.expressions.expression import Expression
 from dcmodel.oracle import memory
-from dcmodel.oracle.kinks import Kink, Select
-from dcmodel.oracle.steps import Source, Step
+from dcmodel.oracle.kink_steps import KinkStep, Select
+from dcmodel.oracle.smooth_steps import Source, TapeStep
 
 GATHERED = 256
 """Operations with fewer entries than this are merged with their like. Larger ones stay apart,
@@ -30,13 +30,18 @@ class Slot(NamedTuple):
     unsigned: bool = False
     """Whether the entries are constants or kinks that are never negative."""
 
+    @property
+    def width(self) -> int:
+        """The size of each group along the last axis."""
+        return self.positions.shape[-1]
+
     def at(self, positions: Any) -> Slot:
         return self._replace(positions=np.asarray(positions))
 
 
 @dataclass
-class _Operation:
-    kind: type[Step]
+class _Pending:
+    kind: type[TapeStep]
     settings: tuple[Any, ...]
     factors: Sequence[Any]
     inputs: Sequence[Slot]
@@ -45,8 +50,8 @@ class _Operation:
     term: Expression
 
 
-class Layout(NamedTuple):
-    steps: list[Step]
+class Plan(NamedTuple):
+    steps: list[TapeStep]
     template: Array
     """The work vector before a sweep: zero, apart from the constants."""
     final: Indices
@@ -73,7 +78,7 @@ class Builder:
         self._size = 0
         self._capacity = memory.capacity()
         self._leaves: list[tuple[int, Array]] = []
-        self._batches: dict[Hashable, list[_Operation]] = {}
+        self._batches: dict[Hashable, list[_Pending]] = {}
         self._known: dict[Hashable, Slot] = {}
 
     def require(self, entries: int) -> None:
@@ -97,7 +102,7 @@ class Builder:
 
     def emit(
         self,
-        kind: type[Step],
+        kind: type[TapeStep],
         inputs: Sequence[Slot],
         shape: tuple[int, ...],
         *,
@@ -125,15 +130,17 @@ class Builder:
             size *= extent
         lives = tuple(slot.live for slot in inputs)
         level = 1 + max(slot.level for slot in inputs)
-        kinked = any(lives) and (issubclass(kind, Kink | Select) or any(s.kinked for s in inputs))
+        kinked = any(lives) and (
+            issubclass(kind, KinkStep | Select) or any(s.kinked for s in inputs)
+        )
         self._known[key] = slot = Slot(self._allocate(shape, size), level, any(lives), kinked)
         if size:
             batch: Any = (level, family, lives, None if alone is None and size < GATHERED else key)
-            operation = _Operation(kind, settings, factors, inputs, width, slot, self.term)
+            operation = _Pending(kind, settings, factors, inputs, width, slot, self.term)
             self._batches.setdefault(batch, []).append(operation)
         return slot
 
-    def finish(self) -> Layout:
+    def finish(self) -> Plan:
         """Order the batches by level, and give each one a contiguous slice."""
         final = np.empty(self._size, dtype=np.intp)
         template = np.zeros(self._size)
@@ -153,10 +160,10 @@ class Builder:
                 starts.append(at)
                 terms.append(operation.term)
                 at += operation.slot.positions.size
-        return Layout(steps, template, final, np.array(starts, dtype=np.intp), terms)
+        return Plan(steps, template, final, np.array(starts, dtype=np.intp), terms)
 
 
-def _merge(batch: list[_Operation], final: Indices) -> Step:
+def _merge(batch: list[_Pending], final: Indices) -> TapeStep:
     first = batch[0]
     factors: list[Any] = []
     for i, factor in enumerate(first.factors):

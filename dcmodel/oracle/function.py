@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 
 from dcmodel.arrays import ROUNDING, Array, Indices, length
-from dcmodel.expressions import Expression, Variable
+from dcmodel.expressions.expression import Expression
+from dcmodel.expressions.leaves import Variable
 from dcmodel.oracle import affine, hazards
 from dcmodel.oracle.branches import BranchModel
-from dcmodel.oracle.kinks import Select
-from dcmodel.oracle.steps import BlackBox
+from dcmodel.oracle.kink_steps import Select
+from dcmodel.oracle.smooth_steps import BlackBox
 from dcmodel.oracle.structure import Structure
 from dcmodel.oracle.tape import Sweep, Tape
 

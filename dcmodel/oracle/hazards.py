@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from dcmodel.arrays import ROUNDING, Array, Mask, row_lengths, sketch
-from dcmodel.expressions import describe
-from dcmodel.expressions.smooth import Formula
-from dcmodel.oracle.kinks import Compare, Logic, Select
-from dcmodel.oracle.steps import BlackBox, Elementwise, Product, Slopes, Step
+from dcmodel.expressions.atom import Formula
+from dcmodel.expressions.printing import describe
+from dcmodel.oracle.kink_steps import Compare, Logic, Select
+from dcmodel.oracle.smooth_steps import BlackBox, Elementwise, Product, Slopes, TapeStep
 from dcmodel.oracle.tape import Sweep, Tape
 
 AGREEMENT = 4.0
@@ -37,7 +37,7 @@ def entry_slopes(tape: Tape, sweep: Sweep, units: Array | float = 1.0) -> Array:
     return row_lengths(tangents.T)
 
 
-def _reads(step: Step, slopes: Slopes) -> Slopes:
+def _reads(step: TapeStep, slopes: Slopes) -> Slopes:
     """Slopes that are positive where an output depends on a source near the point."""
     if isinstance(step, BlackBox) or (isinstance(step, Elementwise) and step.curved):
         return [1.0] * len(slopes)
@@ -77,7 +77,7 @@ def hazards(tape: Tape, sweep: Sweep, radius: float) -> Hazards:
             near = (np.abs(left - right) <= radius * rates) & np.logical_or(*step.read(moved))
             truth[step.out] = np.where(near, 0.5, work[step.out])
         elif isinstance(step, Logic):
-            truth[step.out] = step.combine(step.read(truth))
+            truth[step.out] = step.op.evaluate(*step.read(truth))
         elif isinstance(step, Select):
             flips = (step.sources[0].read(truth) == 0.5) & used[step.out]
             (_, first, second), rates = step.read(work), sum(step.read(slopes)[1:])
@@ -90,7 +90,7 @@ def hazards(tape: Tape, sweep: Sweep, radius: float) -> Hazards:
     return Hazards(flip)
 
 
-def _pole(step: Step) -> tuple[int, Formula] | None:
+def _pole(step: TapeStep) -> tuple[int, Formula] | None:
     if isinstance(step, Elementwise) and step.atom.pole and step.sources[step.atom.pole[0]].live:
         return step.atom.pole
     return None

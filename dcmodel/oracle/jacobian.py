@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dcmodel.arrays import Array, Indices, Mask
-from dcmodel.oracle.steps import Slopes, Step
+from dcmodel.oracle.smooth_steps import Slopes, TapeStep
 
 
 class LocalJacobian:
@@ -19,7 +19,7 @@ class LocalJacobian:
     """
 
     def __init__(
-        self, steps: Sequence[Step], used: Sequence[int], terminal: Mask, aliased: Indices
+        self, steps: Sequence[TapeStep], used: Sequence[int], terminal: Mask, aliased: Indices
     ) -> None:
         self._steps, self._used = steps, used
         self._size = len(terminal) + len(aliased)
@@ -53,7 +53,7 @@ class LocalJacobian:
         return result
 
 
-def entry_counts(steps: Sequence[Step], terminal: Mask) -> Array:
+def entry_counts(steps: Sequence[TapeStep], terminal: Mask) -> Array:
     """A bound on the number of terminal entries on which each entry depends."""
     counts = terminal.astype(float)
     most = counts.sum()
@@ -67,7 +67,7 @@ def entry_counts(steps: Sequence[Step], terminal: Mask) -> Array:
     return counts
 
 
-def reader_counts(steps: Sequence[Step], size: int) -> Array:
+def reader_counts(steps: Sequence[TapeStep], size: int) -> Array:
     """How many entries read each entry directly."""
     columns = [columns for step in steps for _, columns in step.pattern()]
     return np.bincount(np.concatenate([np.zeros(0, dtype=np.intp), *columns]), minlength=size)

@@ -7,7 +7,8 @@ from contextlib import suppress
 from pathlib import Path
 
 from dcmodel.errors import TooLarge
-from dcmodel.expressions import Expression, describe
+from dcmodel.expressions.expression import Expression
+from dcmodel.expressions.printing import describe
 
 BYTES_PER_ENTRY = 100
 """An entry of an array or of a Jacobian, with its indices, adjoint and temporary copies."""

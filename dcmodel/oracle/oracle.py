@@ -8,7 +8,11 @@ import numpy as np
 
 from dcmodel.arrays import Array
 from dcmodel.errors import InvalidType, InvalidValue
-from dcmodel.expressions import Expression, Variable, as_expression, describe, variables_of
+from dcmodel.expressions.convert import as_expression
+from dcmodel.expressions.expression import Expression
+from dcmodel.expressions.graph import variables_of
+from dcmodel.expressions.leaves import Variable, key_of
+from dcmodel.expressions.printing import describe
 from dcmodel.inputs import real_array
 from dcmodel.oracle.function import Program
 
@@ -33,7 +37,7 @@ class Oracle:
 
     def __call__(self, point: Any) -> tuple[float, Array]:
         """The value and a Clarke subgradient. Outside the domain the value is nan or inf."""
-        point = real_array(point, "The point", finite=False)
+        point = real_array(point, "The point", nan=True)
         shapes = [(self.size,), *(v.shape for v in self._variables if v.size == self.size)]
         if point.shape not in shapes:
             raise InvalidValue(
@@ -86,9 +90,9 @@ def compile(expression: Any, variables: Any = None) -> Oracle:
                 f"variables= holds {describe(variable)}. List whole variables or SymPy symbols."
             )
         listed.append(variable)
-    keys = {variable._key for variable in listed}
+    keys = {key_of(variable) for variable in listed}
     if len(keys) < len(listed):
         raise InvalidValue("variables= lists a variable twice. List each one once.")
-    if missing := [variable.name for variable in used if variable._key not in keys]:
+    if missing := [variable.name for variable in used if key_of(variable) not in keys]:
         raise InvalidValue(f"variables= leaves out {', '.join(missing)}. List every variable.")
     return Oracle(Program([scalar], listed))

@@ -11,7 +11,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from dcmodel.arrays import Array, dense
-from dcmodel.expressions import Expression, ops, smooth
+from dcmodel.atoms.arithmetic import ADD, DIVIDE, MULTIPLY, POWER
+from dcmodel.atoms.elementwise import SQUARE
+from dcmodel.atoms.reductions import MEAN, SUM, SUM_SQUARES
+from dcmodel.expressions.expression import Expression, args_of, op_of
+from dcmodel.expressions.operations import MATMUL, Rearrange, Reduce
 from dcmodel.oracle.builder import Builder, Slot
 
 NESTING = 50
@@ -41,11 +45,11 @@ def norm_argument(node: Expression, lowered: Lowered, depth: int = 0) -> Slot | 
     parts, pending, seen = [], [node], set()
     while pending:
         term = pending.pop()
-        if term._op is ops.ADD and lowered.constant_of(term) is None:
+        if op_of(term) is ADD and lowered.constant_of(term) is None:
             if id(term) in seen:  # Unfolding shared sums could take exponential time.
                 return None
             seen.add(id(term))
-            pending += term._args
+            pending += args_of(term)
             continue
         part = _squares(term, lowered, depth + 1)
         if part is None:
@@ -65,7 +69,7 @@ def _same(first: Slot, second: Slot) -> bool:
 
 
 def _squares(node: Expression, lowered: Lowered, depth: int) -> Slot | None:
-    op, args = node._op, node._args
+    op, args = op_of(node), args_of(node)
     constants = [lowered.constant_of(arg) for arg in args]
 
     def weighted(weights: Array, term: Expression) -> Slot | None:
@@ -74,37 +78,35 @@ def _squares(node: Expression, lowered: Lowered, depth: int) -> Slot | None:
 
     if (value := lowered.constant_of(node)) is not None:
         return _column(lowered.builder.constant(np.sqrt(value))) if (value >= 0).all() else None
-    if op is smooth.SQUARE or (
-        op is smooth.POWER and constants[1] is not None and (constants[1] == 2).all()
-    ):
+    if op is SQUARE or (op is POWER and constants[1] is not None and (constants[1] == 2).all()):
         return _column(lowered.slot_of(args[0]))
-    if op is smooth.DIVIDE and constants[1] is not None:
+    if op is DIVIDE and constants[1] is not None:
         return weighted(np.asarray(1 / constants[1]), args[0])
-    if op is smooth.MULTIPLY:
+    if op is MULTIPLY:
         for constant, other in zip(constants, args[::-1], strict=True):
             if constant is not None:
                 return weighted(constant, other)
         return _self_product(args[0], args[1], lowered)
-    if isinstance(op, ops.Reduce) and op.name in ("sum", "mean", "sum_squares"):
-        if op.name == "sum_squares":
+    if isinstance(op, Reduce) and op.atom in (SUM, MEAN, SUM_SQUARES):
+        if op.atom is SUM_SQUARES:
             inner: Slot | None = _column(lowered.slot_of(args[0]))
-        elif op.name == "mean":
+        elif op.atom is MEAN:
             inner = weighted(np.array(node.size / max(args[0].size, 1)), args[0])
         else:
             inner = norm_argument(args[0], lowered, depth)
-        merged = ops.Reduce("sum", (*op.axes, args[0].ndim))
+        merged = Reduce(SUM, (*op.axes, args[0].ndim))
         return inner and inner.at(merged.grouped(inner.positions))
-    if isinstance(op, ops.Rearrange) and len(args) == 1:
+    if isinstance(op, Rearrange) and len(args) == 1:
         inner = norm_argument(args[0], lowered, depth)
         moved = op.evaluate(np.arange(args[0].size).reshape(args[0].shape))
         return inner and inner.at(inner.positions.reshape(args[0].size, -1)[moved])
-    if op is ops.MATMUL and node.shape == ():
+    if op is MATMUL and node.shape == ():
         for constant, other in zip(constants, args[::-1], strict=True):
             if constant is not None:
                 inner = weighted(dense(constant), other)
                 return inner and inner.at(inner.positions.ravel())
         return _quadratic_form(args[0], args[1], lowered)
-    if op is ops.MATMUL and node.ndim == 1:
+    if op is MATMUL and node.ndim == 1:
         left, right = constants
         if left is not None and left.ndim == 2:
             return _grouped(left, args[1], lowered, depth)
@@ -134,7 +136,7 @@ def _self_product(left: Expression, right: Expression, lowered: Lowered) -> Slot
     """u * u, or (c * u) * u with c >= 0."""
     if _same(lowered.slot_of(left), lowered.slot_of(right)):
         return _column(lowered.slot_of(left))
-    for constant, slot in _constant_factors(left, right, smooth.MULTIPLY, lowered):
+    for constant, slot in _constant_factors(left, right, MULTIPLY, lowered):
         if (constant >= 0).all():
             return _column(lowered.scale(np.sqrt(constant), slot))
     return None
@@ -144,7 +146,7 @@ def _quadratic_form(left: Expression, right: Expression, lowered: Lowered) -> Sl
     """u @ u, or u @ Q @ u with Q positive semidefinite."""
     if _same(lowered.slot_of(left), lowered.slot_of(right)):
         return lowered.slot_of(left)
-    for constant, slot in _constant_factors(left, right, ops.MATMUL, lowered):
+    for constant, slot in _constant_factors(left, right, MATMUL, lowered):
         if constant.ndim == 2 and constant.shape[0] <= LARGEST_FORM:
             values, vectors = np.linalg.eigh(dense(constant + constant.T) / 2)
             if values[0] >= -1e-12 * values[-1]:
@@ -158,8 +160,8 @@ def _constant_factors(
     """Each way in which one side is ``op`` of a constant and the other side."""
     found = []
     for outer, other in ((left, right), (right, left)):
-        if outer._op is op:
-            for factor, inner in (outer._args, outer._args[::-1]):
+        if op_of(outer) is op:
+            for factor, inner in (args_of(outer), args_of(outer)[::-1]):
                 constant, slot = lowered.constant_of(factor), lowered.slot_of(other)
                 if constant is not None and _same(lowered.slot_of(inner), slot):
                     found.append((constant, slot))

@@ -11,8 +11,8 @@ from dcmodel.arrays import ROUNDING, Array, Indices, Mask, Matrix, assemble
 from dcmodel.oracle import memory
 from dcmodel.oracle.branches import BranchModel
 from dcmodel.oracle.jacobian import LocalJacobian, entry_counts, reader_counts
-from dcmodel.oracle.kinks import Kink
-from dcmodel.oracle.steps import BlackBox
+from dcmodel.oracle.kink_steps import KinkStep
+from dcmodel.oracle.smooth_steps import BlackBox
 from dcmodel.oracle.tape import Sweep, Tape
 
 SMALL = 20_000
@@ -41,7 +41,7 @@ class Structure:
         steps, total = tape.steps, len(tape.template)
         live = [i for i, step in enumerate(steps) if any(s.live for s in step.sources)]
         self._live = live
-        self._kinks = [(i, step) for i in live if isinstance(step := steps[i], Kink)]
+        self._kinks = [(i, step) for i in live if isinstance(step := steps[i], KinkStep)]
         kinks = [step for _, step in self._kinks]
         outputs = _concatenate([np.arange(k.out.start, k.out.stop) for k in kinks])
         terminal = np.arange(total) < tape.size
@@ -49,7 +49,7 @@ class Structure:
         self._shared = self._find_shared(terminal)
         terminal[self._shared] = True
         self._terminal = terminal
-        smooth = [i for i in live if not isinstance(steps[i], Kink)]
+        smooth = [i for i in live if not isinstance(steps[i], KinkStep)]
         self._to_kinks = LocalJacobian(steps, smooth, terminal, self._shared)
 
         branches = [kink.branches() for kink in kinks]
@@ -190,7 +190,7 @@ class Structure:
         np.add.at(adjoint, positions, shares * self._row_signs(model.ids))
         adjoint[self.tape.outputs[0]] += 1.0
         for i in self._live[::-1]:
-            if not isinstance(self.tape.steps[i], Kink):
+            if not isinstance(self.tape.steps[i], KinkStep):
                 self.tape.steps[i].pull(sweep.slopes[i], adjoint, guarded=True)
         return adjoint
 

@@ -11,9 +11,10 @@ import numpy as np
 
 from dcmodel.arrays import Array, generic_direction
 from dcmodel.errors import InvalidValue
-from dcmodel.expressions import Expression, Parameter, Variable
+from dcmodel.expressions.expression import Expression
+from dcmodel.expressions.leaves import Parameter, Variable
 from dcmodel.oracle.lowering import Lowering
-from dcmodel.oracle.steps import Elementwise, Slopes
+from dcmodel.oracle.smooth_steps import Elementwise, Slopes
 
 
 @dataclass(eq=False)

@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
+import inspect
 import math
-from collections.abc import Callable
 from functools import reduce
 from typing import Any
 
 import numpy as np
 
+from dcmodel.atoms import arithmetic, conditions, kinks, reductions
 from dcmodel.errors import InvalidType, InvalidValue
-from dcmodel.expressions import arithmetic, atoms, shapes
+from dcmodel.expressions import shapes
+from dcmodel.expressions.atom import ATOMS, Atom, Formula, Reduction
 from dcmodel.expressions.convert import as_expression
-from dcmodel.expressions.data import axes_of, one_axis
 from dcmodel.expressions.expression import Expression
-
-Builder = Callable[..., Any]
+from dcmodel.inputs import axes_of, one_axis
 
 
 def no_output(out: Any = None, dtype: Any = None) -> None:
@@ -28,7 +28,7 @@ def no_output(out: Any = None, dtype: Any = None) -> None:
         raise InvalidType(f"Expressions are computed in float64. Leave out dtype={dtype!r}.")
 
 
-def _total(atom: Builder) -> Builder:
+def _total(atom: Formula) -> Formula:
     def build(
         a: Any, axis: Any = None, dtype: Any = None, out: Any = None, keepdims: bool = False
     ) -> Any:
@@ -38,7 +38,7 @@ def _total(atom: Builder) -> Builder:
     return build
 
 
-def _extreme(atom: Builder) -> Builder:
+def _extreme(atom: Formula) -> Formula:
     def build(
         a: Any, axis: Any = None, out: Any = None, keepdims: bool = False, initial: Any = None
     ) -> Any:
@@ -49,12 +49,19 @@ def _extreme(atom: Builder) -> Builder:
     return build
 
 
+def _adapted(atom: Atom, function: Any) -> Formula:
+    """An atom under the signature of a NumPy function that means it."""
+    if not isinstance(atom, Reduction):
+        return atom.build
+    return (_total if "dtype" in inspect.signature(function).parameters else _extreme)(atom.build)
+
+
 def _ptp(a: Any, axis: Any = None, out: Any = None, keepdims: bool = False) -> Expression:
     no_output(out)
-    return atoms.max(a, axis=axis, keepdims=keepdims) - atoms.min(a, axis=axis, keepdims=keepdims)
+    return kinks.max(a, axis=axis, keepdims=keepdims) - kinks.min(a, axis=axis, keepdims=keepdims)
 
 
-def _spread(atom: Builder, power: float) -> Builder:
+def _spread(atom: Formula, power: float) -> Formula:
     """The variance or, through a norm so that its kink is seen, the standard deviation."""
 
     def build(
@@ -69,7 +76,7 @@ def _spread(atom: Builder, power: float) -> Builder:
         count = math.prod(a.shape[k] for k in axes_of(axis, a.ndim))
         if ddof >= count:
             raise InvalidValue(f"ddof={ddof} leaves none of the {count} entries. Lower it.")
-        centred = a - atoms.mean(a, axis, keepdims=True)
+        centred = a - reductions.mean(a, axis, keepdims=True)
         return atom(centred, axis=axis, keepdims=keepdims) / (count - ddof) ** power
 
     return build
@@ -77,7 +84,7 @@ def _spread(atom: Builder, power: float) -> Builder:
 
 def _average(a: Any, axis: Any = None, weights: Any = None) -> Expression:
     if weights is None:
-        return atoms.mean(a, axis)
+        return reductions.mean(a, axis)
     a, weights = as_expression(a), as_expression(weights)
     if weights.shape != a.shape:
         k = None if axis is None else one_axis(axis, a.ndim)
@@ -88,10 +95,10 @@ def _average(a: Any, axis: Any = None, weights: Any = None) -> Expression:
             )
         lengths = (-1,) + (1,) * (a.ndim - 1 - k)
         weights = shapes.broadcast_to(shapes.reshape(weights, lengths), a.shape)
-    return atoms.sum(a * weights, axis) / atoms.sum(weights, axis)
+    return reductions.sum(a * weights, axis) / reductions.sum(weights, axis)
 
 
-def running(combine: Builder) -> Builder:
+def running(combine: Formula) -> Formula:
     """Cumulative sums and their kin, in a number of steps logarithmic in the length."""
 
     def build(a: Any, axis: Any = None, dtype: Any = None, out: Any = None) -> Any:
@@ -117,13 +124,13 @@ def _diff(a: Any, n: int = 1, axis: int = -1, prepend: Any = None, append: Any =
         a = shapes.concatenate(
             [p if p.shape else shapes.broadcast_to(p, edge) for p in parts], axis
         )
-    return atoms.diff(a, n, axis)
+    return arithmetic.diff(a, n, axis)
 
 
 def _clip(
     a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None
 ) -> Expression:
-    return atoms.clip(a, min if a_min is None else a_min, max if a_max is None else a_max)
+    return kinks.clip(a, min if a_min is None else a_min, max if a_max is None else a_max)
 
 
 def _where(condition: Any, *branches: Any) -> Expression:
@@ -132,14 +139,14 @@ def _where(condition: Any, *branches: Any) -> Expression:
             "The positions where a condition holds depend on the solution. "
             "Give both branches, as in np.where(condition, a, b)."
         )
-    return atoms.where(condition, *branches)
+    return conditions.where(condition, *branches)
 
 
 def _select(condlist: Any, choicelist: Any, default: Any = 0) -> Any:
     if len(condlist) != len(choicelist):
         raise InvalidValue("np.select got lists of different lengths. Give one choice a condition.")
     for condition, choice in zip(condlist[::-1], choicelist[::-1], strict=True):
-        default = atoms.where(condition, choice, default)
+        default = conditions.where(condition, choice, default)
     return default
 
 
@@ -159,7 +166,7 @@ def _swap_last(a: Expression) -> Expression:
     return shapes.transpose(a, (*range(a.ndim - 2), -1, -2))
 
 
-def all_pairs(combine: Builder, a: Any, b: Any) -> Any:
+def all_pairs(combine: Formula, a: Any, b: Any) -> Any:
     a, b = as_expression(a), as_expression(b)
     return combine(a[(..., *[None] * b.ndim)], b)
 
@@ -169,7 +176,7 @@ def _column_stack(tup: Any) -> Expression:
     return shapes.concatenate([p if p.ndim > 1 else p.reshape(-1, 1) for p in parts], 1)
 
 
-def _moved(function: Builder) -> Builder:
+def _moved(function: Formula) -> Formula:
     """A function that only moves entries or fills in zeros, found by running it on positions."""
 
     def build(a: Any, *args: Any, **options: Any) -> Any:
@@ -195,7 +202,7 @@ def _moved(function: Builder) -> Builder:
 
 
 def _trace(a: Any, offset: int = 0, axis1: int = 0, axis2: int = 1) -> Expression:
-    return atoms.sum(_moved(np.diagonal)(a, offset, axis1, axis2), axis=-1)
+    return reductions.sum(_moved(np.diagonal)(a, offset, axis1, axis2), axis=-1)
 
 
 def _flat(a: Any) -> Expression:
@@ -207,26 +214,25 @@ def _blank(a: Any, dtype: Any = None) -> Any:
     return np.full(a.shape, 0.0, dtype=object)
 
 
-_MOVERS: tuple[Builder, ...] = (
+_MOVERS: tuple[Formula, ...] = (
     *(np.array_split, np.delete, np.diag, np.diagonal, np.expand_dims, np.flip, np.fliplr),
     *(np.flipud, np.moveaxis, np.repeat, np.roll, np.split, np.swapaxes, np.take),
     *(np.take_along_axis, np.tile, np.tril, np.triu),
 )
 
-FUNCTIONS: dict[Builder, Builder] = {
+FUNCTIONS: dict[Formula, Formula] = {
     **{function: _moved(function) for function in _MOVERS},
-    np.sum: _total(atoms.sum),
-    np.mean: _total(atoms.mean),
-    np.prod: _total(atoms.prod),
-    np.max: _extreme(atoms.max),
-    np.amax: _extreme(atoms.max),
-    np.min: _extreme(atoms.min),
-    np.amin: _extreme(atoms.min),
+    **{
+        function: _adapted(atom, function)
+        for atom in ATOMS.values()
+        for function in atom.numpy
+        if not isinstance(function, np.ufunc)
+    },
     np.ptp: _ptp,
-    np.var: _spread(atoms.sum_squares, 1),
-    np.std: _spread(atoms.norm, 0.5),
+    np.var: _spread(reductions.sum_squares, 1),
+    np.std: _spread(kinks.norm, 0.5),
     np.average: _average,
-    np.linalg.norm: lambda x, ord=None, axis=None, keepdims=False: atoms.norm(
+    np.linalg.norm: lambda x, ord=None, axis=None, keepdims=False: kinks.norm(
         x, ord, axis, keepdims=keepdims
     ),
     np.cumsum: running(arithmetic.add),

@@ -13,11 +13,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from dcmodel.arrays import Array, Indices, Triplets, row_lengths
-from dcmodel.expressions import ops
-from dcmodel.oracle.steps import Slopes, Step
+from dcmodel.expressions.atom import Atom
+from dcmodel.oracle.smooth_steps import Slopes, TapeStep
 
 
-class Kink(Step):
+class KinkStep(TapeStep):
     """A step whose output is ``sign`` times a convex function of its branches."""
 
     sign = 1.0
@@ -34,7 +34,7 @@ class Kink(Step):
         return np.asarray(slopes[0], dtype=float).reshape(-1, self.width)
 
 
-class Abs(Kink):
+class Abs(KinkStep):
     def forward(self, work: Array) -> tuple[Slopes, bool]:
         argument = self.sources[0].read(work)
         np.abs(argument, out=work[self.out])
@@ -52,7 +52,7 @@ class Abs(Kink):
         return np.column_stack([slopes[0] > 0, slopes[0] < 0]).astype(float)
 
 
-class Pair(Kink):
+class Pair(KinkStep):
     """The elementwise maximum of two sources, or with ``sign`` -1 their minimum."""
 
     def __init__(self, sign: float) -> None:
@@ -79,7 +79,7 @@ class Pair(Kink):
         return np.column_stack(slopes).astype(float)
 
 
-class Largest(Kink):
+class LargestStep(KinkStep):
     """The sum of the ``count`` largest entries of each group, or of the smallest."""
 
     def __init__(self, sign: float, count: int) -> None:
@@ -103,7 +103,7 @@ class Largest(Kink):
         return (chosen.ravel(),)
 
 
-class Norm(Kink):
+class NormStep(KinkStep):
     """The 2-norm of each group."""
 
     count = 0
@@ -134,13 +134,13 @@ def _directions(groups: Array, lengths: Array) -> Array:
     return (groups / np.where(lengths == 0, 1.0, lengths)[:, None]).ravel()
 
 
-class Condition(Step):
+class ConditionStep(TapeStep):
     """A step whose outputs are 0 or 1.
 
     A condition has no slope, so its entries of the tangent hold its truth along the tangent.
     """
 
-    def __init__(self, op: ops.Plain) -> None:
+    def __init__(self, op: Atom) -> None:
         self.op = op
 
     def push(self, slopes: Slopes, tangent: Array) -> None:
@@ -150,7 +150,7 @@ class Condition(Step):
         """Pass nothing back."""
 
 
-class Compare(Condition):
+class Compare(ConditionStep):
     def forward(self, work: Array) -> tuple[Slopes, bool]:
         left, right = self.read(work)
         work[self.out] = self.op.evaluate(left, right)
@@ -163,26 +163,20 @@ class Compare(Condition):
         return slopes
 
 
-class Logic(Condition):
-    def combine(self, truths: list[Array]) -> Array:
-        """And, or and not, in a form that also holds for a truth of one half: undecided."""
-        if self.op is ops.NOT:
-            return 1 - truths[0]
-        return np.minimum(*truths) if self.op is ops.AND else np.maximum(*truths)
-
+class Logic(ConditionStep):
     def truths(self, work: Array, held: Array) -> list[Array]:
         return [source.read(held if source.live else work) for source in self.sources]
 
     def forward(self, work: Array) -> tuple[Slopes, bool]:
-        work[self.out] = self.combine(self.read(work))
+        work[self.out] = self.op.evaluate(*self.read(work))
         return [0.0] * len(self.sources), False
 
     def follow(self, work: Array, tangent: Array, slopes: Slopes) -> Slopes:
-        tangent[self.out] = self.combine(self.truths(work, tangent))
+        tangent[self.out] = self.op.evaluate(*self.truths(work, tangent))
         return slopes
 
 
-class Select(Step):
+class Select(TapeStep):
     """``where``. The branch that is not chosen contributes nothing, not even its NaN."""
 
     def forward(self, work: Array) -> tuple[Slopes, bool]:

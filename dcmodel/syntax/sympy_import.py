@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from functools import partial, reduce
 from typing import Any
 
@@ -12,14 +11,19 @@ import sympy
 from sympy.logic.boolalg import Boolean, BooleanAtom
 from sympy.matrices.expressions.matexpr import MatrixElement
 
+from dcmodel.atoms import arithmetic
+from dcmodel.atoms.arithmetic import NEGATE, POWER
+from dcmodel.atoms.conditions import AND, NOT, OR, WHERE, as_condition
 from dcmodel.errors import InvalidType, InvalidValue
-from dcmodel.expressions import arithmetic, atoms, ops, shapes, smooth, special
-from dcmodel.expressions.constraint import Constraint
-from dcmodel.expressions.convert import CONDITION_AS_NUMBER, stacked
-from dcmodel.expressions.data import real_array
-from dcmodel.expressions.expression import Expression
-from dcmodel.expressions.leaves import Constant, Variable
-from dcmodel.expressions.sympy_functions import OPERATIONS, derive
+from dcmodel.expressions import shapes
+from dcmodel.expressions.atom import ATOMS, Formula
+from dcmodel.expressions.broadcasting import broadcast, unary
+from dcmodel.expressions.comparison import CONDITION_AS_NUMBER, Constraint
+from dcmodel.expressions.convert import stacked
+from dcmodel.expressions.expression import Expression, args_of, op_of
+from dcmodel.expressions.leaves import Constant, Variable, symbol_variable
+from dcmodel.inputs import real_array
+from dcmodel.syntax.sympy_functions import derive
 
 
 class NotANumber(InvalidType, sympy.SympifyError):
@@ -34,19 +38,15 @@ _UNEVALUATED = (
     *(sympy.Trace, sympy.Determinant, MatrixElement),
 )
 _ARRAYS = (sympy.MatrixBase, sympy.MatrixExpr, sympy.NDimArray)
-_RULES: dict[Any, Callable[..., Expression]] = {
-    **{function: partial(arithmetic.unary, op) for function, op in OPERATIONS.items()},
+_RULES: dict[Any, Formula] = {
+    **{getattr(sympy, a.sympy): a.build for a in ATOMS.values() if isinstance(a.sympy, str)},
     **dict.fromkeys((sympy.re, sympy.conjugate, sympy.UnevaluatedExpr), lambda x: x),
     sympy.im: lambda x: Constant(np.zeros(())),
-    sympy.Abs: atoms.abs,
-    sympy.Max: atoms.maximum,
-    sympy.Min: atoms.minimum,
-    sympy.Pow: arithmetic.power,
-    sympy.log: lambda x, *base: atoms.log(x) / atoms.log(*base) if base else atoms.log(x),
-    sympy.sinc: lambda x: arithmetic.unary(special.FUNCTIONS["sinc"], x / math.pi),
-    sympy.And: lambda *args: reduce(partial(arithmetic.elementwise, ops.AND), args),
-    sympy.Or: lambda *args: reduce(partial(arithmetic.elementwise, ops.OR), args),
-    sympy.Not: partial(arithmetic.unary, ops.NOT),
+    sympy.log: lambda x, *base: np.log(x) / np.log(*base) if base else np.log(x),
+    sympy.sinc: lambda x: np.sinc(x / math.pi),
+    sympy.And: lambda *args: reduce(partial(broadcast, AND), args),
+    sympy.Or: lambda *args: reduce(partial(broadcast, OR), args),
+    sympy.Not: partial(unary, NOT),
 }
 
 
@@ -109,9 +109,7 @@ def _variable(symbol: Any) -> Variable:
         raise InvalidValue(f"The SymPy symbol {name} is not real. Make it without assumptions.")
     lower = 0 if symbol.is_extended_nonnegative else None
     upper = 0 if symbol.is_extended_nonpositive else None
-    variable = Variable(name=name, bounds=None if lower is upper is None else (lower, upper))
-    variable._key = variable._symbol = symbol
-    return variable
+    return symbol_variable(symbol, name, None if lower is upper is None else (lower, upper))
 
 
 def _number(node: Any) -> Constant:
@@ -144,7 +142,7 @@ class _Importer:
         column = shape[1:] == (1,) and not isinstance(obj, sympy.NDimArray)
         flat = stacked(entries)
         if isinstance(flat, Constant) and not column:
-            return Constant(flat._data.reshape(shape))
+            return Constant(flat.data.reshape(shape))
         return flat if column else shapes.reshape(flat, shape)
 
     def scalar(self, obj: Any, infinite: bool) -> Expression:
@@ -176,8 +174,8 @@ class _Importer:
         result = self.done[id(node)][1]
         if result is None:
             result = _number(node)
-            if not infinite and math.isinf(result._data):
-                real_array(result._data, "A SymPy constant")
+            if not infinite and math.isinf(result.data):
+                real_array(result.data, "A SymPy constant")
         return result
 
     def _is_number(self, node: Any) -> bool:
@@ -210,7 +208,7 @@ class _Importer:
             return self._result(children[0])
         if isinstance(node, sympy.Rel):
             left, right = (self._result(child, infinite=True) for child in children)
-            return Constraint(left, node.rel_op, right)._condition()
+            return as_condition(Constraint(left, node.rel_op, right))
         if not _is_condition(node) and all(map(self._is_number, children)):
             return None
         if isinstance(node, sympy.Piecewise):
@@ -233,7 +231,7 @@ class _Importer:
             for c in children
         )
         free = (self._result(child) for child in children if not self._is_number(child))
-        return arithmetic.elementwise(derive(node.func, fixed), *free)
+        return broadcast(derive(node.func, fixed), *free)
 
     def _piecewise(self, node: Any) -> Expression:
         *pieces, last = node.args
@@ -245,7 +243,7 @@ class _Importer:
         result = self._result(last.expr)
         for pair in reversed(pieces):
             condition, value = self._result(pair.cond), self._result(pair.expr)
-            result = arithmetic.elementwise(ops.WHERE, condition, value, result)
+            result = broadcast(WHERE, condition, value, result)
         return result
 
 
@@ -276,7 +274,7 @@ def _covers(conditions: list[Any]) -> bool:
 
 
 def _add_term(total: Expression, term: Expression) -> Expression:
-    return total - term._args[0] if term._op is ops.NEGATE else total + term
+    return total - args_of(term)[0] if op_of(term) is NEGATE else total + term
 
 
 def _product(factors: list[Expression]) -> Expression:
@@ -284,8 +282,8 @@ def _product(factors: list[Expression]) -> Expression:
     negative = _equals(factors[0], -1)
     above, below = [], []
     for factor in factors[negative:]:
-        if factor._op is smooth.POWER and _equals(factor._args[1], -1):
-            below.append(factor._args[0])
+        if op_of(factor) is POWER and _equals(args_of(factor)[1], -1):
+            below.append(args_of(factor)[0])
         else:
             above.append(factor)
     result = reduce(arithmetic.multiply, above) if above else Constant(np.ones(()))
@@ -294,4 +292,4 @@ def _product(factors: list[Expression]) -> Expression:
 
 
 def _equals(node: Expression, number: float) -> bool:
-    return isinstance(node, Constant) and bool(node._data == number)
+    return isinstance(node, Constant) and bool(node.data == number)

@@ -1,4 +1,4 @@
-"""The correspondence between SymPy's functions and our smooth operations."""
+"""Atoms for the functions of SymPy that we do not define, with SymPy's own derivatives."""
 
 from __future__ import annotations
 
@@ -12,28 +12,7 @@ import sympy
 from sympy.core.function import AppliedUndef
 
 from dcmodel.errors import InvalidValue
-from dcmodel.expressions import smooth, special
-from dcmodel.expressions.smooth import Formula, Smooth
-
-OPERATIONS: dict[Any, Smooth] = {
-    sympy.exp: smooth.EXP,
-    sympy.log: smooth.LOG,
-    sympy.sin: smooth.SIN,
-    sympy.cos: smooth.COS,
-    sympy.tan: smooth.TAN,
-    sympy.atan: smooth.ARCTAN,
-    sympy.tanh: smooth.TANH,
-    sympy.sinh: special.FUNCTIONS["sinh"],
-    sympy.cosh: special.FUNCTIONS["cosh"],
-    sympy.asin: special.FUNCTIONS["arcsin"],
-    sympy.acos: special.FUNCTIONS["arccos"],
-    sympy.asinh: special.FUNCTIONS["arcsinh"],
-    sympy.acosh: special.FUNCTIONS["arccosh"],
-    sympy.atanh: special.FUNCTIONS["arctanh"],
-    sympy.erf: special.FUNCTIONS["erf"],
-    sympy.erfc: special.FUNCTIONS["erfc"],
-}
-"""The functions of one argument that are the same on both sides."""
+from dcmodel.expressions.atom import Formula, Smooth
 
 _DISCONTINUOUS = (
     *(sympy.sign, sympy.floor, sympy.ceiling, sympy.frac, sympy.Mod, sympy.Rem, sympy.arg),
@@ -67,17 +46,16 @@ _POLES: dict[Any, Formula] = {
 }
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False, kw_only=True)
 class Derived(Smooth):
     """A function that SymPy differentiated for us."""
 
-    function: Any = None
-    fixed: tuple[Any, ...] = ()
+    function: Any
+    fixed: tuple[Any, ...]
     """For each of the function's arguments its number, or None if it is an argument of ours."""
 
-    def arguments(self, ours: Any) -> list[Any]:
-        """All the function's arguments, given ours."""
-        return _filled(self.fixed, ours)
+    def __post_init__(self) -> None:
+        """It is made on demand, so it is not among `ATOMS`."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         return derive, (self.function, self.fixed)
@@ -117,8 +95,9 @@ def derive(function: Any, fixed: tuple[Any, ...]) -> Derived:
         {pair: _derivative(formula, free, name) for pair, formula in curvatures.items()},
         f"{name} needs arguments at which it is real and finite",
         None if distance is None else (len(free) - 1, lambda *args: distance(args[-1])),
-        function,
-        fixed,
+        sympy=lambda s, *ours: s.call(function, *_filled(fixed, ours)),
+        function=function,
+        fixed=fixed,
     )
 
 

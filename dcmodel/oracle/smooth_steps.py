@@ -10,8 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from dcmodel.arrays import Array, Indices, Triplets, product
-from dcmodel.expressions.ops import External
-from dcmodel.expressions.smooth import Smooth
+from dcmodel.expressions.atom import Smooth
+from dcmodel.expressions.black_box import External
 
 Slopes = Sequence[Any]
 """A step's partial derivatives: for each source an array, a number, or None if it is frozen."""
@@ -54,7 +54,7 @@ class Source:
             np.add.at(adjoint, self.index, amounts)
 
 
-class Step:
+class TapeStep:
     """One vectorised operation. Every output reads ``width`` adjacent entries of each source."""
 
     out: slice
@@ -115,7 +115,7 @@ class Step:
         return iter(())
 
 
-class Combine(Step):
+class Combine(TapeStep):
     """A sum of a few scaled sources, added in the user's order so that kinks stay in place."""
 
     def __init__(self, *factors: Any) -> None:
@@ -133,7 +133,7 @@ class Combine(Step):
         return self.factors, False
 
 
-class Sum(Step):
+class Sum(TapeStep):
     """Weighted sums of groups."""
 
     def __init__(self, weights: Any) -> None:
@@ -147,7 +147,7 @@ class Sum(Step):
         return (self.weights,), False
 
 
-class Product(Step):
+class Product(TapeStep):
     """A constant matrix, dense or sparse, times a vector."""
 
     def __init__(self, matrix: Any) -> None:
@@ -186,7 +186,7 @@ class Product(Step):
             yield self._stored[2]
 
 
-class Elementwise(Step):
+class Elementwise(TapeStep):
     """A smooth atom."""
 
     def __init__(self, atom: Smooth) -> None:
@@ -233,7 +233,7 @@ class Elementwise(Step):
                     yield second.positions, first.positions, values
 
 
-class Shift(Step):
+class Shift(TapeStep):
     """The largest entry of each group, held constant: it keeps logsumexp from overflowing."""
 
     def forward(self, work: Array) -> tuple[Slopes, bool]:
@@ -242,7 +242,7 @@ class Shift(Step):
         return (0.0,), False
 
 
-class BlackBox(Step):
+class BlackBox(TapeStep):
     """One external term."""
 
     def __init__(self, term: External, shape: tuple[int, ...]) -> None:

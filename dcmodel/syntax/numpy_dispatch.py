@@ -8,80 +8,49 @@ from typing import Any
 
 import numpy as np
 
+from dcmodel.atoms import arithmetic, kinks, reductions
+from dcmodel.atoms.reductions import along_axis
 from dcmodel.errors import InvalidType
-from dcmodel.expressions import arithmetic, atoms, ops, shapes, special
-from dcmodel.expressions.constraint import Condition, Constraint, combine
-from dcmodel.expressions.convert import CONDITION_AS_NUMBER, as_expression
+from dcmodel.expressions import shapes
+from dcmodel.expressions.atom import ATOMS, Formula, Reduction
+from dcmodel.expressions.broadcasting import broadcast_shape
+from dcmodel.expressions.comparison import CONDITION_AS_NUMBER, Condition, Constraint
+from dcmodel.expressions.convert import as_expression
 from dcmodel.expressions.expression import Expression
-from dcmodel.expressions.numpy_functions import FUNCTIONS, Builder, all_pairs, no_output, running
+from dcmodel.syntax.numpy_functions import FUNCTIONS, all_pairs, no_output, running
 
 
 def _pair(a: Any, b: Any) -> Expression:
     """Two broadcast arguments, side by side along a new last axis."""
     a, b = as_expression(a), as_expression(b)
-    shape = arithmetic.broadcast_shape(a, b)
+    shape = broadcast_shape(a, b)
     return shapes.stack([shapes.broadcast_to(part, shape) for part in (a, b)], -1)
 
 
-def _comparison(relation: str) -> Builder:
+def _comparison(relation: str) -> Formula:
     return lambda left, right: Constraint(left, relation, right)
 
 
-_SPECIAL = {op.evaluate: partial(arithmetic.unary, op) for op in special.FUNCTIONS.values()}
-_UFUNCS: dict[Any, Builder] = {
-    **_SPECIAL,
-    np.add: arithmetic.add,
-    np.subtract: arithmetic.subtract,
-    np.multiply: arithmetic.multiply,
-    np.divide: arithmetic.divide,
-    np.power: arithmetic.power,
-    np.float_power: arithmetic.power,
-    np.matmul: arithmetic.matmul,
-    np.negative: arithmetic.negative,
+_UFUNCS: dict[Any, Formula] = {
+    **{f: atom.build for atom in ATOMS.values() for f in atom.numpy if isinstance(f, np.ufunc)},
     np.positive: as_expression,
     np.conjugate: as_expression,
     np.reciprocal: partial(arithmetic.divide, 1),
-    np.absolute: atoms.abs,
-    np.fabs: atoms.abs,
-    np.maximum: atoms.maximum,
-    np.fmax: atoms.maximum,
-    np.minimum: atoms.minimum,
-    np.fmin: atoms.minimum,
-    np.square: atoms.square,
-    np.sqrt: atoms.sqrt,
-    np.exp: atoms.exp,
     np.exp2: partial(arithmetic.power, 2),
-    np.log: atoms.log,
-    np.log1p: atoms.log1p,
-    np.log2: lambda x: atoms.log(x) / np.log(2),
-    np.log10: lambda x: atoms.log(x) / np.log(10),
-    np.sin: atoms.sin,
-    np.cos: atoms.cos,
-    np.tan: atoms.tan,
-    np.arctan: atoms.arctan,
-    np.tanh: atoms.tanh,
+    np.log2: lambda x: np.log(x) / np.log(2),
+    np.log10: lambda x: np.log(x) / np.log(10),
     **dict.fromkeys((np.deg2rad, np.radians), lambda x: x * (np.pi / 180)),
     **dict.fromkeys((np.rad2deg, np.degrees), lambda x: x * (180 / np.pi)),
-    np.hypot: lambda a, b: atoms.norm(_pair(a, b), axis=-1),
-    np.logaddexp: lambda a, b: atoms.logsumexp(_pair(a, b), axis=-1),
+    np.hypot: lambda a, b: kinks.norm(_pair(a, b), axis=-1),
+    np.logaddexp: lambda a, b: reductions.logsumexp(_pair(a, b), axis=-1),
     np.less: _comparison("<"),
     np.less_equal: _comparison("<="),
     np.greater: _comparison(">"),
     np.greater_equal: _comparison(">="),
     np.equal: _comparison("=="),
     np.not_equal: _comparison("!="),
-    **dict.fromkeys((np.logical_and, np.bitwise_and), partial(combine, ops.AND)),
-    **dict.fromkeys((np.logical_or, np.bitwise_or), partial(combine, ops.OR)),
-    **dict.fromkeys((np.logical_not, np.invert), partial(combine, ops.NOT)),
 }
-_REDUCTIONS: dict[Any, Builder] = {
-    np.add: atoms.sum,
-    np.multiply: atoms.prod,
-    np.maximum: atoms.max,
-    np.minimum: atoms.min,
-    np.logaddexp: atoms.logsumexp,
-    np.hypot: atoms.norm,
-}
+_FOLDS = {atom.fold: atom for atom in ATOMS.values() if isinstance(atom, Reduction)}
 _DISCONTINUOUS = {
     *("sign", "floor", "ceil", "trunc", "rint", "round", "around", "fix", "heaviside"),
     *("remainder", "fmod", "floor_divide", "argmax", "argmin", "argsort", "count_nonzero"),
@@ -100,14 +69,14 @@ def call_ufunc(ufunc: Any, method: str, inputs: tuple[Any, ...], options: dict[s
         return _call(name, lambda *args: build(*args), inputs, options)
     if method == "outer":
         return _call(name, partial(all_pairs, build), inputs, options)
-    if method not in ("reduce", "accumulate") or ufunc not in _REDUCTIONS:
+    if method not in ("reduce", "accumulate") or ufunc not in _FOLDS:
         raise _unknown(name)
-    along = _REDUCTIONS[ufunc] if method == "reduce" else running(build)
+    along = along_axis(_FOLDS[ufunc]) if method == "reduce" else running(build)
     return _call(name, along, inputs, {"axis": 0} | options)
 
 
 def call_function(function: Any, args: tuple[Any, ...], options: dict[str, Any]) -> Any:
-    build = FUNCTIONS.get(function) or _SPECIAL.get(function)
+    build = FUNCTIONS.get(function)
     if build is None:
         raise _unknown(function.__name__)
     if function not in (np.where, np.select, np.shape) and any(
@@ -118,7 +87,7 @@ def call_function(function: Any, args: tuple[Any, ...], options: dict[str, Any])
     return _call(function.__name__, build, args, options)
 
 
-def _call(name: str, build: Builder, args: tuple[Any, ...], options: dict[str, Any]) -> Any:
+def _call(name: str, build: Formula, args: tuple[Any, ...], options: dict[str, Any]) -> Any:
     try:
         inspect.signature(build).bind(*args, **options)
     except TypeError as error:

@@ -1,0 +1,5 @@
+"""The functions of the language, each defined once. Importing the folder fills `ATOMS`."""
+
+from dcmodel.atoms import arithmetic, conditions, elementwise, kinks, reductions
+
+__all__ = ["arithmetic", "conditions", "elementwise", "kinks", "reductions"]

@@ -1,0 +1,270 @@
+"""The nonsmooth atoms. Each says how it lowers to kinks of the branch model."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import numbers
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+
+from dcmodel.atoms import ties
+from dcmodel.atoms.reductions import reduced
+from dcmodel.errors import InvalidType, InvalidValue
+from dcmodel.expressions.atom import Atom, Branching, Formula, Reduction
+from dcmodel.expressions.broadcasting import broadcast, broadcast_shape, unary
+from dcmodel.expressions.convert import as_expression
+from dcmodel.expressions.expression import Expression
+from dcmodel.expressions.leaves import Constant
+from dcmodel.inputs import axes_of, integer, locate
+
+_MOST_SUBSETS = 100
+
+
+def _sympy_largest(s: Any, entries: list[Any], k: int) -> Any:
+    if math.comb(len(entries), k) <= len(entries) ** 2 + _MOST_SUBSETS:
+        return s.Max(*(s.Add(*some) for some in itertools.combinations(entries, k)))
+    # k t + sum(max(u - t, 0)) is least when t is the k-th largest entry.
+    return s.Min(
+        *(s.Add(s.Mul(k, t), *(s.Max(s.Add(u, s.minus(t)), 0) for u in entries)) for t in entries)
+    )
+
+
+ABS = Atom(
+    "abs",
+    np.abs,
+    sympy="Abs",
+    lower=lambda tape, u: tape.abs(u),
+    branching=Branching(ties.signs, "zeros"),
+    numpy=(np.abs, np.fabs),
+    cvxpy="abs",
+)
+POS = Atom(
+    "pos",
+    lambda u: np.maximum(u, 0.0),
+    sympy=lambda s, u: s.Max(u, 0),
+    lower=lambda tape, u: tape.extremum(1.0, u, np.zeros(())),
+    branching=Branching(ties.signs, "sides", ("its argument", "0")),
+)
+MAXIMUM = Atom(
+    "maximum",
+    lambda *us: reduce(np.maximum, us),
+    sympy="Max",
+    lower=lambda tape, *us: tape.extremum(1.0, *us),
+    branching=Branching(partial(ties.best_arguments, 1.0), "sides"),
+    numpy=(np.maximum, np.fmax),
+    cvxpy="maximum",
+)
+MINIMUM = Atom(
+    "minimum",
+    lambda *us: reduce(np.minimum, us),
+    sympy="Min",
+    lower=lambda tape, *us: tape.extremum(-1.0, *us),
+    branching=Branching(partial(ties.best_arguments, -1.0), "sides"),
+    numpy=(np.minimum, np.fmin),
+    cvxpy="minimum",
+)
+NORM_1 = Reduction(
+    "norm1",
+    lambda us: np.abs(us).sum(axis=-1),
+    sympy=lambda s, us: s.Add(*map(s.Abs, us)),
+    lower=lambda tape, us: tape.sum(tape.abs(us)),
+    branching=Branching(ties.signs, "zeros"),
+    call="norm({x}, 1{axis})",
+    cvxpy="norm1",
+)
+NORM_2 = Reduction(
+    "norm2",
+    partial(np.linalg.norm, axis=-1),
+    sympy=lambda s, us: s.root(s.Add(*(s.Pow(u, 2) for u in us))),
+    lower=lambda tape, us: tape.norm(us),
+    branching=Branching(ties.zero_groups, "zeros"),
+    call="norm({x}{axis})",
+    fold=np.hypot,
+)
+NORM_INF = Reduction(
+    "norminf",
+    lambda us: np.abs(us).max(axis=-1),
+    sympy=lambda s, us: s.Max(*map(s.Abs, us)),
+    lower=lambda tape, us: tape.largest_magnitude(us),
+    branching=Branching(ties.best_magnitudes, "entries"),
+    call="norm({x}, inf{axis})",
+    cvxpy="norm_inf",
+)
+MAX = Reduction(
+    "max",
+    partial(np.max, axis=-1),
+    sympy=lambda s, us: s.Max(*us),
+    lower=lambda tape, us: tape.largest(1.0, us),
+    branching=Branching(partial(ties.best_entries, 1.0), "entries"),
+    numpy=(np.max, np.amax),
+    fold=np.maximum,
+    cvxpy="max",
+    empty=None,
+    keeps_one=True,
+    of_magnitudes=NORM_INF,
+)
+MIN = Reduction(
+    "min",
+    partial(np.min, axis=-1),
+    sympy=lambda s, us: s.Min(*us),
+    lower=lambda tape, us: tape.largest(-1.0, us),
+    branching=Branching(partial(ties.best_entries, -1.0), "entries"),
+    numpy=(np.min, np.amin),
+    fold=np.minimum,
+    cvxpy="min",
+    empty=None,
+    keeps_one=True,
+)
+SUM_LARGEST = Reduction(
+    "sum_largest",
+    lambda us, k: np.sort(us)[..., -k:].sum(axis=-1),
+    sympy=_sympy_largest,
+    lower=lambda tape, us, k: tape.largest(1.0, us, k),
+    branching=Branching(partial(ties.best_entries, 1.0), "entries"),
+    call="sum_largest({x}, {0}{axis})",
+)
+_NORMS: dict[Any, Reduction] = {
+    None: NORM_2,
+    2: NORM_2,
+    "fro": NORM_2,
+    1: NORM_1,
+    np.inf: NORM_INF,
+    "inf": NORM_INF,
+}
+
+
+@ABS.builds
+def abs(x: Any) -> Expression:
+    """The absolute value of each entry."""
+    return unary(ABS, x)
+
+
+@POS.builds
+def pos(x: Any) -> Expression:
+    """The positive part of each entry, max(x, 0)."""
+    return unary(POS, x)
+
+
+@MAXIMUM.builds
+def maximum(*args: Any) -> Expression:
+    """The largest of two or more broadcast arguments, entry by entry.
+
+    >>> import dcmodel as dc
+    >>> dc.maximum(dc.Variable(2, value=[-1, 3]), 0).value
+    array([0., 3.])
+    """
+    return _extremum(MAXIMUM, args, -np.inf)
+
+
+@MINIMUM.builds
+def minimum(*args: Any) -> Expression:
+    """The smallest of two or more broadcast arguments, entry by entry."""
+    return _extremum(MINIMUM, args, np.inf)
+
+
+def _extremum(op: Atom, given: tuple[Any, ...], neutral: float) -> Expression:
+    if len(given) < 2:
+        raise InvalidType(
+            f"{op.name} compares two or more arguments entry by entry. "
+            f"For the {op.name} of one array or list, use dc.{op.name[:3]}."
+        )
+    args = []
+    for arg in (as_expression(arg, infinite=True) for arg in given):
+        if isinstance(arg, Constant):
+            if np.count_nonzero(arg.data == -neutral):
+                raise InvalidValue(f"A {op.name} with {-neutral} is infinite. Use {neutral}.")
+            if not arg.shape and float(arg.data) == neutral:
+                continue
+        args.append(arg)
+    if not args:
+        raise InvalidValue(f"Every argument of {op.name} is infinite. Give a finite one.")
+    return broadcast(op, *args) if len(args) > 1 else args[0]
+
+
+@MAX.builds
+def max(*args: Any, axis: Any = None, keepdims: bool = False) -> Expression:
+    """The largest entry of one array or list, or the `maximum` of several arguments.
+
+    >>> import dcmodel as dc
+    >>> x = dc.Variable(2, value=[-1, 3])
+    >>> dc.max(x).value, dc.max([x[0], 0]).value, dc.max(x[0], 5).value
+    (3.0, 0.0, 5.0)
+    """
+    return _extreme_entry(MAX, maximum, args, axis, keepdims)
+
+
+@MIN.builds
+def min(*args: Any, axis: Any = None, keepdims: bool = False) -> Expression:
+    """The smallest entry of one array or list, or the `minimum` of several arguments."""
+    return _extreme_entry(MIN, minimum, args, axis, keepdims)
+
+
+def _extreme_entry(
+    atom: Reduction, pairwise: Formula, args: tuple[Any, ...], axis: Any, keepdims: bool
+) -> Expression:
+    if len(args) == 1:
+        return reduced(atom, args[0], axis, keepdims)
+    name = atom.name
+    if not args or axis is not None or keepdims:
+        raise InvalidType(
+            f"Write dc.{name}(x, axis=...) with one array or list, or dc.{name}(a, b) with no axis."
+        )
+    return pairwise(*args)
+
+
+def clip(x: Any, lower: Any = None, upper: Any = None) -> Expression:
+    """Each entry moved into [lower, upper]. A limit of None is left open."""
+    x = as_expression(x)
+    lower = as_expression(-np.inf if lower is None else lower, infinite=True)
+    upper = as_expression(np.inf if upper is None else upper, infinite=True)
+    broadcast_shape(x, lower, upper)
+    if isinstance(lower, Constant) and isinstance(upper, Constant):
+        crossed = lower.data > upper.data
+        if crossed.any():
+            raise InvalidValue(
+                f"The limits of clip are crossed{locate(crossed)}. Write clip(x, lower, upper)."
+            )
+    return minimum(maximum(x, lower), upper)
+
+
+def norm(x: Any, ord: Any = None, axis: Any = None, *, keepdims: bool = False) -> Expression:
+    """The 1-, 2- or inf-norm of a vector, or of each vector along ``axis``.
+
+    Without ``ord`` it is the 2-norm of all the entries, of a matrix too.
+
+    >>> import dcmodel as dc
+    >>> x = dc.Variable(2, value=[3, -4])
+    >>> dc.norm(x).value, dc.norm(x, 1).value, dc.norm(x, float("inf")).value
+    (5.0, 7.0, 4.0)
+    """
+    x = as_expression(x)
+    if not (ord is None or isinstance(ord, str | numbers.Real)) or ord not in _NORMS:
+        raise InvalidValue(
+            f"norm takes ord=1, 2 or inf, not {ord!r:.40}. "
+            "Write another p-norm as dc.sum(abs(x) ** p) ** (1 / p)."
+        )
+    if ord not in (None, "fro") and len(axes_of(axis, x.ndim)) > 1:
+        raise InvalidValue(
+            f"With ord={ord} and shape {x.shape}, NumPy means an operator norm, which dcmodel "
+            "lacks. Give one axis for the norms of rows or columns, or x.ravel() for all entries."
+        )
+    return reduced(_NORMS[ord], x, axis, keepdims)
+
+
+@SUM_LARGEST.builds
+def sum_largest(x: Any, k: int, axis: Any = None, *, keepdims: bool = False) -> Expression:
+    """The sum of the ``k`` largest entries.
+
+    >>> import dcmodel as dc
+    >>> dc.sum_largest(dc.Variable(3, value=[5, -1, 2]), 2).value
+    7.0
+    """
+    x = as_expression(x)
+    k = integer(int(k) if isinstance(k, float) and k % 1 == 0 else k, "The k of sum_largest")
+    entries = math.prod(x.shape[a] for a in axes_of(axis, x.ndim))
+    if not 1 <= k <= entries:
+        raise InvalidValue(f"sum_largest got k={k}. Give a k from 1 to the {entries} entries.")
+    return reduced(SUM_LARGEST, x, axis, keepdims, k)

@@ -1,0 +1,125 @@
+"""Smooth reductions, and what all reductions share."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.special
+
+from dcmodel.atoms.arithmetic import DIVIDE
+from dcmodel.atoms.elementwise import SQUARE
+from dcmodel.errors import InvalidValue
+from dcmodel.expressions import shapes
+from dcmodel.expressions.atom import Formula, Reduction
+from dcmodel.expressions.broadcasting import keeping_axes
+from dcmodel.expressions.convert import as_expression
+from dcmodel.expressions.expression import Expression, Operation
+from dcmodel.expressions.leaves import Constant
+from dcmodel.expressions.operations import Reduce
+from dcmodel.expressions.printing import describe
+from dcmodel.inputs import axes_of
+
+
+def reduced(atom: Reduction, x: Any, axis: Any, keepdims: bool, *settings: Any) -> Expression:
+    x = as_expression(x)
+    shape = x.shape
+    axes = tuple(sorted(axes_of(axis, len(shape))))
+    if not axes:
+        if atom.keeps_one:
+            return x
+        column = shapes.reshape(x, (*shape, 1))
+        return Operation(Reduce(atom, (x.ndim,), settings), (column,), shape)
+    kept = tuple(length for k, length in enumerate(shape) if k not in axes)
+    result: Expression = Operation(Reduce(atom, axes, settings), (x,), kept)
+    if any(shape[k] == 0 for k in axes):
+        if atom.empty is None:
+            raise InvalidValue(
+                f"{describe(x)} is empty, so it has no {atom.name}. Check its indices."
+            )
+        result = Constant(np.full(kept, atom.empty))
+    ones = tuple(1 if k in axes else length for k, length in enumerate(shape))
+    return keeping_axes(result, ones) if keepdims else result
+
+
+SUM = Reduction(
+    "sum",
+    partial(np.sum, axis=-1),
+    sympy=lambda s, us: s.Add(*us),
+    lower=lambda tape, us: tape.sum(us),
+    numpy=(np.sum,),
+    fold=np.add,
+    cvxpy="Sum",
+    keeps_one=True,
+)
+MEAN = Reduction(
+    "mean",
+    partial(np.mean, axis=-1),
+    sympy=lambda s, us: s.divide(s.Add(*us), len(us)),
+    lower=lambda tape, us: tape.apply(DIVIDE, tape.sum(us), np.array(float(us.width))),
+    numpy=(np.mean,),
+    empty=None,
+    keeps_one=True,
+)
+PROD = Reduction(
+    "prod",
+    partial(np.prod, axis=-1),
+    sympy=lambda s, us: s.Mul(*us),
+    lower=lambda tape, us: tape.prod(us),
+    numpy=(np.prod,),
+    fold=np.multiply,
+    cvxpy="Prod",
+    empty=1.0,
+    keeps_one=True,
+)
+SUM_SQUARES = Reduction(
+    "sum_squares",
+    lambda us: np.sum(us**2, axis=-1),
+    sympy=lambda s, us: s.Add(*(s.Pow(u, 2) for u in us)),
+    lower=lambda tape, us: tape.sum(tape.apply(SQUARE, us)),
+)
+LOGSUMEXP = Reduction(
+    "logsumexp",
+    partial(scipy.special.logsumexp, axis=-1),
+    sympy=lambda s, us: s.log(s.Add(*map(s.exp, us))),
+    lower=lambda tape, us: tape.logsumexp(us),
+    fold=np.logaddexp,
+    cvxpy="log_sum_exp",
+    empty=None,
+)
+
+
+@SUM.builds
+def sum(x: Any, axis: Any = None, *, keepdims: bool = False) -> Expression:
+    """The sum of all the entries, or along ``axis``. A list is stacked first."""
+    return reduced(SUM, x, axis, keepdims)
+
+
+@MEAN.builds
+def mean(x: Any, axis: Any = None, *, keepdims: bool = False) -> Expression:
+    """The mean of all the entries, or along ``axis``."""
+    return reduced(MEAN, x, axis, keepdims)
+
+
+@PROD.builds
+def prod(x: Any, axis: Any = None, *, keepdims: bool = False) -> Expression:
+    """The product of all the entries, or along ``axis``."""
+    return reduced(PROD, x, axis, keepdims)
+
+
+@SUM_SQUARES.builds
+def sum_squares(x: Any, axis: Any = None, *, keepdims: bool = False) -> Expression:
+    """The sum of the squares of all the entries, or along ``axis``."""
+    return reduced(SUM_SQUARES, x, axis, keepdims)
+
+
+@LOGSUMEXP.builds
+def logsumexp(x: Any, axis: Any = None, *, keepdims: bool = False) -> Expression:
+    """log(sum(exp(x))) over all the entries or along ``axis``, computed without overflow."""
+    return reduced(LOGSUMEXP, x, axis, keepdims)
+
+
+def along_axis(atom: Reduction) -> Formula:
+    """A reduction as a function of ``(x, axis, keepdims)``, which is how other libraries ask."""
+    return lambda x, axis=None, keepdims=False: reduced(atom, x, axis, keepdims)

@@ -1,0 +1,72 @@
+"""Which branches of a kink are active at a point: the ``masks`` of the atoms' `Branching`.
+
+A *jet* holds each entry's value and then its slopes, along one added last axis. That of a condition
+holds its truth: 1, 0, or one half where it flips. ``tied(first, second)`` compares two jets.
+Each function returns `Kink.branches` and `Kink.tied`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from dcmodel.arrays import Array
+from dcmodel.expressions.expression import Expression, op_of
+
+Tied = Callable[[Array, Array], Array]
+Masks = tuple[Array, Array]
+
+MOST_COMPARISONS = 10_000_000
+"""Among a great many ties, only the first few leaders are compared with the rest."""
+
+
+def signs(tied: Tied, term: Expression, u: Array) -> Masks:
+    zero, value = tied(u, np.zeros(u.shape[-1])), u[..., 0]
+    return np.array([zero | (value > 0), zero | (value < 0)]), zero
+
+
+def two_sides(tied: Tied, term: Expression, truth: Array) -> Masks:
+    truth = np.broadcast_to(truth[..., 0], term.shape)
+    return np.array([truth > 0, truth < 1]), np.asarray(truth == 0.5)
+
+
+def zero_groups(tied: Tied, term: Expression, u: Array) -> Masks:
+    zero = signs(tied, term, u)[1].all(axis=getattr(op_of(term), "axes", ()))
+    return np.ones((1, *zero.shape), dtype=bool), np.asarray(zero)
+
+
+def best_arguments(sign: float, tied: Tied, term: Expression, *jets: Array) -> Masks:
+    return _largest(tied, sign * np.array(np.broadcast_arrays(*jets)), 1)
+
+
+def best_entries(sign: float, tied: Tied, term: Expression, u: Array) -> Masks:
+    op = op_of(term)
+    moved = np.moveaxis(sign * u, op.axes, range(len(op.axes)))
+    rivals = moved.reshape(-1, *moved.shape[len(op.axes) :])
+    active, ties = _largest(tied, rivals, *op.settings)
+    return active.reshape(moved.shape[:-1]), ties
+
+
+def best_magnitudes(tied: Tied, term: Expression, u: Array) -> Masks:
+    active, ties = best_entries(1.0, tied, term, np.copysign(1.0, u[..., :1]) * u)
+    return active, ties | zero_groups(tied, term, u)[1]
+
+
+def _largest(tied: Tied, rivals: Array, count: int = 1) -> Masks:
+    """The ``count`` largest rivals along the first axis with their ties, and where any tie.
+
+    A rival must be able to catch up with each one ahead of it. Testing the leader alone would
+    leave it to rounding which of several that is, and let in the near twins of the others.
+    """
+    ranking = np.argsort(-rivals[..., 0], axis=0, kind="stable")
+    ranked = np.take_along_axis(rivals, ranking[..., None], axis=0)
+    running, place, last, spent = np.ones(ranking.shape, dtype=bool), count, len(ranked), 0
+    while place < last and spent < MOST_COMPARISONS:
+        running[place:last] &= tied(ranked[place:last], ranked[place - 1])
+        spent += ranked[place:last].size
+        last = np.flatnonzero(running.reshape(len(running), -1).any(axis=1))[-1] + 1
+        place += 1
+    active = np.empty_like(running)
+    np.put_along_axis(active, ranking, running, axis=0)
+    return active, np.asarray(active.sum(axis=0) > count)

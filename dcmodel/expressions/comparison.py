@@ -1,0 +1,116 @@
+"""Comparisons, which serve as the constraints of a problem and as the conditions of `where`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from operator import attrgetter
+from typing import Any, NoReturn
+
+from dcmodel.errors import InvalidType
+from dcmodel.expressions.operand import FULL_LENGTH, SYNTAX, Operand, Shape, refusal
+
+CONDITION_AS_NUMBER = (
+    "A comparison is a constraint or a condition, not a number. Use dc.where(condition, a, b) "
+    "for a piecewise function, or list the comparison among the constraints of a Problem."
+)
+
+
+class Condition(Operand):
+    """A statement about expressions, entry by entry."""
+
+    def __and__(self, other: Any) -> Condition:
+        return SYNTAX.combine("and", self, other)
+
+    def __rand__(self, other: Any) -> Condition:
+        return SYNTAX.combine("and", other, self)
+
+    def __or__(self, other: Any) -> Condition:
+        return SYNTAX.combine("or", self, other)
+
+    def __ror__(self, other: Any) -> Condition:
+        return SYNTAX.combine("or", other, self)
+
+    def __invert__(self) -> Condition:
+        return SYNTAX.combine("not", self)
+
+    def __bool__(self) -> NoReturn:
+        raise InvalidType(
+            f"{SYNTAX.describe(self, 80)} is neither true nor false until the problem is solved. "
+            + self._truth_remedy()
+        )
+
+    def _truth_remedy(self) -> str:
+        return (
+            "In place of built-in max or min, use dc.max(a, b) or dc.maximum(a, b), dc.min or "
+            "dc.minimum; in place of np.max([a, b]) or np.min([a, b]), dc.max([a, b]) or "
+            "dc.min([a, b]); in place of `if`, dc.where(condition, a, b); and in place of `and`, "
+            "`or` and `not`, &, | and ~. Write a chained 0 <= x <= 1 as two constraints, "
+            "0 <= x and x <= 1, or as bounds."
+        )
+
+    __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = refusal(CONDITION_AS_NUMBER)
+    __truediv__ = __rtruediv__ = __pow__ = __rpow__ = __matmul__ = __rmatmul__ = __add__
+    __neg__ = __abs__ = __float__ = __int__ = __add__
+    __le__ = __ge__ = __lt__ = __gt__ = refusal(
+        "Comparisons cannot be chained. Write 0 <= x <= 1 as two constraints, 0 <= x and x <= 1, "
+        "or as the condition (0 <= x) & (x <= 1)."
+    )
+
+    def __str__(self) -> str:
+        return SYNTAX.describe(self, FULL_LENGTH)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self})"
+
+
+class Combination(Condition):
+    """Comparisons joined by ``&``, ``|`` and ``~``."""
+
+    def __init__(self, node: Any) -> None:
+        self.node = node
+
+
+class Constraint(Condition):
+    """A comparison of two expressions, entry by entry, made by ``<=``, ``>=`` or ``==``.
+
+    After a solve, ``dual_value`` holds its multipliers. A comparison by ``<``, ``<=``, ``>``
+    or ``>=`` also serves as the condition of `where`.
+
+    >>> import dcmodel as dc
+    >>> x = dc.Variable(2, name="x", value=[0.5, 3])
+    >>> (x <= 1).violation()
+    array([0., 2.])
+    """
+
+    def __init__(self, left: Any, relation: str, right: Any) -> None:
+        self._left, self._right, self._shape = SYNTAX.sides(left, relation, right)
+        self._relation = relation
+        self.dual_value: Any = None
+
+    @property
+    def shape(self) -> Shape:
+        """The shape to which the two sides broadcast."""
+        return self._shape
+
+    def violation(self) -> Any:
+        """By how much each entry fails at the current values, or None if a value is missing."""
+        return SYNTAX.violation(self)
+
+    def _truth_remedy(self) -> str:
+        if self._relation not in ("==", "!="):
+            return super()._truth_remedy()
+        return (
+            "== builds a constraint, so `if`, `in` and list.index cannot use it. To look for an "
+            "expression, use `is` or a set, as in `x in {y, z}`. To compare numbers, use .value. "
+            "To choose between expressions, use dc.where with an inequality. Write a chained "
+            "a == b == c as two constraints."
+        )
+
+
+sides_of: Callable[[Constraint], tuple[Any, Any]] = attrgetter("_left", "_right")
+relation_of: Callable[[Constraint], str] = attrgetter("_relation")
+
+
+def ascending(constraint: Constraint) -> tuple[Any, Any]:
+    """The side that should be smaller, then the other."""
+    return sides_of(constraint)[:: -1 if ">" in constraint._relation else 1]

@@ -1,0 +1,1 @@
+"""What Python, NumPy and SymPy see of an expression."""

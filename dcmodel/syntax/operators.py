@@ -1,0 +1,45 @@
+"""Connects the operators and methods of expressions to the functions that do their work."""
+
+from __future__ import annotations
+
+from types import ModuleType
+
+from dcmodel.atoms import arithmetic, kinks, reductions
+from dcmodel.expressions import graph, shapes
+from dcmodel.expressions.atom import ATOMS, Formula
+from dcmodel.expressions.broadcasting import checked_sides
+from dcmodel.expressions.operand import SYNTAX
+from dcmodel.expressions.pickling import reduce_operation
+from dcmodel.expressions.printing import describe
+from dcmodel.syntax.constraints import violation_of
+from dcmodel.syntax.numpy_dispatch import call_function, call_ufunc
+
+
+def _sympy_import() -> ModuleType:
+    from dcmodel.syntax import sympy_import
+
+    return sympy_import
+
+
+def _sympy_export() -> ModuleType:
+    from dcmodel.syntax import sympy_export
+
+    return sympy_export
+
+
+def connect() -> None:
+    SYNTAX.add, SYNTAX.subtract = arithmetic.add, arithmetic.subtract
+    SYNTAX.star, SYNTAX.divide = arithmetic.star, arithmetic.divide
+    SYNTAX.power, SYNTAX.matmul = arithmetic.power, arithmetic.matmul
+    SYNTAX.negative, SYNTAX.abs, SYNTAX.index = arithmetic.negative, kinks.abs, shapes.index
+    SYNTAX.sides, SYNTAX.violation = checked_sides, violation_of
+    SYNTAX.combine = lambda name, *conditions: ATOMS[name].build(*conditions)
+    SYNTAX.evaluate, SYNTAX.describe = graph.evaluate, describe
+    SYNTAX.reduce_operation = reduce_operation
+    SYNTAX.call_ufunc, SYNTAX.call_function = call_ufunc, call_function
+    SYNTAX.sympy_import, SYNTAX.sympy_export = _sympy_import, _sympy_export
+    methods: tuple[Formula, ...] = (
+        *(reductions.sum, reductions.mean, reductions.prod, kinks.max, kinks.min, kinks.clip),
+        *(arithmetic.dot, shapes.transpose, shapes.reshape, shapes.squeeze),
+    )
+    SYNTAX.methods = {method.__name__: method for method in methods}
