@@ -23,69 +23,29 @@ from dcmodel.expressions.comparison import Constraint
 from dcmodel.expressions.expression import Expression
 from dcmodel.expressions.leaves import Parameter, Variable
 from dcmodel.expressions.shapes import hstack, reshape, stack, vstack
-from dcmodel.inspection.bundle import Bundle
-from dcmodel.inspection.model import DCModel
 from dcmodel.interop.cvxpy_bridge import register as _register
 from dcmodel.interop.scipy_bridge import minimize
 from dcmodel.oracle.oracle import Oracle, compile
 from dcmodel.problem import Maximize, Minimize, Problem
-from dcmodel.result import Result
-from dcmodel.solver.certificate import Certificate
+from dcmodel.results.bundle import Bundle
+from dcmodel.results.dc_model import DCModel
+from dcmodel.results.result import Result
 from dcmodel.solver.run import Record
-from dcmodel.solver.status import Status
 from dcmodel.syntax.operators import connect as _connect
+from dcmodel.verdict.certificate import Certificate
+from dcmodel.verdict.status import Status
 
+# fmt: off
 __all__ = [
-    "Bundle",
-    "Certificate",
-    "DCModel",
-    "Maximize",
-    "Minimize",
-    "Oracle",
-    "Problem",
-    "Record",
-    "Result",
-    "Status",
-    "compile",
-    "Constraint",
-    "Error",
-    "Expression",
-    "Parameter",
-    "Variable",
-    "abs",
-    "arctan",
-    "clip",
-    "cos",
-    "diff",
-    "exp",
-    "external",
-    "hstack",
-    "huber",
-    "log",
-    "log1p",
-    "logsumexp",
-    "max",
-    "maximum",
-    "mean",
-    "min",
-    "minimize",
-    "minimum",
-    "norm",
-    "pos",
-    "prod",
-    "reshape",
-    "sin",
-    "sqrt",
-    "square",
-    "stack",
-    "sum",
-    "sum_largest",
-    "sum_squares",
-    "tan",
-    "tanh",
-    "vstack",
-    "where",
+    "Variable", "Parameter", "Expression", "Constraint", "Minimize", "Maximize", "Problem",
+    "Result", "Record", "Status", "Certificate", "Bundle", "DCModel", "Oracle", "Error",
+    "compile", "minimize", "external",
+    "abs", "pos", "maximum", "minimum", "max", "min", "clip", "norm", "sum_largest", "where",
+    "sum", "mean", "prod", "sum_squares", "logsumexp",
+    "square", "sqrt", "exp", "log", "log1p", "sin", "cos", "tan", "arctan", "tanh", "huber",
+    "hstack", "vstack", "stack", "reshape", "diff",
 ]
+# fmt: on
 
 _connect()
 _register()

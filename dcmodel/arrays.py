@@ -1,7 +1,5 @@
 """Array types and helpers shared by the oracle and the solver."""
 
-from __future__ import annotations
-
 from functools import lru_cache
 from typing import Any, TypeAlias
 

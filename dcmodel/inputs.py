@@ -1,7 +1,5 @@
 """Checks on the numbers and shapes that users hand in."""
 
-from __future__ import annotations
-
 import numbers
 import operator
 from contextlib import suppress
@@ -59,7 +57,7 @@ def _check_entry(entry: Any, label: str) -> None:
     if isinstance(entry, str | bytes):
         text = entry.decode(errors="replace") if isinstance(entry, bytes) else str(entry)
         raise InvalidType(
-            f"{label} holds the string {text[:40]!r}, and strings are never evaluated. "
+            f"{label} holds text, {text[:40]!r}, and strings are never evaluated. "
             "Use numbers, and write formulas with dc.Variable or SymPy symbols."
         )
     if isinstance(entry, numbers.Complex):

@@ -1,34 +1,38 @@
 """Objectives and problems."""
 
-from __future__ import annotations
-
 import math
 import time
-from dataclasses import replace
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from dcmodel import display, multistart
 from dcmodel.arrays import frozen
-from dcmodel.attempt import Attempt, Outcome
+from dcmodel.display.notebook import as_html
+from dcmodel.display.text import as_text
+from dcmodel.display.words import LINES, Summary, counted, entries, first, number, shortened
+from dcmodel.driver import multistart
+from dcmodel.driver.attempt import Attempt, Outcome
+from dcmodel.driver.formulation import Formulation, Instance
+from dcmodel.driver.options import Options, read_options
+from dcmodel.driver.starts import Start, many_starts, read_start, split
 from dcmodel.errors import InvalidType
 from dcmodel.expressions.comparison import Constraint, sides_of
 from dcmodel.expressions.expression import Expression
 from dcmodel.expressions.graph import topological
-from dcmodel.expressions.leaves import Variable, key_of
+from dcmodel.expressions.leaves import Parameter, Variable, key_of
 from dcmodel.expressions.printing import describe
-from dcmodel.formulation import Formulation, Instance
-from dcmodel.inspection.bundle import Bundle
-from dcmodel.inspection.model import DCModel
-from dcmodel.options import Options, read_options
 from dcmodel.oracle.oracle import Oracle, scalar_expression
-from dcmodel.result import Result, dual_values, history_of, result_of
+from dcmodel.plots.landscape import plot_problem
+from dcmodel.plots.section import plot_model
+from dcmodel.results.bundle import Bundle
+from dcmodel.results.dc_model import DCModel
+from dcmodel.results.progress import reporting
+from dcmodel.results.result import Result, combined, dual_values, origin_of, result_of
 from dcmodel.solver.run import Record
-from dcmodel.solver.status import Status, Stop
-from dcmodel.starts import Start, many_starts, read_start, split
 from dcmodel.syntax.constraints import as_constraints
+from dcmodel.verdict.status import Status
 
 
 class Objective:
@@ -151,7 +155,7 @@ class Problem:
         return self._solve_many(instance, settings, starts)
 
     def _solve_once(self, instance: Instance, options: Options, start: Start) -> Result:
-        with display.progress(options.verbose, instance.formulation.sign) as progress:
+        with reporting(options.verbose, instance.formulation.sign) as progress:
 
             def observe(record: Record) -> bool:
                 progress.evaluated(record)
@@ -171,7 +175,7 @@ class Problem:
         began, sign = time.perf_counter(), instance.formulation.sign
         finished: dict[int, Outcome] = {}
         cut_short: Status | None = Status.interrupted
-        with display.progress(options.verbose, sign, len(starts)) as progress:
+        with reporting(options.verbose, sign, len(starts)) as progress:
 
             def observe(outcome: Outcome) -> bool:
                 progress.start_finished(result_of(instance, outcome))
@@ -188,13 +192,13 @@ class Problem:
                 cut_short = multistart.run_starts(instance, options, starts, finished, observe)
             finally:
                 if any(not math.isnan(outcome.value) for outcome in finished.values()):
-                    result = _combined(instance, finished, cut_short, time.perf_counter() - began)
+                    result = combined(instance, finished, cut_short, time.perf_counter() - began)
                     self._adopt(result)
             errors = [finished[i].error for i in sorted(finished)]
             if errors[0] is not None and all(errors):
                 raise errors[0]
             if result is None:  # Contradictory constraints, at points where f is not defined.
-                result = _combined(instance, finished, cut_short, time.perf_counter() - began)
+                result = combined(instance, finished, cut_short, time.perf_counter() - began)
                 self._adopt(result)
             progress.ended(result)
         return result
@@ -222,17 +226,19 @@ class Problem:
 
     def plot(self, ax: Any = None) -> Any:
         """Draw f with the path and the bundle, for one or two unknowns. Returns the axes."""
-        return display.plot_problem(self, ax)
+        result = self._result
+        instance = origin_of(result).instance if result else self._formulation.instance()
+        return plot_problem(instance, self._result, ax)
 
     def plot_model(self, direction: Any = None, ax: Any = None) -> Any:
         """Draw f, Δ⁺, Δ⁻ and Δp along a line through the centre. Returns the axes."""
-        return display.plot_model(self, direction, ax)
+        return plot_model(self._result, direction, ax)
 
     def __repr__(self) -> str:
-        return display.problem_text(self)
+        return as_text(_summary(self))
 
     def _repr_html_(self) -> str:
-        return display.problem_html(self)
+        return as_html(_summary(self))
 
 
 def _asks_to_stop(options: Options, record: Record) -> bool:
@@ -241,20 +247,33 @@ def _asks_to_stop(options: Options, record: Record) -> bool:
     return answer is True or answer is np.True_
 
 
-def _combined(
-    instance: Instance, finished: dict[int, Outcome], cut_short: Status | None, seconds: float
-) -> Result:
-    outcomes = multistart.ranked(finished, instance.formulation.sign)
-    runs = tuple(result_of(instance, outcome) for outcome in outcomes)
-    records = [record for index in sorted(finished) for record in finished[index].history]
-    result = replace(
-        runs[0],
-        evaluations=len(records),
-        qp_solves=sum(run.qp_solves for run in runs),
-        seconds=seconds,
-        history=history_of(instance, records),
-        runs=runs,
-    )
-    if cut_short is None:
-        return result
-    return replace(result, status=cut_short, message=Stop(cut_short).message, certificate=None)
+def _summary(problem: Problem) -> Summary:
+    formulation, constraints = problem._formulation, problem.constraints
+    fields = [(type(problem.objective).__name__.lower(), [describe(formulation.objective, 240)])]
+    if constraints:
+        listed = [describe(constraint) for constraint in constraints[:LINES]]
+        fields.append(("subject to", first(listed, len(constraints))))
+    leaves: dict[str, Sequence[Variable | Parameter]] = {
+        "variables": formulation.variables,
+        "parameters": formulation.parameters,
+    }
+    for label, some in leaves.items():
+        if some:
+            fields.append((label, first([_leaf(leaf) for leaf in some[:LINES]], len(some))))
+    result = problem.result
+    state = "not solved" if result is None else f"{result.status}, value {number(result.value, 10)}"
+    fields.append(("status", [state]))
+    sizes = [counted(formulation.size, "unknown")]
+    sizes += [counted(len(constraints), "constraint")] if constraints else []
+    return Summary(f"Problem: {', '.join(sizes)}", fields)
+
+
+def _leaf(leaf: Variable | Parameter) -> str:
+    name = shortened(leaf.name, 24)
+    if isinstance(leaf, Parameter):
+        return f"{name}, with no value" if leaf.value is None else f"{name} = {entries(leaf.value)}"
+    parts = [name, f"shape {leaf.shape}"] if leaf.shape else [name]
+    for word, side in zip(("at least", "at most"), leaf.bounds or (None, None), strict=True):
+        if side is not None:
+            parts.append(f"{word} {entries(side, 4)}")
+    return ", ".join(parts)

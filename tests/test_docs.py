@@ -14,8 +14,9 @@ import pytest
 import scipy.special
 
 import dcmodel as dc
-from dcmodel.activity import Activity, Binding, Kink
-from dcmodel.options import Options
+from dcmodel.driver.options import Options
+from dcmodel.results.active_records import Binding, Kink
+from dcmodel.results.activity import Activity
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]

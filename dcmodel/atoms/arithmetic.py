@@ -1,7 +1,5 @@
 """The atoms behind the arithmetic operators."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

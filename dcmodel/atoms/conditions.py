@@ -1,7 +1,5 @@
 """Conditions, and `where`, which chooses by them."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

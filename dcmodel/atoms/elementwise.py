@@ -1,7 +1,5 @@
 """Smooth functions of each entry. Those without a function here come through NumPy or SymPy."""
 
-from __future__ import annotations
-
 from functools import partial
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The nonsmooth atoms. Each says how it lowers to kinks of the branch model."""
 
-from __future__ import annotations
-
 import itertools
 import math
 import numbers

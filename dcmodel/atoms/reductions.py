@@ -1,7 +1,5 @@
 """Smooth reductions, and what all reductions share."""
 
-from __future__ import annotations
-
 from functools import partial
 from typing import Any
 

@@ -5,8 +5,6 @@ holds its truth: 1, 0, or one half where it flips. ``tied(first, second)`` compa
 Each function returns `Kink.branches` and `Kink.tied`.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

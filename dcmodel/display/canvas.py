@@ -1,8 +1,6 @@
 """What the pictures share: their axes, their marks and their colours."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -10,10 +8,6 @@ from dcmodel.arrays import Array, Mask
 from dcmodel.display import extras
 from dcmodel.display.words import shortened
 from dcmodel.errors import InvalidType
-
-if TYPE_CHECKING:
-    from dcmodel.inspection import Bundle
-    from dcmodel.result import Result
 
 # Hues that stay apart under colour blindness. Shapes and dashes say the same without them.
 BLUE, ORANGE, GREEN, GREY = "#0072b2", "#d55e00", "#009e73", "#8c8c8c"
@@ -52,24 +46,6 @@ def padded(values: Any, share: float = 0.08) -> tuple[float, float]:
     size = max(abs(low), abs(high))
     margin = share * (high - low) if high - low > 1e-13 * size else share * (size or 1.0)
     return low - margin, high + margin
-
-
-def path(result: Result) -> Array:
-    """The centres of one run, as far as its history kept them."""
-    points = [record.x for record in result.history if record.accepted and record.x is not None]
-    return np.reshape(points, (len(points), len(result.x)))
-
-
-def mark_bundle(ax: Any, bundle: Bundle, x: Array, y: Array, shown: Mask) -> None:
-    """I₊ as full triangles that point up, and I₋ as hollow ones that point down."""
-    styles = (
-        (bundle.plus, "^", 7, BLUE, BLUE, "points of $I_+$"),
-        (bundle.minus, "v", 9, "none", ORANGE, "points of $I_-$"),
-    )
-    for side, marker, size, face, edge, label in styles:
-        if (rows := side & shown).any():
-            style = {"ms": size, "mfc": face, "mec": edge, "mew": 1.4, "zorder": 5}
-            ax.plot(x[rows], y[rows], marker, label=label, **style)
 
 
 def mark_point(ax: Any, x: float, y: float, label: str) -> None:

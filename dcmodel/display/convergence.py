@@ -1,8 +1,7 @@
 """The objective against the evaluations."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -10,38 +9,38 @@ from dcmodel.arrays import Array
 from dcmodel.display import canvas
 from dcmodel.display.words import counted, number
 
-if TYPE_CHECKING:
-    from dcmodel.result import Result
-
 DECADES = 1e3
 """Values of one sign that span more than this ratio get a logarithmic axis."""
 
 
-def _centres(result: Result, field: str) -> tuple[Array, Array]:
+def _centres(records: Sequence[Any], field: str) -> tuple[Array, Array]:
     """The evaluations at which the centre moved, counted from 1, and a field of their records."""
-    moves = [(i, getattr(r, field)) for i, r in enumerate(result.history, 1) if r.accepted]
+    moves = [(i, getattr(r, field)) for i, r in enumerate(records, 1) if r.accepted]
     counts, values = np.reshape(moves, (len(moves), 2)).T
     return counts, values
 
 
-def _stairs(ax: Any, result: Result, field: str, **style: Any) -> Array:
+def _stairs(ax: Any, records: Sequence[Any], field: str, **style: Any) -> Array:
     """Draw a field of the centre up to the last evaluation. Returns its values."""
-    counts, values = _centres(result, field)
+    counts, values = _centres(records, field)
     if len(counts):
-        counts, values = np.append(counts, len(result.history)), np.append(values, values[-1])
+        counts, values = np.append(counts, len(records)), np.append(values, values[-1])
         ax.step(counts, values, where="post", markevery=slice(-1), **style)
     return values
 
 
-def plot_result(result: Result, ax: Any = None) -> Any:
+def plot_convergence(
+    histories: Sequence[Sequence[Any]], status: str, value: float, violations: bool, ax: Any
+) -> Any:
+    """Draw the records of each start, the best one first."""
     ax = canvas.axes(ax)
     chosen = canvas.chosen_limits(ax)[1]
-    best, *others = result.runs or (result,)
-    shown = [np.array([result.value])]
+    best, *others = histories
+    shown = [np.array([value])]
     for i, run in enumerate(others):
         label = None if i else "other starts"
         shown.append(_stairs(ax, run, "value", color=canvas.GREY, lw=0.8, label=label))
-    marker = "o" if len(best.history) <= 200 else None
+    marker = "o" if len(best) <= 200 else None
     label = "centre of the best start" if others else "centre"
     style = {"color": canvas.BLUE, "lw": 2, "marker": marker, "ms": 4, "zorder": 4}
     shown.append(_stairs(ax, best, "value", label=label, **style))
@@ -51,12 +50,13 @@ def plot_result(result: Result, ax: Any = None) -> Any:
         ax.set_ylim(*chosen)
     if not others:
         _trials(ax, best)
-    twins = [_violation(ax, best)] if _broke_constraints(best) else []
+    broken = violations and (_centres(best, "violation")[1] > 0).any()
+    twins = [_violation(ax, best)] if broken else []
     ax.locator_params(axis="x", integer=True)
     if ax.get_autoscalex_on():
-        ax.set_xlim(0, 1.03 * max(len(run.history) for run in (best, *others)) + 1)
-    starts = f", the best of {counted(len(result.runs), 'start')}" if others else ""
-    title = f"{result.status}: f = {number(result.value, 8)}{starts}"
+        ax.set_xlim(0, 1.03 * max(len(run) for run in (best, *others)) + 1)
+    starts = f", the best of {counted(len(histories), 'start')}" if others else ""
+    title = f"{status}: f = {number(value, 8)}{starts}"
     ax.set(xlabel="evaluation", ylabel="f", title=title)
     ax.grid(alpha=0.25)
     canvas.legend(ax, *twins)
@@ -79,8 +79,8 @@ def _scale(ax: Any, values: Array) -> None:
     ax.set_ylim(*scale.inverted().transform(np.array(limits)))
 
 
-def _trials(ax: Any, result: Result) -> None:
-    rejected = [(i, r.value) for i, r in enumerate(result.history, 1) if not r.accepted]
+def _trials(ax: Any, records: Sequence[Any]) -> None:
+    rejected = [(i, r.value) for i, r in enumerate(records, 1) if not r.accepted]
     counts, values = np.reshape(rejected, (len(rejected), 2)).T
     low, high = ax.get_ylim()
     inside = (low <= values) & (values <= high)
@@ -93,15 +93,9 @@ def _trials(ax: Any, result: Result) -> None:
         ax.plot(counts[~inside], edge, "|", color=canvas.GREY, ms=10, label=label)
 
 
-def _broke_constraints(result: Result) -> bool:
-    """Linear constraints hold all along, up to rounding, unless they contradict each other."""
-    matters = len(result._weights) or not result._feasible
-    return bool(matters and (_centres(result, "violation")[1] > 0).any())
-
-
-def _violation(ax: Any, result: Result) -> Any:
+def _violation(ax: Any, records: Sequence[Any]) -> Any:
     twin = ax.twinx()
-    values = _stairs(twin, result, "violation", color=canvas.ORANGE, ls="--", label="violation")
+    values = _stairs(twin, records, "violation", color=canvas.ORANGE, ls="--", label="violation")
     _scale(twin, np.append(values, 0.0))
     twin.set_ylabel("violation")
     ax.figure.sca(ax)

@@ -1,19 +1,9 @@
 """Summaries as HTML. Every piece of text is escaped here, and nowhere else."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from html import escape
-from typing import TYPE_CHECKING
 
-from dcmodel.display import summaries
 from dcmodel.display.words import Summary
-
-if TYPE_CHECKING:
-    from dcmodel.activity import Activity
-    from dcmodel.inspection import Bundle
-    from dcmodel.problem import Problem
-    from dcmodel.result import Result
 
 _LEFT = 'style="text-align: left; vertical-align: top"'
 
@@ -36,19 +26,3 @@ def as_html(summary: Summary) -> str:
     if summary.note:
         parts.append(f"<p>{escape(summary.note)}</p>")
     return "\n".join([*parts, "</div>"])
-
-
-def result_html(result: Result) -> str:
-    return as_html(summaries.of_result(result))
-
-
-def problem_html(problem: Problem) -> str:
-    return as_html(summaries.of_problem(problem))
-
-
-def bundle_html(bundle: Bundle) -> str:
-    return as_html(summaries.of_bundle(bundle))
-
-
-def activity_html(activity: Activity) -> str:
-    return as_html(summaries.of_activity(activity))

@@ -1,7 +1,5 @@
 """Numbers, counts and tables as short text."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -12,6 +10,9 @@ Layout = Sequence[tuple[str, tuple[int, ...]]]
 """The name and the shape of each variable."""
 
 GAP = "..."
+LINES = 6
+"""The most constraints, variables or distinct values that a summary lists."""
+ROWS = 11
 
 
 class Table(NamedTuple):

@@ -1,7 +1,5 @@
 """Making the node of an atom, with NumPy's rules for the shapes of its arguments."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from dcmodel.errors import InvalidValue

@@ -1,7 +1,5 @@
 """Turning whatever users write into an expression."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator, Sequence, ValuesView
 from typing import Any

@@ -1,7 +1,5 @@
 """Walks over a graph. Each uses an explicit stack and visits a shared node once."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Hashable, Iterable
 from typing import Any

@@ -1,7 +1,5 @@
 """The leaves of a graph: constants, variables and parameters."""
 
-from __future__ import annotations
-
 import itertools
 import os
 from collections.abc import Callable, Hashable

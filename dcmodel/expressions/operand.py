@@ -1,7 +1,5 @@
 """What expressions and comparisons share: their operators, which later folders carry out."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from typing import Any, NoReturn
 

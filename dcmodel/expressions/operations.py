@@ -3,8 +3,6 @@
 Each has a ``name`` and an ``evaluate`` that gives its meaning on NumPy arrays.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any

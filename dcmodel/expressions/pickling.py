@@ -5,8 +5,6 @@ that are new to the pickler, arguments first, and each of them then finds its ow
 the pickler's memo. Shared nodes keep their identity across all the expressions of one pickle.
 """
 
-from __future__ import annotations
-
 import threading
 from typing import Any
 

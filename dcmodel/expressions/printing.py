@@ -1,7 +1,5 @@
 """Formulas as text. The work is bounded whatever the size, depth or sharing of the graph."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from typing import Any
 

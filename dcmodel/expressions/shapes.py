@@ -1,7 +1,5 @@
 """Operations that only move entries: indexing, reshaping and joining."""
 
-from __future__ import annotations
-
 import math
 import operator
 from collections.abc import Iterable

@@ -1,7 +1,5 @@
 """Sparse constants. They enter a graph only as a direct argument of a matrix product."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -5,11 +5,8 @@ whose C order is right, which settles ``keepdims`` once for all. Rules are found
 name, since CVXPY derives some atoms from others of a different meaning, such as log1p from log.
 """
 
-from __future__ import annotations
-
 import math
 import operator
-from collections.abc import Callable
 from functools import reduce
 from typing import Any
 
@@ -24,6 +21,7 @@ from dcmodel.expressions.atom import ATOMS, Atom, Formula, Reduction
 from dcmodel.expressions.convert import as_expression
 from dcmodel.expressions.expression import Expression
 from dcmodel.expressions.graph import variables_of
+from dcmodel.syntax.numpy_functions import running
 
 
 def translate_atom(node: Any, args: list[Any]) -> Expression:
@@ -36,6 +34,10 @@ def translate_atom(node: Any, args: list[Any]) -> Expression:
         )
     operands = [as_expression(arg, infinite=name in ("maximum", "minimum")) for arg in args]
     return RULES[name](node, *operands).reshape(node.shape)
+
+
+def _total(*terms: Expression) -> Expression:
+    return reduce(operator.add, terms)
 
 
 def _positions(shape: tuple[int, ...]) -> Any:
@@ -53,7 +55,7 @@ def _rearranged(node: Any, *args: Expression) -> Expression:
     return shapes.hstack([0, *(arg.ravel() for arg in args)])[sources]
 
 
-def _entrywise(function: Callable[..., Expression]) -> Formula:
+def _entrywise(function: Formula) -> Formula:
     """A broadcasting atom. The added axes make a column against a vector mean all pairs."""
 
     def rule(node: Any, *args: Expression) -> Expression:
@@ -77,17 +79,7 @@ def _groups(shape: tuple[int, ...], axis: Any) -> Any:
 
 
 def _cumulative(combine: Formula) -> Formula:
-    """A running sum, product or maximum, in a logarithmic number of whole-array steps."""
-
-    def rule(node: Any, u: Expression) -> Expression:
-        groups = np.sort(_groups(u.shape, node.axis))
-        running, reach = u.ravel()[groups], 1
-        while reach < groups.shape[1]:
-            combined = combine(running[:, reach:], running[:, :-reach])
-            running, reach = shapes.hstack([running[:, :reach], combined]), 2 * reach
-        return running.ravel()[np.argsort(groups.ravel())]
-
-    return rule
+    return lambda node, u: running(combine)(u, node.axis)
 
 
 def _kron(node: Any, left: Expression, right: Expression) -> Expression:
@@ -141,7 +133,7 @@ def _sum_largest(node: Any, u: Expression) -> Expression:
     whole = math.floor(k)
     weighted = [(1 - (k - whole), whole), (k - whole, whole + 1)]
     terms = [w * kinks.sum_largest(rows, count, axis=1) for w, count in weighted if w and count]
-    return reduce(operator.add, terms)
+    return _total(*terms)
 
 
 def _geo_mean(node: Any, u: Expression) -> Expression:
@@ -162,8 +154,7 @@ _UNCHANGING = (
     *("conj", "real", "hermitian_wrap", "nonneg_wrap", "nonpos_wrap", "nsd_wrap", "psd_wrap"),
     *("skew_symmetric_wrap", "symmetric_wrap"),
 )
-_ENTRYWISE: dict[str, Callable[..., Expression]] = {
-    "AddExpression": lambda *terms: reduce(operator.add, terms),
+_ENTRYWISE: dict[str, Formula] = {
     "logistic": lambda u: reductions.logsumexp([np.zeros(u.shape), u], axis=0),
     "xexp": lambda u: u * elementwise.exp(u),
     "entr": lambda u: -u * elementwise.log(u),
@@ -178,6 +169,7 @@ RULES: dict[str, Formula] = {
     **dict.fromkeys(_UNCHANGING, lambda node, u: u),
     **{atom.cvxpy: _counterpart(atom) for atom in ATOMS.values() if atom.cvxpy},
     **{name: _entrywise(function) for name, function in _ENTRYWISE.items()},
+    "AddExpression": _entrywise(_total),
     "index": lambda node, u: u[node.get_data()[1]],
     "reshape": lambda node, u: u.reshape(node.shape, order=node.order),
     "transpose": lambda node, u: u.transpose(node.axes),

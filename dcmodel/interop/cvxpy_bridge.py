@@ -1,7 +1,5 @@
 """``problem.solve(method="dcmodel")`` for CVXPY problems, which need not follow the DCP rules."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The variables, expressions and constraints of a CVXPY problem, in our language."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import cvxpy as cp

@@ -1,7 +1,5 @@
 """`minimize`, which takes SciPy's arguments and returns SciPy's result."""
 
-from __future__ import annotations
-
 import inspect
 import numbers
 import warnings

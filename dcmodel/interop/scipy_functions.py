@@ -1,11 +1,9 @@
 """The functions and constraints of a SciPy call, as expressions in one variable."""
 
-from __future__ import annotations
-
 import sysconfig
 import traceback
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,6 +14,7 @@ from scipy.sparse import csr_array, issparse
 
 from dcmodel.arrays import Array, dense
 from dcmodel.errors import Error, InvalidType, InvalidValue
+from dcmodel.expressions.atom import Formula
 from dcmodel.expressions.black_box import external
 from dcmodel.expressions.comparison import Constraint
 from dcmodel.expressions.convert import as_expression
@@ -23,8 +22,6 @@ from dcmodel.expressions.expression import Expression
 from dcmodel.expressions.leaves import Variable
 from dcmodel.expressions.shapes import hstack
 from dcmodel.inputs import real_array
-
-Function = Callable[..., Any]
 
 _DIFFERENCES = ("2-point", "3-point", "cs")
 _LIBRARIES = (str(Path(__file__).parents[1]), *map(sysconfig.get_path, ("stdlib", "purelib")))
@@ -42,7 +39,7 @@ def has_derivative(jac: Any, role: str) -> bool:
     )
 
 
-def traced(fun: Function, args: tuple[Any, ...], x: Variable, role: str) -> Any:
+def traced(fun: Formula, args: tuple[Any, ...], x: Variable, role: str) -> Any:
     """What ``fun`` returns for the variable ``x``, whose value is the start."""
     try:
         return fun(x, *args)
@@ -74,7 +71,7 @@ def _location(error: Exception) -> str:
     return f"{where}\n    {frame.line}" if frame.line else where
 
 
-def _value_and_derivative(fun: Function, jac: Any, args: tuple[Any, ...], point: Array) -> Any:
+def _value_and_derivative(fun: Formula, jac: Any, args: tuple[Any, ...], point: Array) -> Any:
     if not callable(jac):
         return fun(point.copy(), *args)
     return fun(point.copy(), *args), jac(point.copy(), *args)
@@ -83,7 +80,7 @@ def _value_and_derivative(fun: Function, jac: Any, args: tuple[Any, ...], point:
 class BlackBoxObjective:
     """``fun`` and ``jac`` as one external function, which keeps the best answer that it gave."""
 
-    def __init__(self, fun: Function, jac: Any, args: tuple[Any, ...]) -> None:
+    def __init__(self, fun: Formula, jac: Any, args: tuple[Any, ...]) -> None:
         self.__name__ = getattr(fun, "__name__", "fun")
         self._evaluate = partial(_value_and_derivative, fun, jac, args)
         self._best: tuple[float, Array, Array] | None = None
@@ -109,7 +106,7 @@ class BlackBoxObjective:
 class _BlackBoxRows:
     """A vector function with its Jacobian, called once a point for all its external terms."""
 
-    def __init__(self, fun: Function, jac: Any, args: tuple[Any, ...], start: Array, role: str):
+    def __init__(self, fun: Formula, jac: Any, args: tuple[Any, ...], start: Array, role: str):
         self._evaluate = partial(_value_and_derivative, fun, jac, args)
         self._role = role
         self._latest = self._checked(start)

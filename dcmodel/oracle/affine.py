@@ -1,7 +1,5 @@
 """Finding the entries of a tape that are affine in x, however they were written."""
 
-from __future__ import annotations
-
 import numpy as np
 import scipy.sparse as sp
 

@@ -2,41 +2,40 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from dcmodel.arrays import ROUNDING, Array, Indices, Mask, Matrix, row_lengths, sketch
+from dcmodel.arrays import Array, Indices, Mask, Matrix, sketch
+from dcmodel.oracle.largest import Largest
+from dcmodel.oracle.nodes import Kind, Nodes
+from dcmodel.oracle.norm import Norm
+
+LARGEST, NORM = KINDS = (Largest(), Norm())
+"""In the order in which their constraints enter a subproblem: the linear ones first."""
 
 
 @dataclass(frozen=True, eq=False)
-class BranchModel:
+class BranchModel(Nodes):
     """A monotone circuit of convex and concave nodes that models f(y + d) - f(y).
 
-    Each node owns adjacent rows, its branches. With z the change in the nodes' values, the rows
-    take the values ``offsets + slopes @ d + links @ z``, and the model is
-    ``root_slope @ d + root_links @ z``. A convex node is the largest of its rows, the sum of the
-    ``count`` largest, or with ``count`` 0 their 2-norm. A concave node is the mirror image.
+    With z the change in the nodes' values, the rows take the values
+    ``offsets + slopes @ d + links @ z``, and the model is ``root_slope @ d + root_links @ z``.
 
     A kink that enters f with both signs is two nodes, so no link is negative. Fixing a *choice*
     of branches at the concave nodes therefore leaves a convex function B(d) that lies above the
-    circuit, and the circuit is the least of those functions.
-
-    Choices and multipliers are both *weights*: one number for each row, such that the weighted
-    rows of a node make an affine function that supports it.
+    circuit, and the circuit is the least of those functions. Choices and multipliers are weights.
     """
 
     slopes: Matrix
     links: Matrix
     root_slope: Array
     root_links: Array
-    offsets: Array
-    active: Array
-    """The weights of the branches that the oracle's subgradient follows."""
-    owner: Indices
-    count: Indices
-    concave: Mask
+    kind: Indices
+    """Each node's position in `KINDS`."""
     shared: Mask
     """Linear nodes that many rows read. A QP keeps them as variables, and so stays sparse."""
     ids: Indices
@@ -45,52 +44,41 @@ class BranchModel:
     units: Array
     """The natural length of a step in each variable."""
     reach: float
-    """A 2-norm is kept exact if its kink is within this distance, and is otherwise linearised."""
+    """A node that is not polyhedral is linearised unless its kink is within this distance."""
 
     @cached_property
-    def starts(self) -> Indices:
-        return np.searchsorted(self.owner, np.arange(len(self.count)))
+    def kinds(self) -> list[tuple[Kind, Mask]]:
+        """The kinds that occur, each with its rows."""
+        rows = self.kind[self.owner]
+        return [(kind, own) for i, kind in enumerate(KINDS) if (own := rows == i).any()]
 
     @cached_property
-    def in_norm(self) -> Mask:
-        return np.asarray(self.count[self.owner] == 0)
-
-    @cached_property
-    def in_concave(self) -> Mask:
-        return self.concave[self.owner]
+    def polyhedral(self) -> Mask:
+        return np.array([kind.polyhedral for kind in KINDS])[self.kind[self.owner]]
 
     @cached_property
     def linearised(self) -> Mask:
-        """The rows of the 2-norms that are too far from their kink to be kept exact."""
-        if not self.in_norm.any():
-            return self.in_norm
-        return self.in_norm & (self.distances > self.reach)
+        """The rows of the nodes that are too far from their kink to be kept exact."""
+        curved = ~self.polyhedral
+        return curved & (self.distances > self.reach) if curved.any() else curved
 
-    def per_node(self, rows: Array) -> Array:
-        """The sum over each node's rows."""
-        return np.add.reduceat(rows, self.starts, axis=0) if len(rows) else rows
+    @property
+    def conic(self) -> Mask:
+        """The rows of the nodes that are kept exact as cones."""
+        return ~(self.polyhedral | self.linearised)
 
-    def best_rows(self, scores: Array) -> Indices:
-        """The first row with the highest score in each node."""
-        if not len(scores):
-            return np.zeros(0, dtype=np.intp)
-        hits = np.flatnonzero(~(scores < np.maximum.reduceat(scores, self.starts)[self.owner]))
-        return hits[np.searchsorted(hits, self.starts)]
+    def _by_kind(self, answer: Callable[[Kind, Mask], Any], otherwise: Any) -> Any:
+        """Each row's answer, from its own kind."""
+        if len(self.kinds) == 1:
+            return answer(*self.kinds[0])
+        for kind, own in self.kinds:
+            otherwise = np.where(own, answer(kind, own), otherwise)
+        return otherwise
 
     def support(self, values: Array) -> Array:
         """The weights at which each node attains its value, when the rows have these values."""
         signed = np.where(self.in_concave, -values, values)
-        weights = np.zeros(len(values))
-        weights[self.best_rows(signed)] = 1.0
-        if len(rows := np.flatnonzero(self.count[self.owner] > 1)):
-            owners = self.owner[rows]
-            ranked = rows[np.lexsort((-signed[rows], owners))]
-            weights[ranked] = rows - self.starts[owners] < self.count[owners]
-        if self.in_norm.any():
-            lengths = np.sqrt(self.per_node(np.where(self.in_norm, signed, 0.0) ** 2))[self.owner]
-            units = np.divide(signed, lengths, out=self.active.copy(), where=lengths > 0)
-            weights = np.where(self.in_norm, units, weights)
-        return weights
+        return self._by_kind(lambda kind, own: kind.support(self, own, signed), self.active)
 
     def evaluate(self, step: Array, choice: Array | None = None) -> tuple[float, Array, Array]:
         """B(step) for a choice, or the circuit itself for None; the weights; the rows' values."""
@@ -140,24 +128,10 @@ class BranchModel:
         return tangents
 
     @cached_property
-    def rivals(self) -> Indices:
-        """For each row of a maximum or a minimum, the row with which it would trade places."""
-        signed = np.where(self.in_concave, -self.offsets, self.offsets)
-        chosen = self.active > 0
-        weakest = self.best_rows(np.where(chosen, -signed, -np.inf))
-        strongest = self.best_rows(np.where(chosen, -np.inf, signed))
-        return np.where(chosen, strongest[self.owner], weakest[self.owner])
-
-    @cached_property
     def distances(self) -> Array:
         """How far each row is from its kink: the gap over the difference in slope."""
-        gaps = np.abs(self.offsets - self.offsets[self.rivals])
-        slopes = row_lengths(self.tangents - self.tangents[self.rivals])
-        if self.in_norm.any():
-            squares = np.where(self.in_norm, [self.offsets, row_lengths(self.tangents)], 0.0) ** 2
-            gaps, slopes = np.where(
-                self.in_norm, np.sqrt(self.per_node(squares.T))[self.owner].T, [gaps, slopes]
-            )
+        blank = np.zeros((2, len(self.owner)))
+        gaps, slopes = self._by_kind(lambda k, own: k.separation(self, own, self.tangents), blank)
         distances = np.divide(gaps, slopes, out=np.where(gaps > 0, np.inf, 0.0), where=slopes > 0)
         return np.where(self.shared[self.owner], np.inf, distances)
 
@@ -167,7 +141,7 @@ class BranchModel:
 
     def with_rivals(self, rows: Mask) -> Mask:
         rows = rows.copy()
-        rows[self.rivals[rows & ~self.in_norm]] = True
+        rows[self.rivals[rows & self.polyhedral]] = True
         return rows
 
     def tied(self, radius: float) -> Mask:
@@ -177,20 +151,17 @@ class BranchModel:
 
     def admissible(self, weights: Array, free: Mask, otherwise: Array) -> Array:
         """Valid weights near ``weights`` on the free rows, equal to ``otherwise`` on the rest."""
-        plain = free & ~self.in_norm
-        shares = np.where(plain, np.clip(weights, 0.0, None), 0.0)
-        several = self.count[self.owner] > 1
-        shares[several] = np.minimum(shares[several], 1.0)
-        have, need = (self.per_node(w * plain)[self.owner] for w in (shares, otherwise))
-        room = self.per_node(plain - shares)[self.owner]
-        with np.errstate(divide="ignore", invalid="ignore"):
-            topped_up = shares + (1 - shares) * (need - have) / room
-            shares = np.where(several & (have < need), topped_up, shares * need / have)
-        result = np.where(plain & (have > 1e3 * ROUNDING), shares, otherwise)
-        if (round_rows := free & self.in_norm).any():
-            lengths = np.sqrt(self.per_node((weights * round_rows) ** 2))[self.owner]
-            result = np.where(round_rows, weights / np.maximum(lengths, 1.0), result)
-        return result
+        valid = self._by_kind(
+            lambda kind, own: kind.admissible(self, free & own, weights, otherwise), otherwise
+        )
+        return np.where(free, valid, otherwise)
+
+    def held(self, weights: Array) -> tuple[Indices, Indices]:
+        """The convex rows that these multipliers hold on their kinks, and their partners."""
+        carrying = (self.flows(weights) > 0)[self.owner] & ~self.in_concave
+        blank = np.zeros((2, len(weights)), dtype=np.intp)
+        held, partners = self._by_kind(lambda k, own: k.held(self, own & carrying, weights), blank)
+        return np.flatnonzero(held), partners[np.flatnonzero(held)]
 
     def carried(self, ids: Indices, weights: Array) -> Array:
         """Weights found at another point, on this model's convex nodes."""

@@ -15,9 +15,9 @@ from dcmodel.expressions.expression import Expression
 from dcmodel.expressions.leaves import Variable
 from dcmodel.oracle import affine, hazards
 from dcmodel.oracle.branches import BranchModel
+from dcmodel.oracle.circuit import Circuit
 from dcmodel.oracle.kink_steps import Select
 from dcmodel.oracle.smooth_steps import BlackBox
-from dcmodel.oracle.structure import Structure
 from dcmodel.oracle.tape import Sweep, Tape
 
 UNEVEN = 50.0
@@ -69,8 +69,8 @@ class Program:
         return Tape(self.roots, self.variables)
 
     @cached_property
-    def structure(self) -> Structure:
-        return Structure(self.tape)
+    def circuit(self) -> Circuit:
+        return Circuit(self.tape)
 
     @cached_property
     def externals(self) -> int:
@@ -126,22 +126,22 @@ class Function:
         )
 
     def branch_model(self, sample: Sample, reach: float) -> BranchModel:
-        return self.program.structure.branch_model(_sweep(sample), self.units, reach)
+        return self.program.circuit.branch_model(_sweep(sample), self.units, reach)
 
     def row_values(self, sample: Sample, ids: Indices) -> Array:
-        return self.program.structure.row_values(_sweep(sample), ids)
+        return self.program.circuit.row_values(_sweep(sample), ids)
 
     def curvature(self, sample: Sample, model: BranchModel, weights: Array) -> Any:
-        return self.program.structure.curvature(_sweep(sample), model, weights)
+        return self.program.circuit.curvature(_sweep(sample), model, weights)
 
     def secant(
         self, sample: Sample, before: Sample, model: BranchModel, weights: Array
     ) -> tuple[Array, float]:
-        return self.program.structure.secant(_sweep(sample), _sweep(before), model, weights)
+        return self.program.circuit.secant(_sweep(sample), _sweep(before), model, weights)
 
     def sensitivities(self, sample: Sample, model: BranchModel, weights: Array) -> list[Array]:
         """`Sample.sensitivities` with the kinks' branches weighted."""
-        adjoint = self.program.structure.adjoint(_sweep(sample), model, weights)
+        adjoint = self.program.circuit.adjoint(_sweep(sample), model, weights)
         return [adjoint[positions] for positions in self.program.tape.outputs[1:]]
 
     def output_slopes(self, sample: Sample, units: Array | float = 1.0) -> list[Array]:

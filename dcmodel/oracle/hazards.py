@@ -1,7 +1,5 @@
 """Finding the terms that make f something other than Lipschitz near a point, and naming them."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Sparse Jacobians of a tape's entries, by products of its local Jacobian."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

@@ -6,14 +6,14 @@ the function, so the reverse sweep gives a limit of true gradients, which is a C
 (Kakade and Lee, 2018; Khan and Barton, 2015).
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np
 
 from dcmodel.arrays import Array, Indices, Triplets, row_lengths
 from dcmodel.expressions.atom import Atom
+from dcmodel.oracle.branches import LARGEST, NORM
+from dcmodel.oracle.nodes import Kind
 from dcmodel.oracle.smooth_steps import Slopes, TapeStep
 
 
@@ -21,8 +21,8 @@ class KinkStep(TapeStep):
     """A step whose output is ``sign`` times a convex function of its branches."""
 
     sign = 1.0
+    kind: Kind = LARGEST
     count = 1
-    """How many of the largest branches are added up, or 0 for their 2-norm."""
 
     def branches(self) -> tuple[Indices, Array]:
         """The positions of the branches, one row for each output, and the sign of each column."""
@@ -106,7 +106,7 @@ class LargestStep(KinkStep):
 class NormStep(KinkStep):
     """The 2-norm of each group."""
 
-    count = 0
+    kind = NORM
 
     @property
     def curved(self) -> bool:

@@ -1,7 +1,5 @@
 """Turning each node of a graph into tape operations."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass

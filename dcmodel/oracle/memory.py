@@ -1,7 +1,5 @@
 """Refusing a model that cannot fit, before anything is allocated for it."""
 
-from __future__ import annotations
-
 import os
 from contextlib import suppress
 from pathlib import Path

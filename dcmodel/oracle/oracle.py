@@ -1,7 +1,5 @@
 """The public oracle: a value and a Clarke subgradient at a flat point."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The smooth steps of a tape. Each reads entries of one flat work vector and writes a slice."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any

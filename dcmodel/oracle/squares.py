@@ -3,8 +3,6 @@
 The chain rule gives 0/0 at the kink of such a root, and the norm has a proper subgradient there.
 """
 
-from __future__ import annotations
-
 from typing import Any, Protocol
 
 import numpy as np

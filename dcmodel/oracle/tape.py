@@ -1,7 +1,5 @@
 """A graph compiled into array steps on one work vector, and the sweeps over them."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property

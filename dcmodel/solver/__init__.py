@@ -1,1 +1,1 @@
-"""The DC piecewise-affine bundle method. It knows the oracle, and never the graph."""
+"""The paper: its loop, its state and the classic method. It never sees the graph."""

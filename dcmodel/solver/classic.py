@@ -1,20 +1,19 @@
 """The method as published, with a rule for γ where the paper leaves the choice open."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from dcmodel.arrays import length
+from dcmodel.model.delta import Model
+from dcmodel.model.minimiser import Minimiser, Step
+from dcmodel.model.region import Region
+from dcmodel.model.store import Store, default_capacity
 from dcmodel.oracle.function import Function, Sample
 from dcmodel.solver import goldstein
-from dcmodel.solver.bundle import Store, default_capacity
-from dcmodel.solver.certificate import Certificate
-from dcmodel.solver.model import Model
-from dcmodel.solver.region import Region
+from dcmodel.solver.method import Conclusion, Method, Settings
 from dcmodel.solver.run import Run
-from dcmodel.solver.state import SMALLEST_RADIUS, Method, Outcome, Settings, State
-from dcmodel.solver.status import Status, Stop
-from dcmodel.solver.steps import Minimiser, Step
+from dcmodel.solver.state import SMALLEST_RADIUS, State
+from dcmodel.verdict.certificate import Certificate
+from dcmodel.verdict.status import Status, Stop
 
 PROBED_STEPS = 5
 """How many centres in a row may come from probes, which the model should have found."""
@@ -25,6 +24,9 @@ FULL_BALANCE = 1 - 1e-9
 
 
 class Classic(Method):
+    leaps = True  # Step 5 drops the cuts that held γ in check.
+    wide_radius = True
+
     def __init__(
         self, function: Function, region: Region, run: Run, start: Sample, settings: Settings
     ) -> None:
@@ -141,7 +143,7 @@ class Classic(Method):
     def at_longest_step(self) -> bool:
         return self.state.gamma >= self._gamma_max
 
-    def conclude(self, step: Step | None) -> Outcome:
+    def conclude(self, step: Step | None) -> Conclusion:
         state = self.state
         dropped = state.bundle.drop_beyond(self.epsilon)
         samples = state.bundle.evidence(self.epsilon)
@@ -163,7 +165,7 @@ class Classic(Method):
         # By then σ is below what f or the QP resolves, and steps 1 to 5 would cycle for ever.
         return self._by_probing() if self._tests >= IDLE_TESTS else None
 
-    def _by_probing(self) -> Outcome:
+    def _by_probing(self) -> Conclusion:
         """Gather the subgradients that step 5 lacks directly. A probe may also find descent."""
         state = self.state
         if state.function.hazards(state.centre, self.epsilon).singular:
@@ -177,7 +179,7 @@ class Classic(Method):
             found if found and self._probed_steps <= PROBED_STEPS else state.stalled(self._widest)
         )
 
-    def _look_closer(self) -> Outcome:
+    def _look_closer(self) -> Conclusion:
         """Subgradients from both sides of a pole prove nothing, so leave the pole outside ε."""
         if self.epsilon <= SMALLEST_RADIUS * self.state.size_of_x:
             return self.state.stalled()

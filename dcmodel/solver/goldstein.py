@@ -1,19 +1,17 @@
 """Goldstein evidence, the paper's (4.6): real subgradients near the centre that nearly cancel."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from dcmodel.arrays import Array, frozen, generic_direction, length, row_lengths
+from dcmodel.model.delta import Cuts, Model
+from dcmodel.model.minimiser import Minimiser
+from dcmodel.model.store import EVIDENCE_ENTRIES
 from dcmodel.oracle.function import Sample
-from dcmodel.solver.bundle import EVIDENCE_ENTRIES
-from dcmodel.solver.certificate import Certificate, Grounds, normal_vector
-from dcmodel.solver.model import Cuts, Model
 from dcmodel.solver.state import State
-from dcmodel.solver.steps import Minimiser
+from dcmodel.verdict.certificate import Certificate, Grounds, normal_vector
 
 OFFSET = 1e-3
 """The share of the radius by which a probe is moved in a generic direction."""

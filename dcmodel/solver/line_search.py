@@ -1,12 +1,10 @@
 """The line search of step 4."""
 
-from __future__ import annotations
-
 import numpy as np
 
+from dcmodel.model.minimiser import Step
 from dcmodel.oracle.function import Sample
-from dcmodel.solver.state import Method
-from dcmodel.solver.steps import Step
+from dcmodel.solver.method import Method
 
 
 def line_search(method: Method, step: Step, trial: Sample) -> Sample | None:

@@ -1,17 +1,16 @@
 """The algorithm of Fuduli, Gaudioso and Giallombardo. Both methods run this one loop."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from dcmodel.arrays import Array, length
+from dcmodel.backends.qp import Unsolved
+from dcmodel.model.minimiser import Step
+from dcmodel.model.region import Region
 from dcmodel.oracle.function import Sample
 from dcmodel.solver.line_search import line_search
-from dcmodel.solver.qp import Unsolved
-from dcmodel.solver.region import Region
-from dcmodel.solver.state import Method, State
-from dcmodel.solver.status import Status, Stop
-from dcmodel.solver.steps import Step
+from dcmodel.solver.method import Method
+from dcmodel.solver.state import State
+from dcmodel.verdict.status import Status, Stop
 
 FAR = 1e12
 """f is unbounded if it still falls this many times further out than the start."""

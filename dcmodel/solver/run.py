@@ -1,16 +1,14 @@
 """The account of one solve: every evaluation, the budgets, and the best point so far."""
 
-from __future__ import annotations
-
 import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 from dcmodel.arrays import Array, frozen
+from dcmodel.backends.cvxpy_clarabel import Backend
 from dcmodel.oracle.function import Function, Sample
-from dcmodel.solver.backend import Backend
-from dcmodel.solver.status import Status
+from dcmodel.verdict.status import Status
 
 KEPT_POINTS = 1000
 """The history keeps the accepted points of problems with at most this many unknowns."""

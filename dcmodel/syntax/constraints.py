@@ -1,7 +1,5 @@
 """Comparisons as the constraints of a problem: finding them, checking them, measuring them."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping
 from typing import Any
 

@@ -1,7 +1,5 @@
 """What happens when NumPy is called on an expression or a condition."""
 
-from __future__ import annotations
-
 import inspect
 from functools import partial
 from typing import Any

@@ -1,7 +1,5 @@
 """NumPy's functions, under NumPy's signatures, composed from our operations."""
 
-from __future__ import annotations
-
 import inspect
 import math
 from functools import reduce

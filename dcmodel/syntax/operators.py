@@ -1,7 +1,5 @@
 """Connects the operators and methods of expressions to the functions that do their work."""
 
-from __future__ import annotations
-
 from types import ModuleType
 
 from dcmodel.atoms import arithmetic, kinks, reductions

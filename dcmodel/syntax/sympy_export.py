@@ -1,7 +1,5 @@
 """Our graph, written out entry by entry as SymPy expressions."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections import Counter

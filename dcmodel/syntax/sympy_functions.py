@@ -1,7 +1,5 @@
 """Atoms for the functions of SymPy that we do not define, with SymPy's own derivatives."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from functools import lru_cache

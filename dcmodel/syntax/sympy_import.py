@@ -1,7 +1,5 @@
 """SymPy trees, translated node by node into our graph."""
 
-from __future__ import annotations
-
 import math
 from functools import partial, reduce
 from typing import Any

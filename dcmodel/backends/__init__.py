@@ -1,0 +1,1 @@
+"""Quadratic programs through CVXPY and Clarabel: scale, solve, check, polish."""

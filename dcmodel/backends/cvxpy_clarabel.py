@@ -1,0 +1,224 @@
+"""The one module that talks to CVXPY: every subproblem is a `cvxpy.Problem` solved by Clarabel."""
+
+import math
+import signal
+import threading
+import time
+import warnings
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import clarabel
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL, dims_to_solver_cones
+
+from dcmodel.arrays import Array, Matrix
+
+TEMPLATE_ENTRIES = 4096
+"""Dense problems up to this size refill a parametrised problem, at a third of the cost of a new
+one. Larger templates take too long to compile."""
+
+LONG = 3000
+"""With more variables and constraints, a problem may take seconds, and Ctrl-C must end it."""
+
+_SETTINGS = {
+    "solver": "CLARABEL",
+    # A warm start would keep the scaling of the previous problem, which has other data.
+    "warm_start": False,
+    "max_threads": 1,
+    "input_sparse_dropzeros": True,
+    "accept_unknown": True,
+    "tol_gap_abs": 1e-9,
+    "tol_gap_rel": 1e-9,
+    "tol_feas": 1e-9,
+}
+_CAUTIOUS = {"equilibrate_enable": False, "max_step_fraction": 0.9, "max_iter": 400}
+_local = threading.local()
+
+
+@dataclass(frozen=True, eq=False)
+class QuadraticProgram:
+    """Minimise x'Px/2 + q'x subject to b - Ax being zero in the first ``equalities`` rows,
+    in second-order cones of the given sizes in the last rows, and non-negative between."""
+
+    P: Matrix
+    """A matrix, or the vector of a diagonal."""
+    q: Array
+    A: Matrix
+    b: Array
+    equalities: int = 0
+    cones: Array = field(default_factory=lambda: np.zeros(0, dtype=np.intp))
+
+    @property
+    def linear_rows(self) -> int:
+        return len(self.b) - int(self.cones.sum())
+
+    def times_P(self, x: Array) -> Array:
+        return np.asarray(self.P * x if self.P.ndim == 1 else self.P @ x)
+
+
+class OutOfTime(Exception):
+    """The deadline passed before or during a subproblem."""
+
+
+class Backend:
+    """Solves quadratic programs, and counts the calls of Clarabel."""
+
+    def __init__(self, deadline: float = math.inf) -> None:
+        self.calls = 0
+        self.deadline = deadline
+
+    def solve(self, qp: QuadraticProgram, cautious: bool = False) -> tuple[Array, Array] | None:
+        """The primal and the dual solution, unchecked, or None if Clarabel found none."""
+        small = _padded(len(qp.q)) * _padded(len(qp.b)) <= TEMPLATE_ENTRIES
+        small = small and qp.P.ndim == 1 and not sp.issparse(qp.A)
+        form = _template(qp) if small and not len(qp.cones) else _Fresh(qp)
+        remaining = self.deadline - time.perf_counter()
+        if remaining <= 0:
+            raise OutOfTime
+        self.calls += 1
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            try:
+                settings: dict[str, Any] = _SETTINGS | (_CAUTIOUS if cautious else {})
+                if len(qp.q) + len(qp.b) > LONG:
+                    settings["solver"] = _Interruptible()
+                form.problem.solve(**settings, time_limit=remaining)
+                solved = form.problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
+            except cp.SolverError:
+                solved = False
+        if time.perf_counter() >= self.deadline:
+            raise OutOfTime
+        return form.solution(qp) if solved else None
+
+
+class _Interruptible(CLARABEL):
+    """CVXPY's interface to Clarabel, which also stops at the next iteration after Ctrl-C."""
+
+    def name(self) -> str:
+        return "CLARABEL_INTERRUPTIBLE"
+
+    def solve_via_data(
+        self, data: Any, warm_start: bool, verbose: bool, solver_opts: Any, solver_cache: Any = None
+    ) -> Any:
+        solver = clarabel.DefaultSolver(
+            sp.triu(data["P"]).tocsc(),
+            data["c"],
+            data["A"],
+            data["b"],
+            dims_to_solver_cones(data["dims"]),
+            self.parse_solver_opts(verbose, solver_opts),
+        )
+        on_main = threading.current_thread() is threading.main_thread()
+        if not on_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+            return solver.solve()
+        # Python runs signal handlers only between its own instructions, as in this callback.
+        pressed: list[bool] = []
+        solver.set_termination_callback(lambda _: bool(pressed))
+        signal.signal(signal.SIGINT, lambda *_: pressed.append(True))
+        try:
+            answer = solver.solve()
+        finally:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+        if pressed:
+            raise KeyboardInterrupt
+        return answer
+
+
+def _padded(count: int) -> int:
+    """The next of a few sizes, so that a handful of templates serve every small problem."""
+    size = 8
+    while size < count:
+        size *= 2
+    return size
+
+
+class _Template:
+    """A parametrised problem that CVXPY compiles once."""
+
+    def __init__(self, variables: int, equalities: int, inequalities: int) -> None:
+        self.x = cp.Variable(variables)
+        self.equalities = equalities
+        # One parameter holds all the data, since CVXPY checks each one on every assignment.
+        self.data = cp.Parameter((1 + equalities + inequalities, variables + 1))
+        self.diagonal = cp.Parameter(variables, nonneg=True)
+        slack = self.data[1:, -1] - self.data[1:, :-1] @ self.x
+        self.constraints = [slack[equalities:] >= 0]
+        if equalities:
+            self.constraints.append(-slack[:equalities] == 0)
+        cost = self.diagonal @ cp.square(self.x) + self.data[0, :-1] @ self.x
+        self.problem = cp.Problem(cp.Minimize(cost), self.constraints)
+
+    def _rows(self, qp: QuadraticProgram) -> Array:
+        rows = np.arange(len(qp.b))
+        return np.where(rows < qp.equalities, rows, rows + self.equalities - qp.equalities)
+
+    def fill(self, qp: QuadraticProgram) -> None:
+        size, rows = len(qp.q), 1 + self._rows(qp)
+        data, diagonal = np.zeros(self.data.shape), np.ones(self.x.size)
+        data[1 + self.equalities :, -1] = 1.0
+        data[0, :size], data[rows, :size], data[rows, -1] = qp.q, qp.A, qp.b
+        diagonal[:size] = qp.P / 2
+        self.data.value, self.diagonal.value = data, diagonal
+
+    def solution(self, qp: QuadraticProgram) -> tuple[Array, Array]:
+        duals = np.concatenate([constraint.dual_value for constraint in self.constraints[::-1]])
+        return np.array(self.x.value)[: len(qp.q)], duals[self._rows(qp)]
+
+
+def _template(qp: QuadraticProgram) -> _Template:
+    templates = _local.__dict__.setdefault("templates", {})
+    equalities = qp.equalities and _padded(qp.equalities)
+    shape = (_padded(len(qp.q)), equalities, _padded(len(qp.b) - qp.equalities))
+    if shape not in templates:
+        templates[shape] = _Template(*shape)
+    template: _Template = templates[shape]
+    template.fill(qp)
+    return template
+
+
+class _Fresh:
+    """A problem built for one use."""
+
+    def __init__(self, qp: QuadraticProgram, x: Any = None, constant: float = 0.0) -> None:
+        self.x = cp.Variable(len(qp.q)) if x is None else x
+        A, b, linear = sp.csr_array(qp.A), qp.b, qp.linear_rows
+        self.blocks: list[tuple[Any, Any]] = []
+        if qp.equalities:
+            rows = slice(qp.equalities)
+            self.blocks.append((rows, A[rows] @ self.x == b[rows]))
+        if linear > qp.equalities:
+            rows = slice(qp.equalities, linear)
+            self.blocks.append((rows, A[rows] @ self.x <= b[rows]))
+        heads = linear + np.cumsum(qp.cones) - qp.cones
+        for size in np.unique(qp.cones):
+            head = heads[qp.cones == size]
+            tail = (head[:, None] + np.arange(1, size)).ravel()
+            entries = cp.reshape(b[tail] - A[tail] @ self.x, (size - 1, len(head)), order="F")
+            self.blocks.append(((head, tail), cp.SOC(b[head] - A[head] @ self.x, entries)))
+        P = sp.diags_array(qp.P, format="csc") if qp.P.ndim == 1 else sp.csc_array(qp.P)
+        cost = cp.quad_form(self.x, P / 2, assume_PSD=True) + qp.q @ self.x
+        objective = cp.Minimize(cost + constant if constant else cost)
+        self.problem = cp.Problem(objective, [constraint for _, constraint in self.blocks])
+
+    def solution(self, qp: QuadraticProgram) -> tuple[Array, Array]:
+        duals = np.zeros(len(qp.b))
+        for rows, constraint in self.blocks:
+            if isinstance(rows, tuple):
+                for part, values in zip(rows, constraint.dual_value, strict=True):
+                    duals[part] = np.ravel(values, order="F")
+            else:
+                duals[rows] = constraint.dual_value
+        return np.array(self.x.value), duals
+
+
+def as_problem(qp: QuadraticProgram, size: int, constant: float, factor: float) -> Any:
+    """``qp`` for users to print and solve, with ``constant`` added to its objective and the sum
+    multiplied by ``factor``. Its first ``size`` variables are the step "d"."""
+    qp, constant = replace(qp, P=factor * qp.P, q=factor * qp.q), factor * constant
+    parts = [cp.Variable(size, name="d")]
+    if len(qp.q) > size:
+        parts.append(cp.Variable(len(qp.q) - size, name="v"))
+    return _Fresh(qp, cp.hstack(parts), constant).problem

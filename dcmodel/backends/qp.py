@@ -1,0 +1,153 @@
+"""Solving a quadratic program reliably in any units: normalise, solve, check, refine, recover.
+
+Clarabel's tolerances are absolute for small costs. With subgradients near 1e-4 it would accept a
+step that is a quarter off, and near 1e6 it would call a bounded problem unbounded.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from dcmodel.arrays import Array, dense, length, row_lengths, scaled
+from dcmodel.backends.cvxpy_clarabel import Backend, QuadraticProgram
+from dcmodel.backends.polish import polish
+
+SMALL = 10_000
+"""A program with at most this many entries, zeros included, is handled as dense arrays."""
+ATTEMPTS = 5
+ACCEPTABLE = 1e-5
+"""The largest residual, in the normalised problem, of an answer that is used unrefined."""
+LEAST_CURVATURE = 1e-12
+WELL_SCALED = (3e-3, 1e3)
+"""The lengths, relative to the expected one, at which an unrefined step is accurate."""
+
+
+class Unsolved(Exception):
+    """Clarabel gave no usable answer, whatever the scaling."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Scaled:
+    """A normalised program, with x = columns * (basis @ x') and duals = cost * rows * duals'."""
+
+    qp: QuadraticProgram
+    columns: Array
+    rows: Array
+    cost: float
+    basis: Array | None = None
+
+    def restore(self, x: Array, duals: Array) -> tuple[Array, Array]:
+        if self.basis is not None:
+            width = self.basis.shape[1]
+            x = np.concatenate([self.basis @ x[:width], x[width:]])
+        return self.columns * x, self.cost * self.rows * duals
+
+
+def solve(
+    qp: QuadraticProgram,
+    size: int,
+    units: Array,
+    expected: float,
+    backend: Backend,
+    negligible: float = 0.0,
+) -> tuple[Array, Array]:
+    """The primal and the dual solution.
+
+    The first ``size`` variables are a step of about the length ``expected``, and ``units`` is
+    how much each variable changes for a step of length 1. An error of ``negligible`` in the
+    objective is not worth solving again.
+    """
+    if len(qp.q) * max(len(qp.q), len(qp.b)) <= SMALL:
+        qp = replace(qp, A=dense(qp.A), P=dense(qp.P))
+    fallback, cautious, rescaled = None, False, 0
+    for attempt in range(ATTEMPTS):
+        normalised = _normalise(qp, size, units * expected)
+        answer = backend.solve(normalised.qp, cautious)
+        if answer is not None and (refined := polish(normalised.qp, *answer)) is not None:
+            return normalised.restore(*refined)
+        if answer is None or not _acceptable(normalised.qp, *answer):
+            if fallback is not None:
+                break
+            # A step far longer than expected looks unbounded. After that, try short and careful.
+            expected, cautious = expected * (1e4, 1e6, 1e-10, 1e-5, 1.0)[attempt], attempt >= 2
+            continue
+        fallback = normalised.restore(*answer)
+        ratio = length(fallback[0][:size] / units[:size]) / expected
+        settled = ratio == 0 or (ratio < 1 and 1e-8 * normalised.cost <= negligible)
+        if WELL_SCALED[0] <= ratio <= WELL_SCALED[1] or settled or rescaled:
+            break
+        expected, rescaled = expected * max(ratio, 1e-6), rescaled + 1
+    if fallback is None:
+        raise Unsolved
+    return fallback
+
+
+def _acceptable(qp: QuadraticProgram, x: Array, duals: Array) -> bool:
+    excess = (qp.A @ x - qp.b)[: qp.linear_rows]
+    excess[: qp.equalities] = np.abs(excess[: qp.equalities])
+    curved = qp.times_P(x)
+    primal = excess.max(initial=0.0) / max(1.0, np.abs(x).max())
+    dual = np.abs(curved + qp.q + duals @ qp.A).max() / max(1.0, np.abs(curved).max())
+    gap = abs(duals @ (qp.b - qp.A @ x)) / max(1.0, abs(qp.q @ x))
+    return bool(primal <= ACCEPTABLE and dual <= ACCEPTABLE and gap <= 10 * ACCEPTABLE)
+
+
+def _normalise(qp: QuadraticProgram, size: int, columns: Array) -> _Scaled:
+    # A variable that curvature holds far tighter than the others gets a unit to match.
+    stiffness = (qp.P if qp.P.ndim == 1 else qp.P.diagonal()) * columns**2
+    sizes = np.abs(qp.q * columns)
+    columns = columns / np.sqrt(np.maximum(1.0, stiffness / (1e3 * sizes.max() or np.inf)))
+    P = qp.P * columns**2 if qp.P.ndim == 1 else scaled(qp.P, columns, columns)
+    q, A = qp.q * columns, scaled(qp.A, columns=columns)
+    # A far constraint is scaled by its bound, so that it does not loosen the tolerances.
+    rows = np.maximum(row_lengths(A), np.abs(qp.b))
+    if len(qp.cones):
+        heads = np.cumsum(qp.cones) - qp.cones
+        rows[qp.linear_rows :] = np.repeat(
+            np.maximum.reduceat(rows[qp.linear_rows :], heads), qp.cones
+        )
+    rows = 1 / np.where(rows > 0, rows, 1.0)
+    cost = max(np.abs(q).max(), 1e-6 * P.max()) or 1.0
+    result = replace(qp, P=P / cost, q=q / cost, A=scaled(A, rows), b=qp.b * rows)
+    if not all(np.isfinite(part.sum()) for part in (result.P, result.q, result.A, result.b)):
+        raise Unsolved
+    result, basis = _change_basis(result, size)
+    # Without a trace of curvature, rounding errors drive the step away along flat directions.
+    trace = LEAST_CURVATURE * (
+        np.arange(len(result.q)) < (size if basis is None else basis.shape[1])
+    )
+    if result.P.ndim == 1:
+        result = replace(result, P=np.maximum(result.P, trace))
+    return _Scaled(result, columns, rows, cost, basis)
+
+
+def _change_basis(qp: QuadraticProgram, size: int) -> tuple[QuadraticProgram, Array | None]:
+    """Restate the step in an orthonormal basis in which the problem is smaller or P is diagonal.
+
+    With far fewer constraints than variables, the step lies in a space as small as that of the
+    dual. Staying primal within it avoids the dual's cancellation near a solution.
+    """
+    entries = qp.A.nnz if sp.issparse(qp.A) else qp.A.size
+    few_rows = 2 * (len(qp.b) + 1) <= size and 4 * entries >= size * len(qp.b) > 0
+    few_rows = few_rows and size > 30 and not sp.issparse(qp.P)
+    if not few_rows and (qp.P.ndim == 1 or sp.issparse(qp.A) or sp.issparse(qp.P)):
+        return qp, None
+    A, diagonal = dense(qp.A), qp.P if qp.P.ndim == 1 else np.diag(qp.P)
+    values, basis = diagonal[:size], None
+    if qp.P.ndim == 2:
+        values, basis = np.linalg.eigh(qp.P[:size, :size])
+        values = np.maximum(values, 1e-16 * abs(values[-1]))
+    if few_rows:
+        span = np.vstack([A[:, :size], qp.q[:size]]).T
+        span = span if basis is None else basis.T @ span
+        span = np.linalg.qr(span * (values.min() / values)[:, None])[0]
+        values, rotation = np.linalg.eigh(span.T @ (values[:, None] * span))
+        basis = span @ rotation if basis is None else basis @ span @ rotation
+    assert basis is not None
+    return replace(
+        qp,
+        P=np.concatenate([np.maximum(values, 0.0), diagonal[size:]]),
+        q=np.concatenate([qp.q[:size] @ basis, qp.q[size:]]),
+        A=np.hstack([A[:, :size] @ basis, A[:, size:]]),
+    ), basis

@@ -1,0 +1,163 @@
+"""A problem as the solver needs it: compiled once, with its constraints sorted by kind."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from dcmodel.arrays import Array, Indices
+from dcmodel.atoms import kinks
+from dcmodel.errors import InvalidValue
+from dcmodel.expressions import shapes
+from dcmodel.expressions.comparison import Constraint, relation_of
+from dcmodel.expressions.expression import Expression
+from dcmodel.expressions.graph import parameters_of, variables_of
+from dcmodel.expressions.leaves import Parameter, Variable, limits_of
+from dcmodel.expressions.printing import describe
+from dcmodel.model.region import Region
+from dcmodel.oracle import affine, memory
+from dcmodel.oracle.function import Function, Program
+from dcmodel.syntax.constraints import residual_of
+
+
+class Formulation:
+    """The constraints' entries are numbered in order. Affine ones go into the subproblems, and
+    the others into an exact penalty, whose weights are a parameter."""
+
+    def __init__(
+        self, objective: Expression, sign: float, constraints: Sequence[Constraint]
+    ) -> None:
+        self.objective, self.sign, self.constraints = objective, sign, tuple(constraints)
+        residuals = [residual_of(constraint) for constraint in constraints]
+        self.variables: list[Variable] = variables_of([objective, *residuals])
+        self.parameters: list[Parameter] = parameters_of([objective, *residuals])
+        if not self.variables:
+            raise InvalidValue(
+                f"The problem has no variables: its objective is the constant "
+                f"{describe(objective)}. Build it from a dc.Variable, not from its .value."
+            )
+        self.size = sum(variable.size for variable in self.variables)
+        self.layout = tuple((variable.name, variable.shape) for variable in self.variables)
+        for term in (*self.variables, *residuals):
+            if term.size > 1e6 and term.size > memory.capacity():
+                raise memory.too_large(term, term.size, "arrays")
+        self.residuals = [residual.reshape(-1) for residual in residuals]
+        sizes = [residual.size for residual in residuals]
+        self.owners = np.repeat(np.arange(len(sizes)), sizes)
+        """The constraint of each entry."""
+        self.equal = np.array([relation_of(c) == "==" for c in constraints], dtype=bool)[
+            self.owners
+        ]
+        self.user = Program([objective], self.variables)
+
+    @cached_property
+    def _checker(self) -> Program:
+        return Program([shapes.hstack(self.residuals)], self.variables)
+
+    @cached_property
+    def _kinds(self) -> tuple[Indices, Indices]:
+        """The affine entries and the others, each with the equalities first."""
+        order = np.argsort(~self.equal, kind="stable")
+        if not len(order):
+            return order, order
+        tape = self._checker.tape
+        is_affine = affine.affine_entries(tape)[tape.outputs[0]][order]
+        return order[is_affine], order[~is_affine]
+
+    @property
+    def penalised(self) -> Indices:
+        return self._kinds[1]
+
+    @cached_property
+    def _weights(self) -> Parameter:
+        return Parameter(len(self.penalised), name="penalty")
+
+    @cached_property
+    def _programs(self) -> tuple[Program, Program]:
+        """The function that is minimised, and the largest violation alone."""
+        if not len(self.penalised) and self.sign > 0:
+            return self.user, self.user
+        signed = self.objective if self.sign > 0 else -self.objective
+        if not len(self.penalised):
+            return (Program([signed], self.variables),) * 2
+        needed = np.unique(self.owners[self.penalised])
+        at = np.searchsorted(np.flatnonzero(np.isin(self.owners, needed)), self.penalised)
+        # The product gives the residuals entries of their own, whose adjoints are the multipliers.
+        residual = 1.0 * shapes.hstack([self.residuals[i] for i in needed])[at]
+        split = int(self.equal[self.penalised].sum())
+        parts = [kinks.abs(residual[:split])] if split else []
+        violations = shapes.hstack(parts + [kinks.pos(residual[split:])] * (split < len(at)))
+        return (
+            Program([signed + self._weights @ violations, signed, residual], self.variables),
+            Program([kinks.max(violations), signed, residual], self.variables),
+        )
+
+    def bounds(self) -> tuple[Array, Array]:
+        sides = [
+            [np.broadcast_to(s, v.shape).ravel() for s in limits_of(v)] for v in self.variables
+        ]
+        lower, upper = map(np.concatenate, zip(*sides, strict=True))
+        return lower, upper
+
+    def instance(self) -> Instance:
+        """The problem with the parameters' present values."""
+        values = {parameter: parameter.value for parameter in self.parameters}
+        entries = self._kinds[0]
+        matrix, offsets = sp.csr_array((0, self.size)), np.zeros(0)
+        if self.constraints:
+            tape = self._checker.tape
+            with np.errstate(all="ignore"):
+                matrix, offsets = affine.coefficients(tape, tape.blank(), tape.outputs[0][entries])
+        usable = np.where(self.equal[entries], np.isfinite(offsets), offsets < np.inf)
+        if not usable.all():
+            culprit = self.constraints[self.owners[entries[~usable][0]]]
+            raise InvalidValue(
+                f"The constraint {describe(culprit)} is not finite. Check its data and parameters."
+            )
+        kept = np.flatnonzero(offsets > -np.inf)
+        equalities = int(self.equal[entries[kept]].sum())
+        region = Region(*self.bounds(), matrix[kept], -offsets[kept], equalities)
+        instance = Instance(self, values, region, entries[kept])
+        instance.function(np.ones(len(self.penalised)))  # Reports a parameter with no value.
+        return instance
+
+
+@dataclass(frozen=True, eq=False)
+class Instance:
+    """A formulation with fixed values for its parameters."""
+
+    formulation: Formulation
+    values: dict[Parameter, Any]
+    region: Region
+    linear: Indices
+    """The constraint entry behind each row of the region's matrix."""
+
+    def function(self, weights: Array) -> Function:
+        """What is minimised: ±f plus the weighted violations."""
+        program, values = self.formulation._programs[0], self.values
+        if len(weights):
+            values = values | {self.formulation._weights: weights}
+        return Function(program, program.tape.blank(values))
+
+    def violation(self) -> Function:
+        """The largest violation of a penalised constraint."""
+        program = self.formulation._programs[1]
+        return Function(program, program.tape.blank(self.values))
+
+    def evaluate(self, expression: Expression, point: Array) -> Array:
+        """Any expression of the problem's variables, at a flat point."""
+        tape = Program([expression], self.formulation.variables).tape
+        with np.errstate(all="ignore"):
+            work = tape.forward(tape.blank(self.values), point).work
+        return work[tape.outputs[0]].reshape(expression.shape)
+
+    def names(self, entries: Indices) -> str:
+        """The constraints that own these entries, for a message."""
+        owners = np.unique(self.formulation.owners[entries])
+        listed = [describe(self.formulation.constraints[i]) for i in owners[:6]]
+        return "; ".join(listed) + (f"; and {len(owners) - 6} more" if len(owners) > 6 else "")

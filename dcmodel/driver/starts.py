@@ -1,0 +1,132 @@
+"""Where a solve starts: the user's start in any of its forms, and the points of a multistart."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dcmodel.arrays import Array, Mask
+from dcmodel.errors import InvalidType, InvalidValue
+from dcmodel.expressions.convert import as_expression
+from dcmodel.expressions.expression import Expression
+from dcmodel.expressions.graph import variables_of
+from dcmodel.expressions.leaves import Variable, key_of
+from dcmodel.expressions.printing import describe
+from dcmodel.inputs import real_array
+from dcmodel.model.region import Region
+
+
+@dataclass(frozen=True, eq=False)
+class Start:
+    point: Array
+    chosen: Mask
+    """The entries that the user set. The others may be moved if f is not finite there."""
+
+
+def split(variables: Sequence[Variable], point: Array) -> list[Array]:
+    """A flat point as one array for each variable."""
+    parts = np.split(point, np.cumsum([variable.size for variable in variables])[:-1])
+    return [part.reshape(v.shape) for v, part in zip(variables, parts, strict=True)]
+
+
+def read_start(variables: Sequence[Variable], x0: Any, role: str = "x0") -> Start:
+    size = sum(variable.size for variable in variables)
+    if x0 is not None and not isinstance(x0, Mapping):
+        array = real_array(x0, role)
+        if array.shape not in [(), (size,), *(v.shape for v in variables if v.size == size)]:
+            shapes = ", ".join(f"{v.name} {v.shape}" for v in variables[:6])
+            raise InvalidValue(
+                f"{role} has shape {array.shape}, but the problem has {size} unknowns: {shapes}. "
+                f"Pass a flat array of {size} entries, or a dict from variable to value."
+            )
+        return Start(np.broadcast_to(array.ravel(), size).copy(), np.ones(size, dtype=bool))
+    values = {key_of(variable): variable.value for variable in variables}
+    for key, value in (x0 or {}).items():
+        for variable, part in _assignments(key, value, role):
+            if key_of(variable) not in values:
+                raise InvalidValue(
+                    f"{role} sets {variable.name}, which is not in the problem. Leave it out."
+                )
+            values[key_of(variable)] = part
+    parts = [(values[key_of(v)], v.size) for v in variables]
+    return Start(
+        np.concatenate([np.zeros(n) if part is None else np.ravel(part) for part, n in parts]),
+        np.concatenate([np.full(n, part is not None) for part, n in parts]),
+    )
+
+
+def _assignments(key: Any, value: Any, role: str) -> list[tuple[Variable, Array]]:
+    """A key is a variable, a SymPy symbol, or an immutable SymPy matrix of symbols."""
+    remedy = "Use the variables themselves as keys, as in {x: 1.0}."
+    if isinstance(key, str):
+        raise InvalidType(f"{role} has the text {key!r} as a key. {remedy}")
+    target = as_expression(key)
+    array = real_array(value, f"The start of {describe(target)}")
+    if array.shape not in ((), target.shape):
+        raise InvalidValue(
+            f"The start of {describe(target)} has shape {array.shape}. "
+            f"Give it shape {target.shape}."
+        )
+    array = np.broadcast_to(array, target.shape)
+    if isinstance(target, Variable):
+        return [(target, array)]
+    entries = [] if isinstance(key, Expression) or not np.iterable(key) else list(key)
+    symbols = [as_expression(entry) for entry in entries]
+    if not symbols or not all(isinstance(symbol, Variable) for symbol in symbols):
+        raise InvalidType(f"{role} has {describe(target)} as a key. {remedy}")
+    return [(variables_of(s)[0], part) for s, part in zip(symbols, array.ravel(), strict=True)]
+
+
+def inside(start: Start, region: Region, point: Array) -> Array:
+    """``point`` with the entries that the user did not set moved off their bounds."""
+    half = np.minimum(1.0, (region.ceiling - region.floor) / 2)
+    moved = np.where(point <= region.floor, point + half, point)
+    moved = np.where(point >= region.ceiling, point - half, moved)
+    return np.where(start.chosen, point, moved)
+
+
+def many_starts(
+    variables: Sequence[Variable], region: Region, own: Start, starts: Any, seed: int
+) -> list[Start]:
+    """The starts of a multistart. The user's own comes first."""
+    if isinstance(starts, int):
+        points = spread(variables, region, own.point, starts - 1, seed)
+        return [own, *(Start(point, np.ones(len(point), dtype=bool)) for point in points)]
+    if hasattr(starts, "to_numpy"):
+        starts = starts.to_numpy()
+    if (
+        isinstance(starts, Mapping | Expression)
+        or not np.iterable(starts)
+        or not len(rows := list(starts))
+    ):
+        raise InvalidType("starts holds no starts. Pass a count, or an array with one in each row.")
+    if len(own.point) > 1 and any(np.isscalar(row) for row in rows):
+        raise InvalidValue(
+            f"starts is a flat list of numbers. Give each start a row of {len(own.point)} "
+            "entries, or pass a single start as x0."
+        )
+    listed = [read_start(variables, row, f"starts[{i}]") for i, row in enumerate(rows)]
+    if own.chosen.any() and not any(np.array_equal(own.point, start.point) for start in listed):
+        listed.insert(0, own)
+    return listed
+
+
+def spread(
+    variables: Sequence[Variable], region: Region, centre: Array, count: int, seed: int
+) -> Array:
+    """Quasi-Monte Carlo points within the bounds, or around the start where one is missing."""
+    from scipy.stats import qmc
+
+    centre = np.clip(centre, region.floor, region.ceiling)
+    sizes = [np.full(part.size, np.abs(part).max() or 1.0) for part in split(variables, centre)]
+    reach, boxed = 2 * np.concatenate(sizes), np.isfinite(region.ceiling / 2 - region.floor / 2)
+    low = np.where(boxed, region.floor, np.maximum(region.floor, centre - reach))
+    high = np.where(boxed, region.ceiling, np.minimum(region.ceiling, centre + reach))
+    engine = qmc.Sobol if len(centre) <= qmc.Sobol.MAXDIM else qmc.LatinHypercube
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The balance properties")
+        shares = engine(len(centre), seed=seed).random(count)
+    # In halves, since the width of the bounds may overflow.
+    return np.asarray(2 * (low / 2 + (high / 2 - low / 2) * shares))

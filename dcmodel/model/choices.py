@@ -1,0 +1,134 @@
+"""Choices of branches at the concave nodes of a branch model."""
+
+import itertools
+import math
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from dcmodel.arrays import Array, Indices, Mask, assemble, dense, generic_direction
+from dcmodel.model.delta import Model
+from dcmodel.oracle.branches import BranchModel
+
+MOST_CHOICES = 256
+"""The most choices that are enumerated. A large model gets fewer."""
+MOST_FLIPS = 400
+"""How many of the nearest concave branches the search looks at."""
+
+
+def affordable(branches: BranchModel, most: int, least: int) -> int:
+    """How many extra QPs to spend on a model of this size."""
+    entries = branches.slopes.size + len(branches.root_slope) * 10
+    return int(np.clip(most * 10_000 // max(entries, 1), least, most))
+
+
+def tied_choices(branches: BranchModel, tied: Mask) -> list[Array] | None:
+    """Every choice among the tied concave branches, the active one first. None if too many."""
+    rows = np.flatnonzero(tied & branches.in_concave)
+    if not branches.polyhedral[rows].all():
+        return None
+    groups = np.split(rows, np.flatnonzero(np.diff(branches.owner[rows])) + 1) if len(rows) else []
+    picks = [round(branches.active[group].sum()) for group in groups]
+    most = affordable(branches, MOST_CHOICES, 16)
+    if len(groups) > 64 or math.prod(map(math.comb, map(len, groups), picks)) > most:
+        return None
+    options = [
+        itertools.combinations(sorted(group, key=lambda row: -branches.active[row]), count)
+        for group, count in zip(groups, picks, strict=True)
+    ]
+    choices = []
+    for combination in itertools.product(*options):
+        choice = branches.active.copy()
+        choice[rows] = 0.0
+        choice[list(itertools.chain(*combination))] = 1.0
+        choices.append(choice)
+    return choices
+
+
+def choice_along(branches: BranchModel, step: Array) -> tuple[float, Array]:
+    """The circuit's value at a step, and the concave branches that attain it."""
+    value, weights, _ = branches.evaluate(step)
+    return value, np.where(branches.in_concave, weights, branches.active)
+
+
+def sampled_choices(branches: BranchModel, radius: float, count: int) -> list[Array]:
+    """The choices along the best of many short steps. Trying a step costs no evaluation."""
+    size = len(branches.root_slope)
+    found: dict[int, tuple[Any, ...]] = {}
+    steps = [generic_direction(size, seed) for seed in range(1, 8 * count)]
+    steps += [np.eye(1, size, i)[0] for i in range(min(size, 4 * count))]
+    for step in [-branches.root_slope / (np.linalg.norm(branches.root_slope) or 1.0), *steps]:
+        for sign in (radius, -radius):
+            value, choice = choice_along(branches, sign * step * branches.units)
+            key = hash(choice.tobytes())
+            found[key] = min(found.get(key, (np.inf,)), (value, sign, step), key=lambda f: f[0])
+    best = sorted(found.values(), key=lambda f: f[0])[:count]
+    return [choice_along(branches, sign * step * branches.units)[1] for _, sign, step in best]
+
+
+def row_gradients(branches: BranchModel, weights: Array, rows: Indices, minus: Indices) -> Array:
+    """The gradients of ``rows`` less those of the rows ``minus``, with inner kinks weighted."""
+    total, sparse = len(weights), sp.issparse(branches.slopes)
+    at, paired = np.arange(len(rows)), rows != minus
+    entries = (np.append(at, at[paired]), np.append(rows, minus[paired]))
+    signs = np.append(np.ones(len(rows)), -np.ones(np.count_nonzero(paired)))
+    shares = seeds = assemble((*entries, signs), (len(rows), total), sparse)
+    if branches.depth > 1:
+        held = np.flatnonzero(weights)
+        pins = assemble(
+            (branches.owner[held], held, weights[held]), branches.links.shape[::-1], sparse
+        )
+        for _ in range(branches.depth - 1):
+            shares = seeds + shares @ branches.links @ pins
+    return dense(shares @ branches.slopes)
+
+
+def flipped_choices(model: Model, weights: Array, count: int) -> list[Array]:
+    """Promising changes of concave branches at a stationary point: several at once, then single.
+
+    With the convex kinks' weights held fixed, a set of changes costs the sum of their gaps, and
+    gains g'(H + I/γ)⁻¹g / 2 for the change g that it makes in the gradient. That quadratic in
+    0/1 variables is a lower bound on the QP, and is cheap to search.
+    """
+    branches = model.branches
+    assert branches is not None
+    flows = branches.flows(weights)[branches.owner]
+    usable = branches.in_concave & branches.polyhedral & (branches.active == 0) & (flows > 0)
+    rows = np.flatnonzero(usable & np.isfinite(branches.distances))
+    most = int(np.clip(2_000_000 // model.size, 1, MOST_FLIPS))
+    rows = rows[np.argsort(branches.distances[rows], kind="stable")[:most]]
+    if not len(rows):
+        return []
+    rivals = branches.rivals[rows]
+    costs = flows[rows] * (branches.offsets[rows] - branches.offsets[rivals])
+    changes = model.whitened(flows[rows, None] * row_gradients(branches, weights, rows, rivals))
+    gram = changes @ changes.T
+    singles = np.flatnonzero(costs < np.diag(gram) / 2)
+    several = _exchange(costs, gram, branches.owner[rows])
+    # A run of the nearest changes escapes where many kinks each hold the point a little.
+    runs = [singles[:size] for size in (4, 16) if len(singles) > 2 * size]
+    sets = [several] * (len(several) > 1) + [*singles[: max(count - len(runs), 1), None], *runs]
+    choices = []
+    for flips in sets[:count]:
+        flips = flips[np.unique(branches.owner[rows[flips]], return_index=True)[1]]
+        choice = branches.active.copy()
+        choice[rivals[flips]], choice[rows[flips]] = 0.0, 1.0
+        choices.append(choice)
+    return choices
+
+
+def _exchange(costs: Array, gram: Array, nodes: Indices) -> Indices:
+    """One pass of Kernighan and Lin: flip the best node in turn, even uphill, then keep the best
+    prefix. It crosses the plateaus on which single changes gain nothing."""
+    changes, locked = costs - np.diag(gram) / 2, np.zeros(len(costs), dtype=bool)
+    order, totals, tolerance = [], [0.0], 1e-3 * np.diag(gram)
+    recent = np.zeros(len(costs))
+    while not locked.all():
+        # Among near equals, follow on from the last flip, so that one plateau is crossed whole.
+        flip = int(np.argmin(np.where(locked, np.inf, changes - tolerance * recent)))
+        order.append(flip)
+        totals.append(totals[-1] + changes[flip])
+        changes, recent = changes - gram[flip], gram[flip] > 0
+        locked |= nodes == nodes[flip]
+    return np.array(order[: int(np.argmin(totals))], dtype=np.intp)

@@ -1,0 +1,118 @@
+"""The DC model around one centre."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from dcmodel.arrays import Array, Matrix, dense, length, scaled
+from dcmodel.model.metric import DENSE, Metric
+from dcmodel.model.region import Limits
+from dcmodel.oracle.branches import BranchModel
+
+
+class Cuts(NamedTuple):
+    """The affine functions ``slopes @ d - errors``."""
+
+    slopes: Array
+    errors: Array
+
+    def at(self, step: Array) -> Array:
+        return np.asarray(self.slopes @ step - self.errors)
+
+    def first(self, count: int) -> Cuts:
+        return Cuts(self.slopes[:count], self.errors[:count])
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """Δp = p Δ⁺ + (1 - p) Δ⁻, with the proximity term d'(H + I/γ)d / 2."""
+
+    plus: Cuts
+    minus: Cuts
+    p: float
+    gamma: float
+    metric: Metric | None = None
+    branches: BranchModel | None = None
+    choice: Array | None = None
+    """The concave branches of B, if they are not the active ones."""
+    limits: Limits | None = None
+    units: Array | float = 1.0
+    """The proximity term measures d in these units, which are at most 1. To users, the
+    difference that this makes is part of H."""
+
+    @property
+    def size(self) -> int:
+        return int(self.plus.slopes.shape[1])
+
+    @property
+    def chosen(self) -> Array:
+        assert self.branches is not None
+        return self.branches.active if self.choice is None else self.choice
+
+    def delta_plus(self, step: Array) -> float:
+        cuts = float(self.plus.at(step).max(initial=-np.inf))
+        if self.branches is None:
+            return cuts
+        return max(cuts, self.branches.evaluate(step, self.chosen)[0])
+
+    def delta_minus(self, step: Array) -> float:
+        return float(self.minus.at(step).min())
+
+    def curvature(self, step: Array) -> float:
+        """d'Hd."""
+        return 0.0 if self.metric is None else float(step @ self.metric.times(step))
+
+    def proximity(self, step: Array) -> float:
+        return (self.curvature(step) + self.length(step) ** 2 / self.gamma) / 2
+
+    def length(self, step: Array) -> float:
+        return np.float64(length(step / self.units))
+
+    @property
+    def damping(self) -> Array:
+        """The diagonal of the proximity term."""
+        return np.broadcast_to(1 / (self.gamma * self.units**2), self.size)
+
+    @property
+    def full_metric(self) -> Metric | None:
+        """H with what the units add to I/γ."""
+        if np.all(self.units == 1):
+            return self.metric
+        extra = sp.diags_array(self.damping - 1 / self.gamma, format="csr")
+        extra = dense(extra) if self.size <= DENSE else extra
+        return Metric(extra) if self.metric is None else self.metric.plus(extra)
+
+    @cached_property
+    def quadratic(self) -> Matrix:
+        """H + I/γ without the metric's factor, as a vector if it is diagonal."""
+        if self.metric is None:
+            return self.damping
+        matrix = self.metric.matrix
+        diagonal = matrix.diagonal()
+        stored = matrix.count_nonzero() if sp.issparse(matrix) else np.count_nonzero(matrix)
+        if stored == np.count_nonzero(diagonal):
+            return diagonal + self.damping
+        return matrix + (sp.diags_array if sp.issparse(matrix) else np.diag)(self.damping)
+
+    def whitened(self, rows: Array) -> Array:
+        """Rows whose squared lengths are g'(H + I/γ)⁻¹g, for each row g."""
+        if self.quadratic.ndim == 1:
+            return np.asarray(rows / np.sqrt(self.quadratic))
+        if sp.issparse(self.quadratic) and self.size > DENSE:
+            # Gershgorin's bound on the least eigenvalue. The lengths then err on the long side.
+            least = (2 * self.quadratic.diagonal() - abs(self.quadratic).sum(axis=1)).min()
+            return np.asarray(rows / np.sqrt(max(least, 1 / self.gamma)))
+        units = np.broadcast_to(self.units, self.size)
+        values, vectors = np.linalg.eigh(dense(scaled(self.quadratic, units, units)))
+        return np.asarray(rows * units @ vectors / np.sqrt(np.maximum(values, 1 / self.gamma)))
+
+
+def branches_alone(branches: BranchModel, gradient: Array, gamma: float, **parts: Any) -> Model:
+    """The model B. Cuts belong to the active choice at the true offsets, so it has none."""
+    own = Cuts(gradient[None], np.zeros(1))
+    return Model(own.first(0), own, 1.0, gamma, branches=branches, **parts)

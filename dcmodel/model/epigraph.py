@@ -1,0 +1,95 @@
+"""The branch model as linear and conic constraints, on a working set of its rows."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from dcmodel.arrays import Array, Mask, Matrix, assemble, join, row_lengths
+from dcmodel.oracle.branches import BranchModel
+from dcmodel.oracle.nodes import Part, Statement
+
+
+class Epigraph:
+    """B(d) as the least ``cost @ x + constant`` with ``rows @ x <= limits``, for x = (d, extras).
+
+    The last rows form second-order cones of the sizes ``cones``. A node with no working row is
+    pinned to the weights of ``choice`` and substituted away, which gives a lower bound on B.
+    """
+
+    def __init__(self, model: BranchModel, choice: Array, working: Mask) -> None:
+        self._model, self._choice = model, choice
+        owner, active, offsets = model.owner, model.active, model.offsets
+        size, nodes, total = len(model.root_slope), len(model.count), len(owner)
+        working = model.with_rivals(working & model.polyhedral) & ~model.in_concave
+        working |= model.shared[owner] | (model.conic & ~model.in_concave)
+        self.working = working = working & model.reached(working | (choice != 0))[owner]
+
+        # Every node with working rows gets a variable t, and its kind says how t bounds them.
+        has_t = np.bincount(owner[working], minlength=nodes) > 0
+        free, column = np.flatnonzero(has_t), np.cumsum(has_t) - 1
+        pinned, multiple, carriers = np.where(working, 0.0, choice), np.ones(nodes), free
+        selections: list[Part] = []
+        additions: list[Part] = []
+        self._blocks: list[tuple[Mask, slice, Statement]] = []
+        self.cones, height = free[:0], 0
+        for kind, own in model.kinds:
+            block = kind.state(model, own & working, choice)
+            pinned = np.where(block.kept, choice, pinned)
+            multiple = np.where(own[model.starts], block.multiple, multiple)
+            selections += [(height + at, row, value) for at, row, value in block.select]
+            additions.append((height + block.t[0], column[block.t[1]], block.t[2]))
+            additions += [(height + at, len(carriers) + s, value) for at, s, value in block.s]
+            self._blocks.append((own, slice(height, height + block.height), block))
+            carriers, height = np.append(carriers, block.s_owners), height + block.height
+            self.cones = np.append(self.cones, block.cones)
+        sparse = sp.issparse(model.slopes)
+
+        def matrix(shape: tuple[int, int], *parts: Part) -> Matrix:
+            parts = parts or ((free[:0], free[:0], 0.0),)
+            rows, columns = (np.concatenate([part[i] for part in parts]) for i in (0, 1))
+            values = np.concatenate([np.full(len(part[0]), part[2]) for part in parts])
+            return assemble((rows, columns, values), shape, sparse)
+
+        held, width = np.flatnonzero(pinned), len(carriers)
+        pins = matrix((nodes, total), (owner[held], held, pinned[held]))
+        factors = np.append(multiple[free], np.ones(width - len(free)))
+        carried = matrix((nodes, width), (carriers, np.arange(width), factors))
+        values = direct = join([pins @ model.slopes, carried], axis=1)
+        shifts = direct_shifts = model.per_node((pinned - active) * offsets)
+        inner = pins @ model.links if model.depth > 1 else None
+        for _ in range(model.depth - 1):
+            values, shifts = direct + inner @ values, direct_shifts + inner @ shifts
+        self.cost = model.root_links @ values
+        self.cost[:size] += model.root_slope
+        self.constant = float(model.root_links @ shifts)
+
+        select, extras = matrix((height, total), *selections), matrix((height, width), *additions)
+        self.rows = join([select @ model.slopes, extras], axis=1)
+        self.limits = -(select @ offsets)
+        if model.depth > 1:
+            linked = select @ model.links
+            self.rows, self.limits = self.rows + linked @ values, self.limits - linked @ shifts
+
+        slopes = _node_slopes(model, working | (choice != 0))
+        self.units = np.concatenate([model.units, slopes[carriers]])
+
+    def weights(self, duals: Array) -> Array:
+        """The weights on the branches, from the multipliers of the rows."""
+        model, (shares, totals) = self._model, np.zeros((2, len(self._choice)))
+        for own, rows, block in self._blocks:
+            shares, totals = np.where(own, block.shares(duals[rows]), (shares, totals))
+        known = self.working & (totals > 0)
+        return model.admissible(shares / np.where(known, totals, 1.0), known, self._choice)
+
+
+def _node_slopes(model: BranchModel, rows: Mask) -> Array:
+    """How fast each node can change through these rows: the unit of its variable."""
+    own, slopes = row_lengths(model.tangents), np.zeros(len(model.count))
+    for _ in range(model.depth):
+        previous = slopes
+        # A row that is flat on the active branches inside it still moves with the others.
+        slopes = np.maximum.reduceat(
+            np.where(own > 0, own, model.links @ slopes) * rows, model.starts
+        )
+        if slopes.all() or np.array_equal(slopes, previous):
+            break
+    return np.where(slopes > 0, slopes, slopes[slopes > 0].min() if slopes.any() else 1.0)

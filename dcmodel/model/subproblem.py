@@ -1,0 +1,98 @@
+"""The convex subproblems P(k) of a DC model, as quadratic programs."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from dcmodel.arrays import Array, Mask, Matrix, dense, join, row_lengths, scaled
+from dcmodel.backends.cvxpy_clarabel import QuadraticProgram
+from dcmodel.model.delta import Model
+from dcmodel.model.epigraph import Epigraph
+
+
+class Subproblem:
+    """P(k), divided by γ, on a working set of the branches.
+
+    With ``k`` None it is QP(γ), which minimises Δ⁺ alone.
+    """
+
+    def __init__(self, model: Model, k: int | None, working: Mask | None) -> None:
+        # The first cut is the centre's own, which lies below B.
+        cuts = np.arange(model.branches is not None, len(model.plus.errors))
+        self._model, self.cuts = model, cuts
+        size, p = model.size, 1.0 if k is None else model.p
+        self.epigraph = None
+        cost, units = np.zeros(size), np.ones(size) * model.units
+        blocks: list[tuple[Matrix, Array]] = []
+        self.constant, cones = 0.0, np.zeros(0, dtype=np.intp)
+        if model.branches is not None:
+            assert working is not None
+            self.epigraph = epigraph = Epigraph(model.branches, model.chosen, working)
+            cost, units, cones = epigraph.cost, epigraph.units, epigraph.cones
+            self.constant = epigraph.constant
+            blocks.append((epigraph.rows, epigraph.limits))
+        if len(cuts):
+            # One more variable, v, lies above the cuts and above B.
+            above, errors = _widen(model.plus.slopes[cuts], len(cost)), model.plus.errors[cuts]
+            if self.epigraph is not None:
+                above, errors = np.vstack([above, cost]), np.append(errors, -self.constant)
+            blocks.insert(0, (np.hstack([above, -np.ones((len(above), 1))]), errors))
+            lengths = row_lengths(above * units)
+            units = np.append(units, lengths[np.argmin(errors)] or lengths.max() or 1.0)
+            cost, self.constant = np.append(np.zeros(len(cost)), 1.0), 0.0
+        cost, self.constant = p * cost, p * self.constant
+        if k is not None:
+            cost[:size] += (1 - p) * model.minus.slopes[k]
+            self.constant -= (1 - p) * model.minus.errors[k]
+        equalities = self._first = 0
+        if model.limits is not None:
+            blocks.insert(0, (model.limits.rows, model.limits.slack))
+            equalities = model.limits.equalities
+        diagonal = np.zeros(len(cost) - size)
+        if model.metric is not None and (factor := model.metric.factor) is not None:
+            self._first = rank = factor.shape[0]
+            images = join([_widen(factor, len(cost)), -sp.eye_array(rank, format="csr")], axis=1)
+            blocks.insert(0, (images, np.zeros(rank)))
+            cost, diagonal = np.append(cost, np.zeros(rank)), np.append(diagonal, np.ones(rank))
+            units, equalities = (
+                np.append(units, row_lengths(scaled(factor, columns=units[:size]))),
+                equalities + rank,
+            )
+        blocks = blocks or [(np.zeros((0, size)), np.zeros(0))]
+        rows = join([_widen(block, len(cost)) for block, _ in blocks], axis=0)
+        limits = np.concatenate([limit for _, limit in blocks])
+        quadratic = _block_diagonal(model.quadratic, diagonal, sp.issparse(rows))
+        if sp.issparse(quadratic):
+            rows = sp.csr_array(rows)
+        self.units = units
+        self.program = QuadraticProgram(quadratic, cost, rows, limits, equalities, cones)
+
+    def multipliers(self, duals: Array) -> tuple[Array, Array, Array | None]:
+        """The multipliers of the limits, the weights of the cuts, and those of the branches."""
+        model, cuts = self._model, self.cuts
+        limits = 0 if model.limits is None else len(model.limits.slack)
+        on_top = len(cuts) + (len(cuts) > 0 and self.epigraph is not None)
+        normal, top, rest = np.split(duals[self._first :], [limits, limits + on_top])
+        top, weights = np.maximum(top, 0.0), np.zeros(len(model.plus.errors))
+        weights[cuts] = top[: len(cuts)] / (top.sum() or 1.0)
+        return normal, weights, None if self.epigraph is None else self.epigraph.weights(rest)
+
+
+def _widen(matrix: Matrix, width: int) -> Matrix:
+    """``matrix`` with columns of zeros added on the right."""
+    rows, columns = matrix.shape
+    if columns == width:
+        return matrix
+    if sp.issparse(matrix):
+        return sp.csr_array((matrix.data, matrix.indices, matrix.indptr), shape=(rows, width))
+    return np.hstack([matrix, np.zeros((rows, width - columns))])
+
+
+def _block_diagonal(first: Matrix, rest: Array, sparse: bool) -> Matrix:
+    if first.ndim == 1:
+        return np.concatenate([first, rest])
+    if sparse or sp.issparse(first):
+        blocks = [sp.csr_array(first), sp.diags_array(rest)] if len(rest) else [sp.csr_array(first)]
+        return sp.csr_array(sp.block_diag(blocks, format="csr"))
+    result = np.diag(np.concatenate([np.zeros(len(first)), rest]))
+    result[: len(first), : len(first)] = dense(first)
+    return result

@@ -1,0 +1,111 @@
+"""The nodes of a branch model, and what a kind of node must know about itself."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dcmodel.arrays import Array, Indices, Mask
+
+Part = tuple[Indices, Indices, Any]
+"""Rows, columns, and one value or one for each."""
+
+
+@dataclass(frozen=True, eq=False)
+class Nodes:
+    """Each node owns adjacent rows, its branches. *Weights* are one number for each row, such that
+    the weighted rows of a node make an affine function that supports it."""
+
+    offsets: Array
+    active: Array
+    """The weights of the branches that the oracle's subgradient follows."""
+    owner: Indices
+    count: Indices
+    """A whole number that the node's kind interprets, such as the k of the k largest."""
+    concave: Mask
+
+    @cached_property
+    def starts(self) -> Indices:
+        return np.searchsorted(self.owner, np.arange(len(self.count)))
+
+    @cached_property
+    def in_concave(self) -> Mask:
+        return self.concave[self.owner]
+
+    def per_node(self, rows: Array) -> Array:
+        """The sum over each node's rows."""
+        return np.add.reduceat(rows, self.starts, axis=0) if len(rows) else rows
+
+    def best_rows(self, scores: Array) -> Indices:
+        """The first row with the highest score in each node."""
+        if not len(scores):
+            return np.zeros(0, dtype=np.intp)
+        hits = np.flatnonzero(~(scores < np.maximum.reduceat(scores, self.starts)[self.owner]))
+        return hits[np.searchsorted(hits, self.starts)]
+
+    @cached_property
+    def rivals(self) -> Indices:
+        """For each row of a maximum or a minimum, the row with which it would trade places."""
+        signed = np.where(self.in_concave, -self.offsets, self.offsets)
+        chosen = self.active > 0
+        weakest = self.best_rows(np.where(chosen, -signed, -np.inf))
+        strongest = self.best_rows(np.where(chosen, -np.inf, signed))
+        return np.where(chosen, strongest[self.owner], weakest[self.owner])
+
+
+class Statement(NamedTuple):
+    """The constraints ``select @ rows + extras @ (t, s) <= 0`` by which nodes enter a subproblem.
+
+    Each node has a variable t, numbered like the node, and the kind may add variables s.
+    """
+
+    height: int
+    select: list[Part]
+    t: Part
+    shares: Callable[[Array], tuple[Array, Array]]
+    """From the constraints' multipliers: each row's, and what they add up to at weights of 1."""
+    multiple: Any = 1.0
+    """A node's value is this multiple of its t, plus its s, plus its ``kept`` weighted rows."""
+    kept: Any = False
+    s_owners: Indices = np.zeros(0, dtype=np.intp)
+    s: Sequence[Part] = ()
+    cones: Indices = np.zeros(0, dtype=np.intp)
+    """The sizes of the second-order cones that the constraints form, if they are not linear."""
+
+
+class Kind(ABC):
+    """A convex function of a node's rows. A concave node is its mirror image.
+
+    The methods work on all rows at once. ``own`` marks those whose answers are used.
+    """
+
+    polyhedral: bool
+    """Whether the node picks among its rows. Then its choices can be listed, and a subproblem may
+    leave rows out. Otherwise it is smooth away from its kink, and enters whole or linearised."""
+
+    @abstractmethod
+    def support(self, nodes: Nodes, own: Mask, values: Array) -> Array:
+        """The weights at which each node attains its value, when the rows have these values."""
+
+    @abstractmethod
+    def separation(self, nodes: Nodes, own: Mask, tangents: Array) -> tuple[Array, Array]:
+        """Each row's gap from its kink, and how fast that can close, given the rows' gradients."""
+
+    @abstractmethod
+    def admissible(self, nodes: Nodes, free: Mask, weights: Array, otherwise: Array) -> Array:
+        """Valid weights near ``weights`` on the free rows, beside ``otherwise`` on the rest."""
+
+    @abstractmethod
+    def held(self, nodes: Nodes, own: Mask, weights: Array) -> tuple[Mask, Indices]:
+        """The rows that these multipliers hold level with a partner, or at 0 if it is the row."""
+
+    @abstractmethod
+    def state(self, nodes: Nodes, working: Mask, choice: Array) -> Statement:
+        """The working rows as constraints of a subproblem."""
+
+    @abstractmethod
+    def formula(self, s: Any, rows: list[Any], count: int) -> Any:
+        """One node in SymPy, in the words of an atom's formula."""

@@ -1,0 +1,1 @@
+"""Pictures of a problem and its latest result."""

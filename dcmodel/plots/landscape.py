@@ -1,0 +1,177 @@
+"""The objective of one or two unknowns, with the feasible set, the path and the bundle."""
+
+from typing import Any
+
+import numpy as np
+
+from dcmodel.arrays import Array, Indices
+from dcmodel.display import canvas
+from dcmodel.display.words import counted, entry_names, number
+from dcmodel.driver.formulation import Instance
+from dcmodel.errors import InvalidValue
+from dcmodel.oracle.function import Program
+from dcmodel.plots import marks
+from dcmodel.results.result import Result
+
+_CURVE, _GRID, _COSTLY_GRID = 601, 91, 41
+"""The points along each axis."""
+_COSTLY = 20_000
+"""A model with more intermediate values than this, or an external term, gets the coarse grid."""
+
+
+class _Survey:
+    """f and the constraints at many points. Nothing is evaluated outside the bounds."""
+
+    def __init__(self, instance: Instance, base: Array, free: Indices) -> None:
+        formulation = instance.formulation
+        program = Program([formulation.objective, *formulation.residuals], formulation.variables)
+        self._tape, self._blank = program.tape, program.tape.blank(instance.values)
+        self._base, self._free, self._equal = base, free, formulation.equal
+        self.low, self.high = instance.region.floor[free], instance.region.ceiling[free]
+        self.costly = program.externals > 0 or len(self._blank) > _COSTLY
+
+    def at(self, coordinates: Array) -> tuple[Array, Array, Array]:
+        """For each row: f, the largest excess of an inequality, and the equalities' residuals."""
+        outputs, count = np.concatenate(self._tape.outputs), len(coordinates)
+        equalities, inequalities = outputs[1:][self._equal], outputs[1:][~self._equal]
+        values, excess = np.full(count, np.nan), np.full(count, np.inf)
+        residuals = np.full((count, len(equalities)), np.nan)
+        inside = ((self.low <= coordinates) & (coordinates <= self.high)).all(axis=1)
+        with np.errstate(all="ignore"):
+            for i in np.flatnonzero(inside):
+                point = self._base.copy()
+                point[self._free] = coordinates[i]
+                work = self._tape.forward(self._blank.copy(), point).work
+                values[i], residuals[i] = work[outputs[0]], work[equalities]
+                excess[i] = work[inequalities].max(initial=-np.inf)
+        values[~np.isfinite(values)] = np.nan
+        return values, np.where(np.isnan(excess), np.inf, excess), residuals
+
+
+def plot_problem(instance: Instance, result: Result | None, ax: Any = None) -> Any:
+    variables = instance.formulation.variables
+    floor, ceiling = instance.region.floor, instance.region.ceiling
+    free = np.flatnonzero(floor < ceiling)
+    if not 1 <= len(free) <= 2:
+        raise InvalidValue(
+            f"plot draws one or two unknowns, and this problem has {counted(len(free), 'free one')}"
+            ". Use problem.plot_model() for f along a line, or result.plot() for the convergence."
+        )
+    ax = canvas.axes(ax)
+    starts = [np.zeros(v.size) if v.value is None else np.ravel(v.value) for v in variables]
+    base = np.clip(np.concatenate(starts) if result is None else result.x, floor, ceiling)
+    survey = _Survey(instance, base, free)
+    paths = [marks.path(run)[:, free] for run in (result.runs or (result,))] if result else []
+    held = result.bundle.points[:, free] if result and result.bundle else np.zeros((0, len(free)))
+    window = _window(np.vstack([base[free], *paths]), held, survey.low, survey.high)
+    chosen = canvas.chosen_limits(ax)
+    window = [own if given is None else given for own, given in zip(window, chosen, strict=False)]
+    names = entry_names(instance.formulation.layout)
+    labels = [canvas.literal(names[i]) for i in free] + ["f"]
+
+    if len(free) == 1:
+        values = _curve(ax, survey, window[0])
+        ax.set_ylim(*(canvas.padded(values) if chosen[1] is None else chosen[1]))
+    else:
+        _contours(ax, survey, window)
+        ax.set_ylim(*window[1])
+    ax.set(xlim=window[0], xlabel=labels[0], ylabel=labels[1], title="not solved")
+    if result is not None:
+        _progress(ax, result, survey, paths, held, base[free])
+    canvas.legend(ax)
+    return ax
+
+
+def _window(visited: Array, held: Array, low: Array, high: Array) -> list[Any]:
+    """Limits around the path and the nearer bundle points, or the bounds if those are not far."""
+    size, span = np.abs(visited).max(axis=0), np.ptp(visited, axis=0)
+    moved = span > 1e-6 * size
+    span = np.where(moved, span, np.maximum(size, span.max()))
+    span = np.where(span > 0, np.maximum(span, 0.2 * span.max() * (size <= span)), 2.0)
+    points = np.vstack([visited, held[(np.abs(held - visited[0]) <= 1.5 * span).all(axis=1)]])
+    margin = np.where(moved, 0.3, 1.0) * span
+    left, right = points.min(axis=0) - margin, points.max(axis=0) + margin
+    whole = np.isfinite(high - low) & (~moved | (high - low <= 10 * span))
+    left = np.where(whole, low, np.maximum(left, low))
+    right = np.where(whole, high, np.minimum(right, high))
+    return [canvas.padded(pair, 0.05) for pair in zip(left, right, strict=True)]
+
+
+def _curve(ax: Any, survey: _Survey, limits: Any) -> Array:
+    edges = [e for e in (*survey.low, *survey.high) if limits[0] < e < limits[1]]
+    x = np.union1d(np.linspace(limits[0], limits[1], _CURVE), edges)
+    values, excess, residuals = survey.at(x[:, None])
+    ax.plot(x, values, color="black", lw=1.8, label="f")
+    canvas.shade(ax, x, excess > 0)
+    crossed = np.flatnonzero((np.diff(np.sign(residuals), axis=0) ** 2 > 0).any(axis=1))
+    for i, at in enumerate(crossed):
+        ax.axvline(x[at : at + 2].mean(), color=canvas.GREEN, ls="--", label="equality" * (not i))
+    return values
+
+
+def _contours(ax: Any, survey: _Survey, window: list[Any]) -> None:
+    count, (left, right) = _COSTLY_GRID if survey.costly else _GRID, np.transpose(window)
+    low, high = np.maximum(left, survey.low), np.minimum(right, survey.high)
+    infeasible = bool((low > left).any() or (high < right).any())
+    if infeasible:
+        # A frame: the window, less the part of it that lies within the bounds.
+        x = [left[0], low[0], low[0], high[0], high[0], right[0]]
+        for edge, near, far in ((left[1], low[1], high[1]), (right[1], high[1], high[1])):
+            ax.fill_between(x, edge, [far, far, near, near, far, far], lw=0, **canvas.INFEASIBLE)
+    if (low < high).all():
+        grid = np.meshgrid(*np.linspace(low, high, count).T)
+        values, excess, residuals = survey.at(np.column_stack([axis.ravel() for axis in grid]))
+        _levels(ax, grid, values.reshape(count, count))
+        if (excess > 0).any():
+            infeasible = True
+            _hatch(ax, grid, excess.reshape(count, count))
+        crossing = [r for r in residuals.T if (r < 0).any() and (r > 0).any()]
+        for residual in crossing:
+            shaped = residual.reshape(count, count)
+            ax.contour(*grid, shaped, [0.0], colors=canvas.GREEN, linestyles="--", linewidths=2)
+        if crossing:
+            ax.plot([], [], color=canvas.GREEN, ls="--", lw=2, label="equality")
+    if infeasible:
+        ax.fill([], [], lw=0, label="infeasible", **canvas.INFEASIBLE)
+
+
+def _levels(ax: Any, grid: Any, values: Array) -> None:
+    finite = values[np.isfinite(values)]
+    if not len(finite) or np.ptp(finite) <= 1e-13 * np.abs(finite).max():
+        return
+    # Levels at quantiles, closer at both ends, show valleys and peaks whatever the range of f.
+    levels = np.unique(np.quantile(finite, (1 - np.cos(np.linspace(0, np.pi, 17))) / 2))
+    colours = canvas.shades(len(levels) - 1)
+    filled = ax.contourf(*grid, values, levels, colors=colours)
+    ax.contour(*grid, values, levels, colors="#00000040", linewidths=0.5, linestyles="-")
+    digits = int(np.clip(3 + np.log10(np.abs(finite).max() / np.ptp(finite)), 3, 12))
+    ax.figure.colorbar(filled, ax=ax, format=f"%.{digits}g").ax.set_title("f", size="medium")
+
+
+def _hatch(ax: Any, grid: Any, excess: Array) -> None:
+    top = np.abs(excess[np.isfinite(excess)]).max(initial=0.0) or 1.0
+    excess = np.clip(np.where(excess == 0, -1e-9 * top, excess), -top, top)
+    ax.contourf(*grid, excess, [0.0, 2 * top], colors=[canvas.VEIL]).set(lw=0, **canvas.INFEASIBLE)
+    if (excess < 0).any():
+        ax.contour(*grid, excess, [0.0], colors="#555555", linewidths=1)
+
+
+def _progress(
+    ax: Any, result: Result, survey: _Survey, paths: list[Array], held: Array, last: Array
+) -> None:
+    def placed(points: Array) -> Array:
+        """The bundle's own values would be those of -f, or include a penalty."""
+        return points.T if len(last) == 2 else np.array([points[:, 0], survey.at(points)[0]])
+
+    line = "-" if len(last) == 2 else ":"
+    for i, points in enumerate(paths[1:]):
+        style = {"color": "#666666", "lw": 0.7, "ms": 3, "markevery": [-1] * bool(len(points))}
+        ax.plot(*placed(points), "o" + line, label=None if i else "other starts", **style)
+    ax.plot(*placed(paths[0]), "o" + line, color="black", lw=1.2, ms=3, zorder=4, label="path")
+    ax.plot(*placed(paths[0][:1]), "s", mfc="white", mec="black", ms=7, zorder=4, label="start")
+    if result.bundle is not None:
+        x, y = placed(held)
+        marks.mark_bundle(ax, result.bundle, x, y, ~result.bundle.aggregate)
+    x, y = placed(last[None])[:, 0]
+    canvas.mark_point(ax, x, y, "solution" if result.success else "best point")
+    ax.set_title(f"{result.status}: f = {number(result.value, 8)}")

@@ -1,0 +1,1 @@
+"""What users get back: immutable, and in their own units."""

@@ -1,0 +1,219 @@
+"""What a solve returns."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from operator import attrgetter
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dcmodel.arrays import Array, frozen, length, row_lengths
+from dcmodel.display.convergence import plot_convergence
+from dcmodel.display.notebook import as_html
+from dcmodel.display.text import as_text
+from dcmodel.display.words import Summary, assignments, counted, number
+from dcmodel.driver import multistart
+from dcmodel.driver.attempt import Outcome
+from dcmodel.driver.formulation import Instance
+from dcmodel.errors import InvalidType, TooLarge
+from dcmodel.expressions.convert import as_expression
+from dcmodel.results.activity import Activity, Site, require_known
+from dcmodel.results.bundle import Bundle, bundle_of
+from dcmodel.results.dc_model import DCModel, published
+from dcmodel.results.history import History, history_of
+from dcmodel.results.levels import SAME_PROGRESS, Ending, reached
+from dcmodel.verdict.certificate import Certificate, grounds_of
+from dcmodel.verdict.status import Status, Stop
+
+UNCERTIFIED_RADIUS = 1e-8
+"""Without a certificate, branches are tied within this share of the size of x."""
+
+
+class Origin(NamedTuple):
+    """What a result is about, which users do not see."""
+
+    instance: Instance
+    weights: Array
+    """The weights of the penalty in the function that the bundle describes."""
+    feasible: bool
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """The outcome of a solve. It is immutable, and a later solve does not change it.
+
+    ``result[x]`` is the value of a variable, a SymPy symbol or any expression of them.
+    """
+
+    x: Array
+    """The flat point: the centre if stationary, and otherwise the best point evaluated."""
+    value: float
+    """The objective at exactly that point."""
+    status: Status
+    message: str
+    """What happened, and what to do next."""
+    violation: float
+    """The largest constraint violation at the point."""
+    evaluations: int
+    qp_solves: int
+    seconds: float
+    history: History
+    certificate: Certificate | None
+    """The evidence, when the status is stationary."""
+    bundle: Bundle | None
+    """None only if no point had a finite value. The same goes for the model."""
+    model: DCModel | None
+    runs: tuple[Result, ...]
+    """After a multistart, every start's result, best first."""
+    _origin: Origin
+
+    @property
+    def success(self) -> bool:
+        """Whether the point is stationary, with a certificate."""
+        return self.status is Status.stationary
+
+    @cached_property
+    def active(self) -> Activity:
+        """Which branches of each kink are active or tied at the point, and which constraints.
+
+        It is worked out on first use. That calls an external function once more only if it lies
+        inside a kink or a constraint.
+        """
+        return self._site().activity(externals=True) if self._brief._unexamined else self._brief
+
+    @cached_property
+    def _brief(self) -> Activity:
+        """As much of `active` as needs no call of the user's functions, for printing."""
+        return self._site().activity(externals=False)
+
+    def _site(self) -> Site:
+        if self.certificate is not None:
+            return Site(self._origin.instance, self.x, self.certificate.radius)
+        # Where the point is 0 up to rounding, the start tells the size of x.
+        start = self.history[0].x if self.history else None
+        size = max(length(self.x), 0.0 if start is None else min(length(start), 1.0))
+        return Site(self._origin.instance, self.x, UNCERTIFIED_RADIUS * (size or 1.0))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The fields, without what has been worked out from them."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def __getitem__(self, key: Any) -> Any:
+        if isinstance(key, str | int | slice):
+            raise InvalidType(
+                f"A result is indexed by a variable, not by {key!r:.60}. Write result[x], or "
+                "result.x for the flat point."
+            )
+        expression = as_expression(key)
+        require_known(self._origin.instance, [expression])
+        value = self._origin.instance.evaluate(expression, self.x)
+        return value if value.ndim else float(value)
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the convergence, and return the Matplotlib axes."""
+        histories = [run.history for run in self.runs or (self,)]
+        best = (self.runs or (self,))[0]._origin
+        # Linear constraints hold all along, up to rounding, unless they contradict each other.
+        violations = len(best.weights) > 0 or not best.feasible
+        return plot_convergence(histories, self.status, self.value, violations, ax)
+
+    def __repr__(self) -> str:
+        return as_text(_summary(self))
+
+    def _repr_html_(self) -> str:
+        return as_html(_summary(self))
+
+
+origin_of: Callable[[Result], Origin] = attrgetter("_origin")
+
+
+def result_of(instance: Instance, outcome: Outcome) -> Result:
+    model = None if outcome.model is None else published(outcome.model)
+    return Result(
+        frozen(outcome.point),
+        float(outcome.value),
+        outcome.stop.status,
+        outcome.stop.message,
+        float(outcome.violation),
+        len(outcome.history),
+        outcome.qp_solves,
+        outcome.seconds,
+        history_of(instance, outcome.history),
+        outcome.stop.certificate,
+        bundle_of(outcome.elements, instance.formulation.layout) if outcome.elements else None,
+        model,
+        (),
+        Origin(instance, outcome.weights, bool(outcome.feasible)),
+    )
+
+
+def dual_values(result: Result) -> list[Any]:
+    """Each constraint's multipliers, with CVXPY's signs, or None without a certificate."""
+    instance, formulation = result._origin.instance, result._origin.instance.formulation
+    if result.certificate is None or not formulation.constraints:
+        return [None] * len(formulation.constraints)
+    grounds, flat = grounds_of(result.certificate), np.zeros(len(formulation.owners))
+    near = np.zeros(len(grounds.normals[0]), dtype=bool)
+    near[instance.region.at(result.x).near(result.certificate.radius)] = True
+    flat[instance.linear] = (grounds.normals[0] * near)[instance.region.constraint_rows]
+    if grounds.sensitivities:
+        flat[formulation.penalised] = grounds.sensitivities[1]
+    flat = np.where(formulation.equal, flat, np.maximum(flat, 0.0)) + 0.0
+    ends = np.searchsorted(formulation.owners, np.arange(1, len(formulation.constraints)))
+    parts = zip(formulation.constraints, np.split(flat, ends), strict=True)
+    return [part.reshape(c.shape) if c.shape else part.item() for c, part in parts]
+
+
+def work(result: Result) -> str:
+    evaluations, qps = counted(result.evaluations, "evaluation"), counted(result.qp_solves, "QP")
+    return f"{evaluations}, {qps}, {result.seconds:.2f} s"
+
+
+def _summary(result: Result) -> Summary:
+    formulation = result._origin.instance.formulation
+    fields = [
+        ("value", [number(result.value, 10)]),
+        ("point", assignments(result.history._layout, result.x)),
+    ]
+    if formulation.constraints:
+        fields.append(("violation", [number(result.violation, 2)]))
+    fields.append(("certificate", [str(result.certificate or "none")]))
+    if math.isfinite(result.value):
+        with suppress(TooLarge, MemoryError):  # The rest is still worth printing.
+            fields += result._brief._fields(most=4, slack=False)
+    if result.runs:
+        fields.append((counted(len(result.runs), "start"), reached([*map(_ending, result.runs)])))
+    fields.append(("work", [work(result)]))
+    return Summary(f"Result: {result.status}", fields, note=result.message)
+
+
+def _ending(run: Result) -> Ending:
+    doubt = 0.0
+    if run.certificate is not None and run.bundle is not None:
+        reach = run.certificate.radius * float(row_lengths(run.bundle.subgradients).max())
+        doubt = min(reach, SAME_PROGRESS * abs(run.history[0].value - run.value))
+    return Ending(run.status, run.value, run._origin.feasible, doubt, run.message)
+
+
+def combined(
+    instance: Instance, finished: dict[int, Outcome], cut_short: Status | None, seconds: float
+) -> Result:
+    outcomes = multistart.ranked(finished, instance.formulation.sign)
+    runs = tuple(result_of(instance, outcome) for outcome in outcomes)
+    records = [record for index in sorted(finished) for record in finished[index].history]
+    result = replace(
+        runs[0],
+        evaluations=len(records),
+        qp_solves=sum(run.qp_solves for run in runs),
+        seconds=seconds,
+        history=history_of(instance, records),
+        runs=runs,
+    )
+    if cut_short is None:
+        return result
+    return replace(result, status=cut_short, message=Stop(cut_short).message, certificate=None)

@@ -1,0 +1,1 @@
+"""The default method, which adds to the paper what only the expression can tell."""

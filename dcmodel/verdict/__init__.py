@@ -1,0 +1,1 @@
+"""How a solve ended, and the evidence for it."""

@@ -1,0 +1,53 @@
+"""Why a solve ended."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+
+from dcmodel.verdict.certificate import Certificate
+
+
+class Status(StrEnum):
+    """How a solve ended. Only `stationary` is a success, and it comes with a certificate."""
+
+    stationary = "stationary"
+    stalled = "stalled"
+    unbounded = "unbounded"
+    infeasible = "infeasible"
+    evaluation_limit = "evaluation_limit"
+    time_limit = "time_limit"
+    interrupted = "interrupted"
+
+    STATIONARY = stationary
+    STALLED = stalled
+    UNBOUNDED = unbounded
+    INFEASIBLE = infeasible
+    EVALUATION_LIMIT = evaluation_limit
+    TIME_LIMIT = time_limit
+    INTERRUPTED = interrupted
+
+
+_ADVICE = {
+    Status.stationary: "The point is stationary, with a certificate. If f is not convex, there "
+    "may be better points: pass starts= to look for them.",
+    Status.stalled: "No further progress was possible, and stationarity could not be certified. "
+    "Solve again from this point or another, rescale the model, or loosen epsilon and delta.",
+    Status.unbounded: "The objective keeps improving without limit, or as the point runs off to "
+    "infinity. Check its signs, or add bounds or constraints.",
+    Status.evaluation_limit: "The evaluations are used up. Solve again to go on from the best "
+    "point, or raise max_evaluations.",
+    Status.time_limit: "The time is used up. Solve again to go on from the best point, or raise "
+    "time_limit.",
+    Status.interrupted: "The solve was interrupted. Solve again to go on from the best point.",
+}
+
+
+@dataclass(frozen=True)
+class Stop:
+    status: Status
+    cause: str = ""
+    """A message in place of the usual one for the status."""
+    certificate: Certificate | None = None
+
+    @property
+    def message(self) -> str:
+        return self.cause or _ADVICE[self.status]

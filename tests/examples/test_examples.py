@@ -1,0 +1,124 @@
+"""Each example runs as a script, draws its picture, and prints what an independent answer says."""
+
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+matplotlib = pytest.importorskip("matplotlib")
+pytest.importorskip("sklearn")
+pytest.importorskip("pandas")
+matplotlib.use("Agg")
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    """Runs an example in an empty folder. Returns its variables, with its output as "printed"."""
+    import matplotlib.pyplot as plt
+
+    def script(name):
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.setattr(sys, "argv", [f"{name}.py"])
+        monkeypatch.setattr(plt, "show", lambda: pytest.fail("An example must not open a window."))
+        names = runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
+        assert [path.name for path in tmp_path.iterdir()] == [f"{name}.png"]
+        assert plt.imread(tmp_path / f"{name}.png")[..., :3].std() > 0.05
+        assert names["result"].status == "stationary"
+        assert names["result"].certificate.verify()
+        return names | {"printed": capsys.readouterr().out}
+
+    yield script
+    plt.close("all")
+
+
+def test_every_example_has_a_test():
+    assert {
+        path.stem for path in EXAMPLES.glob("*.py") if f"test_{path.stem}" not in globals()
+    } == set()
+
+
+def test_quickstart(run):
+    s = run("quickstart")
+    result, printed = s["result"], s["printed"]
+    errors = abs(s["A"] @ result[s["w"]] + result[s["c"]] - s["y"])
+    assert result.value == pytest.approx(np.minimum(errors, 1).sum())
+    assert result.value < np.minimum(abs(s["A"] @ s["least_squares"] - s["y"]), 1).sum() - 1
+    assert (errors < 1e-7).sum() >= 11
+    assert (
+        f"{(errors < 1e-7).sum()} are fitted exactly and {(errors > 1).sum()} are capped" in printed
+    )
+    assert all(part in printed for part in ("Result: stationary", "Bundle: ", "DCModel: "))
+
+
+def test_robust_fit(run):
+    s = run("robust_fit")
+    slopes, levels = np.meshgrid(np.linspace(0, 3, 151), np.linspace(1, 6, 251))
+    lines = levels[..., None] + slopes[..., None] * (s["sepal"] - s["sepal"].mean())
+    assert s["result"].value <= np.minimum(abs(lines - s["petal"]), 0.5).sum(axis=-1).min() + 0.05
+    assert "Capped among setosa: 50 of 50" in s["printed"]
+
+
+def test_clustering(run):
+    s = run("clustering")
+    assert s["means"].value <= s["lloyd"].inertia_ * (1 + 1e-4)
+    distances = np.linalg.norm(s["result"][s["centres"]][:, None] - s["flowers"], axis=2)
+    assert np.array_equal(s["members"], distances == distances.min(axis=0))
+    assert s["agree"] >= 130
+
+
+def test_sparse_recovery(run):
+    s = run("sparse_recovery")
+    assert s["result"].x == pytest.approx(s["signal"], abs=1e-6)
+    assert np.linalg.norm(s["convex"].value - s["signal"]) > 0.1
+
+
+def test_rational_minimax(run):
+    s = run("rational_minimax")
+    p, q, t = s["result"][s["p"]], s["result"][s["q"]], s["t"]
+    error = np.polyval(p[::-1], t) / np.polyval([*q[::-1], 1], t) - np.exp(t)
+    # By Chebyshev's theorem, six alternating peaks prove that no better approximation exists.
+    peaks = error[s["peaks"]]
+    assert np.count_nonzero(np.diff(np.sign(peaks))) == 5
+    assert abs(peaks) == pytest.approx(abs(error).max(), rel=1e-4)
+
+
+def test_circle_packing(run):
+    s = run("circle_packing")
+    centres, radius = s["centres"].value, s["radius"].value
+    assert radius == pytest.approx((6 * np.sqrt(13) - 13) / 46, abs=1e-7)
+    assert np.linalg.norm(centres[s["i"]] - centres[s["j"]], axis=1).min() >= 2 * radius - 1e-7
+    assert abs(centres - 0.5).max() <= 0.5 - radius + 1e-7
+    assert re.search(r"20 starts +\d+ reached 0.18768", s["printed"])
+
+
+def test_sympy_model(run):
+    s = run("sympy_model")
+    golden = (np.sqrt(5) - 1) / 2
+    assert s["result"].x == pytest.approx([np.sqrt(golden), golden], abs=1e-7)
+
+
+def test_largest_eigenvalue(run):
+    import cvxpy as cp
+
+    s = run("largest_eigenvalue")
+    shift = cp.Variable(7)
+    bound = cp.Minimize(7 / 4 * cp.lambda_max(s["laplacian"] + cp.diag(shift)))
+    exact = cp.Problem(bound, [cp.sum(shift) == 0]).solve(solver="CLARABEL")
+    assert s["result"].value == pytest.approx(exact, rel=1e-5)
+    assert s["largest_cut"] <= exact
+
+
+def test_walkthrough(run):
+    s = run("walkthrough")
+    # The picture teaches nothing unless both kinds of element are in it, and the step descends.
+    assert (s["bundle"].errors < 0).any() and (s["bundle"].errors > 0).any()
+    assert s["actual"] < 0
+    assert s["stopped"].status == "interrupted"
+    corner = np.array([2, 1]) / np.sqrt(3)
+    assert s["result"].x == pytest.approx(-corner, abs=1e-6)
+    assert s["best"].x == pytest.approx(corner, abs=1e-6)
