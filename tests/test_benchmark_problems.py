@@ -4,8 +4,10 @@ import os
 from pathlib import Path
 
 import numpy as np
-import problems
 import pytest
+from collection_a import NEED_TABLES, collection_a
+from collection_b import collection_b
+from collection_c import collection_c
 
 import dcmodel as dc
 
@@ -14,11 +16,11 @@ SIZES = (2, 7, 100)
 
 
 def every_case():
-    general = problems.collection_a(DATA)
-    cases = [pytest.param(case, id=case.name) for case in general + problems.collection_c()]
+    general = collection_a(DATA)
+    cases = [pytest.param(case, id=case.name) for case in general + collection_c()]
     for n in SIZES:
-        cases += [pytest.param(case, id=f"{case.name}-{n}") for case in problems.collection_b(n)]
-    for name in sorted(set(problems.NEED_TABLES) - {case.name for case in general}):
+        cases += [pytest.param(case, id=f"{case.name}-{n}") for case in collection_b(n)]
+    for name in sorted(set(NEED_TABLES) - {case.name for case in general}):
         skip = pytest.mark.skip(reason=f"{name} needs tables.json in the folder $DCMODEL_DATA")
         cases.append(pytest.param(None, id=name, marks=skip))
     return cases
@@ -55,15 +57,15 @@ def test_value_at_the_start_and_at_the_minimizer(case):
     ],
 )
 def test_value_at_other_known_points(name, point, value):
-    cases = {case.name: case for case in problems.collection_a() + problems.collection_c()}
+    cases = {case.name: case for case in collection_a() + collection_c()}
     assert value_at(cases[name], np.array(point, dtype=float)) == pytest.approx(value, rel=1e-9)
 
 
 def test_only_the_problems_with_tables_are_left_out(tmp_path):
-    names = {case.name for case in problems.collection_a(tmp_path / "absent")}
-    assert len(names) == 20 and len(names | set(problems.NEED_TABLES)) == 25
-    assert len({case.name for case in problems.collection_c()}) == 30
+    names = {case.name for case in collection_a(tmp_path / "absent")}
+    assert len(names) == 20 and len(names | set(NEED_TABLES)) == 25
+    assert len({case.name for case in collection_c()}) == 30
 
 
 def test_listing_huge_problems_builds_none():
-    assert [case.n for case in problems.collection_b(100_000)] == [100_000] * 10
+    assert [case.n for case in collection_b(100_000)] == [100_000] * 10

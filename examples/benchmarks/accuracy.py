@@ -3,7 +3,8 @@
 from dataclasses import dataclass, replace
 
 import peers
-import problems
+from case import Case
+from collection_c import collection_c
 from measure import (
     geometric_mean,
     report,
@@ -28,7 +29,7 @@ RESCALINGS = {
 class Rescaled:
     """A case as factor · f(x / stretch) + shift. Its error stays in the original units."""
 
-    case: problems.Case
+    case: Case
     factor: float = 1
     stretch: float = 1
     shift: float = 0
@@ -130,7 +131,7 @@ def external(settings):
 
 def dc_problems(settings):
     """Global minima of collection C, from the standard starts."""
-    cases = settings.select(problems.collection_c())
+    cases = settings.select(collection_c())
     outcomes = run_beside_peers(cases, peers.load(settings.data, "C"), time_limit=settings.limit())
     report_solved(outcomes, 1e-6, 24, 30)
     report_certificates(outcomes)
@@ -138,7 +139,7 @@ def dc_problems(settings):
 
 def multistart(settings):
     """Global minima of collection C, from 20 starts."""
-    cases = settings.select(problems.collection_c())
+    cases = settings.select(collection_c())
     outcomes = run_table(cases, starts=settings.size(20), seed=0, time_limit=settings.limit(300))
     report_solved(outcomes, 1e-6, 28, 30)
     report_certificates(outcomes)

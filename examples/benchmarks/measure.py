@@ -6,7 +6,8 @@ import time
 from dataclasses import dataclass
 from pathlib import Path
 
-import problems
+from collection_a import NEED_TABLES, collection_a
+from collection_c import collection_c
 
 import dcmodel as dc
 
@@ -33,8 +34,8 @@ class Settings:
         return chosen
 
     def collection_a(self):
-        cases = problems.collection_a(self.data)
-        if skipped := sorted(set(problems.NEED_TABLES) - {case.name for case in cases}):
+        cases = collection_a(self.data)
+        if skipped := sorted(set(NEED_TABLES) - {case.name for case in cases}):
             print(f"Skipped for want of tables.json (see --data): {', '.join(skipped)}")
         return self.select(cases)
 
@@ -146,4 +147,4 @@ def geometric_mean(numbers):
 
 def load_everything():
     """Solve a tiny problem, so that no timing pays for imports made on first use."""
-    solve(problems.collection_c()[0])
+    solve(collection_c()[0])

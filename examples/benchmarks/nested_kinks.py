@@ -3,8 +3,8 @@
 import math
 
 import numpy as np
+from case import Case
 from measure import HEADER, assess, print_totals, report, report_certificates, report_count, solve
-from problems import Case
 
 # The step is long beside the error in a solution, and short beside the gaps between integer kinks.
 STEP = 1e-4

@@ -2,7 +2,7 @@
 
     python examples/benchmarks/run.py default --data FOLDER
 
-FOLDER holds tables.json, described in problems.py, and peers.csv, described in peers.py.
+FOLDER holds tables.json, described in collection_a.py, and peers.csv, described in peers.py.
 Whatever needs a missing file is skipped by name.
 """
 

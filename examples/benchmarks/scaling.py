@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import peers
-import problems
+from collection_b import collection_b
 from measure import (
     HEADER,
     assess,
@@ -44,7 +44,7 @@ def peak_megabytes():
 
 def measure_case(name, n, time_limit):
     """The outcome, the megabytes that the solve added to the peak, and that peak."""
-    case = next(case for case in problems.collection_b(n) if case.name == name)
+    case = next(case for case in collection_b(n) if case.name == name)
     load_everything()
     before = peak_megabytes()
     with threadpool_limits(1):
@@ -54,7 +54,7 @@ def measure_case(name, n, time_limit):
 
 
 def run_size(settings, n, wanted, usual_limit):
-    cases = [case for case in problems.collection_b(settings.size(n)) if wanted(case.name)]
+    cases = [case for case in collection_b(settings.size(n)) if wanted(case.name)]
     print(f"{HEADER}{'added MB':>10}{'peak MB':>9}")
     rows = []
     for case in settings.select(cases):

@@ -11,8 +11,8 @@ from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
+from case import Case
 from measure import HEADER, assess, report, report_solved, run, run_table, solve
-from problems import Case
 from scipy import optimize, sparse
 from threadpoolctl import threadpool_limits
 

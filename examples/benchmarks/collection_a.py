@@ -1,10 +1,8 @@
-"""Three standard collections of unconstrained nonsmooth test problems.
+"""Collection A: general unconstrained nonsmooth problems.
 
-A. Lukšan and Vlček, report V-798, Academy of Sciences of the Czech Republic, 2000, section 3.
-B. Haarala, Miettinen and Mäkelä, Optimization Methods and Software 19(6), 2004.
-C. Joki, Bagirov, Karmitsa and Mäkelä, Journal of Global Optimization 68, 2017.
+From Lukšan and Vlček, report V-798, Academy of Sciences of the Czech Republic, 2000, section 3.
 
-Five problems of A need data tables, which are not ours to ship. They are read from `tables.json`,
+Five problems need data tables, which are not ours to ship. They are read from `tables.json`,
 an object of objects of nested lists, with these keys and shapes:
 
     shor      a (10, 5), b (10)
@@ -15,49 +13,16 @@ an object of objects of nested lists, with these keys and shapes:
 
 import json
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
 import numpy as np
+from case import Case
 from scipy.linalg import hilbert
 
 import dcmodel as dc
 
 NEED_TABLES = ("Shor", "Colville1", "Steiner2", "TR48", "ShellDual")
-
-
-@dataclass(frozen=True, eq=False)
-class Case:
-    """A problem with its standard start.
-
-    `build(x)` gives the objective at any expression `x` of shape `(n,)`. `optimum` is the best
-    known value, or NaN. `minimizer` attains it, to six decimals at least, where one is known.
-    """
-
-    name: str
-    build: Callable
-    x0: np.ndarray
-    start_value: float
-    optimum: float
-    minimizer: np.ndarray | None = None
-
-    def __post_init__(self):
-        object.__setattr__(self, "x0", np.array(self.x0, dtype=float))
-        if self.minimizer is not None:
-            object.__setattr__(self, "minimizer", np.array(self.minimizer, dtype=float))
-
-    @property
-    def n(self):
-        return self.x0.size
-
-    def error(self, value):
-        """How far `value` is from the optimum. A case is solved to t when this is at most t."""
-        return abs(value - self.optimum) / (1 + abs(self.optimum))
-
-
-# Collection A
 
 
 def rosenbrock(x):
@@ -300,175 +265,4 @@ def _tabulated_cases(path):
             32.348678965723,
             y + z,
         ),
-    ]
-
-
-# Collection B
-
-
-def chained_lq(x):
-    u, v = x[:-1], x[1:]
-    return dc.sum(dc.maximum(-u - v, -u - v + u**2 + v**2 - 1))
-
-
-def chained_cb3_1(x):
-    return dc.sum(dc.maximum(*cb3_pieces(x[:-1], x[1:])))
-
-
-def chained_cb3_2(x):
-    return dc.max([dc.sum(piece) for piece in cb3_pieces(x[:-1], x[1:])])
-
-
-def active_faces(x):
-    return dc.max(dc.log1p(abs(dc.hstack([-dc.sum(x), x]))))
-
-
-def brown2(x):
-    u, v = x[:-1], x[1:]
-    return dc.sum(abs(u) ** (v**2 + 1) + abs(v) ** (u**2 + 1))
-
-
-def chained_mifflin2(x):
-    u, v = x[:-1], x[1:]
-    q = u**2 + v**2 - 1
-    return dc.sum(-u + 2 * q + 1.75 * abs(q))
-
-
-def crescent_pieces(x):
-    u, v = x[:-1], x[1:]
-    q = u**2 + (v - 1) ** 2
-    return q + v - 1, -q + v + 1
-
-
-def chained_crescent1(x):
-    return dc.max([dc.sum(piece) for piece in crescent_pieces(x)])
-
-
-def chained_crescent2(x):
-    return dc.sum(dc.maximum(*crescent_pieces(x)))
-
-
-CHAINED_MIFFLIN2_OPTIMA = {
-    10: -6.514614210678,
-    20: -13.583117869198,
-    50: -34.795181409548,
-    100: -70.150187781119,
-    200: -140.86070717287,
-    500: -352.99264859465,
-    1000: -706.54600858290,
-    5000: -3534.9731089774,
-    10000: -7070.5070118744,
-}
-
-
-def collection_b(n):
-    """The ten scalable problems in `n` ≥ 2 variables. All but GenMXHILB are sparse."""
-    links, zeros, ones = n - 1, np.zeros(n), np.ones(n)
-    harmonic = float(np.sum(1 / np.arange(1, n + 1)))
-    zigzag = np.resize([-1.5, 2], n)
-    at_zigzag = 6 * links - (1.75 if n % 2 == 0 else 0)
-    mifflin_optimum = CHAINED_MIFFLIN2_OPTIMA.get(n, math.nan)
-    return [
-        Case("GenMAXQ", maxq, signed_ramp(n), n**2, 0, zeros),
-        Case("GenMXHILB", mxhilb, ones, harmonic, 0, zeros),
-        Case("ChainedLQ", chained_lq, -ones / 2, links, -links * math.sqrt(2), ones / math.sqrt(2)),
-        Case("ChainedCB3I", chained_cb3_1, 2 * ones, 20 * links, 2 * links, ones),
-        Case("ChainedCB3II", chained_cb3_2, 2 * ones, 20 * links, 2 * links, ones),
-        Case("ActiveFaces", active_faces, ones, math.log(n + 1), 0, zeros),
-        Case("Brown2", brown2, np.resize([-1, 1], n), 2 * links, 0, zeros),
-        Case("ChainedMifflin2", chained_mifflin2, -ones, 4.75 * links, mifflin_optimum),
-        Case("ChainedCrescentI", chained_crescent1, zigzag, at_zigzag, 0, zeros),
-        Case("ChainedCrescentII", chained_crescent2, zigzag, at_zigzag, 0, zeros),
-    ]
-
-
-# Collection C. Each is written as its source gives it, g − h, with nothing cancelled by hand.
-
-
-def dc1(x):
-    squares = np.array([[1, 1], [2, 1], [1, 2]]) @ x**2
-    u, v, w = squares - np.array([[2, 4], [5, 2], [0, 4]]) @ x + [4, 4, 1]
-    return cb3(x) + u + v + w - dc.max(u + v, v + w, u + w)
-
-
-def dc2(x):
-    r = abs(x[0]) - x[1]
-    return abs(x[0] - 1) + 200 * dc.pos(r) - 100 * r
-
-
-def dc3(x):
-    r, s = abs(x[0]) - x[1], abs(x[2]) - x[3]
-    g = np.array([1, 10.1, 1, 10.1]) @ abs(x - 1) + 4.95 * abs(x[1] + x[3] - 2)
-    g += 200 * dc.pos(r) + 180 * dc.pos(s)
-    return g - (100 * r + 90 * s + 4.95 * abs(x[1] - x[3]))
-
-
-def dc4(x):
-    return len(x) * dc.max(abs(x)) - dc.sum(abs(x))
-
-
-def dc5(x):
-    r = np.vander(np.arange(1, 21) / 20, len(x), increasing=True) @ (x - 1 / len(x))
-    return 20 * dc.max(abs(r)) - dc.sum(abs(r))
-
-
-def dc6(x):
-    return x[1] + 0.1 * dc.sum_squares(x) + 10 * dc.pos(-x[1]) - dc.sum(abs(x))
-
-
-def dc7(x):
-    u, v = x[0], x[1]
-    r, q = abs(u) - v, dc.sum_squares(x)
-    worst = dc.max(q + abs(v), u + q + abs(v) - 0.5, abs(u - v) + abs(v) - 1, u + q)
-    return abs(u - 1) + 200 * dc.pos(r) + 10 * worst - (100 * r + 10 * (q + abs(v)))
-
-
-def dc8(x):
-    g = 9 - np.array([8, 6, 4]) @ x + 2 * dc.sum(abs(x)) + np.array([4, 2, 2]) @ x**2
-    g += 10 * dc.max(0, x[0] + x[1] + 2 * x[2] - 3, -x[0], -x[1], -x[2])
-    return g - dc.sum(abs(x[0] - x[1:]))
-
-
-def dc9(x):
-    points = np.array([[2, 0], [2, 1], [3, 0], [0, 2], [1, 2]])
-    r, s = dc.sum_squares(x[:2] - points, axis=1), dc.sum_squares(x[2:] - points, axis=1)
-    return dc.sum(r + s) - dc.sum(dc.maximum(r, s))
-
-
-def dc10(x):
-    return dc.sum_squares(x) - dc.sum(abs(dc.diff(x)))
-
-
-def _dc4_case(n):
-    return Case(f"DC4_n{n}", dc4, signed_ramp(n), n * (n - 1) / 2, 0, np.resize([1, -1], n))
-
-
-def _dc5_case(n):
-    # At the start r_j = −(t + t² + … + tⁿ⁻¹)/n with t = j/20, a geometric series.
-    t = np.arange(1, 20) / 20
-    start_value = 19 * (n - 1) / n - float(np.sum((t - t**n) / (1 - t))) / n
-    return Case(f"DC5_n{n}", dc5, np.eye(1, n)[0] / n, start_value, 0, np.full(n, 1 / n))
-
-
-def _dc10_case(n):
-    minimizer = np.resize([1.0, -1.0], n)
-    minimizer[[0, -1]] /= 2
-    start_value = n * (n + 1) * (2 * n + 1) / 600 - (n - 1) / 10
-    return Case(f"DC10_n{n}", dc10, np.arange(1, n + 1) / 10, start_value, 1.5 - n, minimizer)
-
-
-def collection_c():
-    """The ten difference-of-convex problems, in 30 instances of up to 200 variables."""
-    sizes = (2, 5, 10, 50, 100, 150, 200)
-    return [
-        Case("DC1", dc1, [2, 2], 20, 2, [1, 1]),
-        Case("DC2", dc2, [-1.2, 1], 22.2, 0, [1, 1]),
-        Case("DC3", dc3, [1, 3, 3, 1], 402.2, 0, np.ones(4)),
-        *map(_dc4_case, sizes),
-        *map(_dc5_case, sizes),
-        Case("DC6", dc6, [10, 1], 0.1, -2.5, [5, 0]),
-        Case("DC7", dc7, [-2, 1], 103, 0.5, [0.5, 0.5]),
-        Case("DC8", dc8, [0.5, 0.5, 0.5], 5, 3.5, [0.75, 1.25, 0.25]),
-        Case("DC9", dc9, [4, 2, 4, 2], 43, 11 / 6, [7 / 3, 1 / 3, 0.5, 2]),
-        *map(_dc10_case, sorted((4, 20, *sizes))),
     ]
