@@ -1,11 +1,17 @@
 """The benchmark command, on instances small enough for a test."""
 
+import itertools
 import math
+from types import SimpleNamespace
 
+import everyday
 import nested_kinks
 import numpy as np
 import pytest
 import run
+from everyday.families import FAMILIES
+
+import dcmodel as dc
 
 
 def output_of(capsys, command):
@@ -50,3 +56,53 @@ def test_sampling_finds_descent_along_a_narrow_valley():
         -1 / math.sqrt(3), abs=0.05
     )
     assert nested_kinks.steepest_slope(lambda x: np.abs(x).sum(axis=0), np.zeros(3)) >= 1
+
+
+def test_units_runs_the_chosen_problems(capsys):
+    output = output_of(capsys, f"units --only 0 {everyday.plan(1).name} --time-limit 2")
+    assert "Wrong verdicts: 0 of 2" in output and everyday.plan(1).family.name in output
+    with pytest.raises(SystemExit, match="huber-fit"):
+        run.main(["units", "--only", "no-such-family"])
+
+
+def test_a_seed_decides_its_trial():
+    first, second = everyday.trial(12), everyday.trial(12)
+    assert first.name == second.name and np.array_equal(first.truth.x, second.truth.x)
+
+
+def first_trial(family):
+    plans = map(everyday.plan, itertools.count())
+    return everyday.trial(next(plan.seed for plan in plans if plan.family.name == family))
+
+
+def claim(status, x=None, verifies=True):
+    certificate = SimpleNamespace(verify=lambda: verifies)
+    return SimpleNamespace(status=status, x=x, message="", certificate=certificate)
+
+
+@pytest.mark.parametrize("family", [family.name for family in FAMILIES])
+def test_the_truth_is_graded_right_and_other_verdicts_wrong(family):
+    trial = first_trial(family)
+    truth = trial.truth
+    for status in ("stationary", "infeasible", "unbounded"):
+        expected = "right" if status == truth.status else "wrong"
+        assert everyday.grade(trial, claim(status, truth.x)).verdict == expected
+    if truth.x is not None:
+        # dcmodel is given the same function that the grader measures.
+        cost, problem = trial.model.cost, trial.problem()
+        sign = -1 if isinstance(problem.objective, dc.Maximize) else 1
+        value = (sign * problem.oracle(truth.x)[0] - cost.offset[0]) / cost.unit
+        assert value == pytest.approx(truth.value, rel=1e-5, abs=1e-5 + truth.rounding)
+
+
+def test_the_grader_names_each_fault():
+    fit, program = first_trial("l1-fit"), first_trial("lp")
+    for trial, result, reason in [
+        (fit, claim("stationary", fit.truth.x + fit.spans), "the minimum"),
+        (program, claim("stationary", program.model.lower - program.spans), "a constraint fails"),
+        (fit, claim("stationary", fit.truth.x, verifies=False), "does not verify"),
+        (fit, ZeroDivisionError(), "raised"),
+    ]:
+        grade = everyday.grade(trial, result)
+        assert grade.verdict == "wrong" and reason in grade.reason
+    assert everyday.grade(fit, claim("stalled")).verdict == "undecided"

@@ -12,6 +12,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 import accuracy
+import everyday_units
 import nested_kinks
 import scaling
 import speed
@@ -26,6 +27,7 @@ SUITES = {
     "dc": accuracy.dc_problems,
     "multistart": accuracy.multistart,
     "kinks": nested_kinks.kinks,
+    "units": everyday_units.units,
     "parallel": speed.parallel,
     "b1000": scaling.thousand,
     "b10000": scaling.ten_thousand,
