@@ -2,16 +2,26 @@
 
 import itertools
 import math
+import os
+from pathlib import Path
 from types import SimpleNamespace
 
 import everyday
 import nested_kinks
 import numpy as np
+import public_collections
 import pytest
 import run
 from everyday.families import FAMILIES
+from refutation import refute
 
 import dcmodel as dc
+
+DATA = Path(os.environ.get("DCMODEL_DATA", Path(__file__).parents[2] / "shared" / "problems"))
+needs_public = pytest.mark.skipif(
+    not all((DATA / name).exists() for name in ("public.py", "public.json")),
+    reason="needs public.py and public.json in the folder $DCMODEL_DATA",
+)
 
 
 def output_of(capsys, command):
@@ -106,3 +116,37 @@ def test_the_grader_names_each_fault():
         grade = everyday.grade(trial, result)
         assert grade.verdict == "wrong" and reason in grade.reason
     assert everyday.grade(fit, claim("stalled")).verdict == "undecided"
+
+
+def test_public_names_what_it_skips(capsys):
+    assert "public.py and public.json (see --data): nist, hs" in output_of(capsys, "public")
+
+
+@needs_public
+def test_public_runs_the_chosen_problems(capsys):
+    run.main(["public", "--only", "Misra1a-2", "hs021", "--data", str(DATA)])
+    output = capsys.readouterr().out
+    assert output.count("Solved: 1 of 1") == output.count("False stationary: 0") == 2
+
+
+@needs_public
+@pytest.mark.parametrize(
+    ("collection", "name", "point", "reason"),
+    [
+        ("hs", "hs021", [2, 0], None),
+        ("hs", "hs021", [2, 1], "f improves"),
+        ("hs", "hs021", [1, 0], "infeasible"),
+        ("nist", "BoxBOD-1", [213.80940889, 0.54723748542], None),
+        ("nist", "BoxBOD-1", [213, 0.54], "f improves"),
+        # At this minimum both sides of a complementarity are 0, so a tolerance would let f fall.
+        ("macmpec", "ex9.2.2", [10, 10, 0, 10, 10, 0, 0, 0, 0, 0], None),
+        ("macmpec-product", "ex9.2.2", [10, 10, 0, 10, 10, 0, 0, 0, 0, 0], None),
+        ("macmpec", "ex9.2.2", [11, 9, 0, 9, 11, 0, 2, 0, 0, 0], "f improves"),
+        ("macmpec-product", "ex9.2.2", [11, 9, 0, 9, 11, 0, 2, 0, 0, 0], "f improves"),
+    ],
+)
+def test_only_false_claims_are_refuted(collection, name, point, reason):
+    reader = public_collections.load_reader(DATA)
+    record = next(record for record in reader.records(collection) if record["name"] == name)
+    found = refute(reader, record, np.array(point, dtype=float))
+    assert found is None if reason is None else reason in found

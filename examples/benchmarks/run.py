@@ -2,8 +2,9 @@
 
     python examples/benchmarks/run.py default --data FOLDER
 
-FOLDER holds tables.json, described in collection_a.py, and peers.csv, described in peers.py.
-Whatever needs a missing file is skipped by name.
+FOLDER holds tables.json, described in collection_a.py; peers.csv, described in peers.py; and
+public.json with public.py, described in public_collections.py. Whatever needs a missing file is
+skipped by name.
 """
 
 import argparse
@@ -14,6 +15,7 @@ from pathlib import Path
 import accuracy
 import everyday_units
 import nested_kinks
+import public_collections
 import scaling
 import speed
 from measure import Settings, load_everything
@@ -28,6 +30,7 @@ SUITES = {
     "multistart": accuracy.multistart,
     "kinks": nested_kinks.kinks,
     "units": everyday_units.units,
+    "public": public_collections.public,
     "parallel": speed.parallel,
     "b1000": scaling.thousand,
     "b10000": scaling.ten_thousand,
