@@ -28,7 +28,7 @@ def real_array(obj: Any, label: str, infinite: bool = False, nan: bool = False) 
     """
     if sparse.issparse(obj):
         obj = obj.toarray()
-    elif np.ma.is_masked(obj):
+    elif np.ma.is_masked(obj) and not nan:
         raise InvalidValue(f"{label} has masked entries. Drop them or fill them in.")
     try:
         array = np.asarray(obj)

@@ -15,7 +15,9 @@ from dcmodel.expressions.expression import Expression, op_of
 Tied = Callable[[Array, Array], Array]
 Masks = tuple[Array, Array]
 
-MOST_COMPARISONS = 10_000_000
+CONTESTED = 8
+"""Of the k largest, only this many of the last are tested. The others count as staying ahead."""
+MOST_COMPARISONS = 2_000_000
 """Among a great many ties, only the first few leaders are compared with the rest."""
 
 
@@ -54,17 +56,19 @@ def best_magnitudes(tied: Tied, term: Expression, u: Array) -> Masks:
 def _largest(tied: Tied, rivals: Array, count: int = 1) -> Masks:
     """The ``count`` largest rivals along the first axis with their ties, and where any tie.
 
-    A rival must be able to catch up with each one ahead of it. Testing the leader alone would
-    leave it to rounding which of several that is, and let in the near twins of the others.
+    A rival is out if ``count`` others stay ahead of it. Testing one leader alone would leave it to
+    rounding which of several that is, and let in the near twins of the others.
     """
-    ranking = np.argsort(-rivals[..., 0], axis=0, kind="stable")
+    ranking = np.argsort(rivals[..., 0], axis=0, kind="stable")[::-1]
     ranked = np.take_along_axis(rivals, ranking[..., None], axis=0)
-    running, place, last, spent = np.ones(ranking.shape, dtype=bool), count, len(ranked), 0
-    while place < last and spent < MOST_COMPARISONS:
-        running[place:last] &= tied(ranked[place:last], ranked[place - 1])
-        spent += ranked[place:last].size
-        last = np.flatnonzero(running.reshape(len(running), -1).any(axis=1))[-1] + 1
-        place += 1
-    active = np.empty_like(running)
-    np.put_along_axis(active, ranking, running, axis=0)
+    place, last, spent = max(count - CONTESTED, 0), len(ranked), 0
+    ahead = np.full(ranking.shape, place)
+    while place + 1 < last and (place < count or spent < MOST_COMPARISONS):
+        ahead[place + 1 : last] += ~tied(ranked[place + 1 : last], ranked[place])
+        spent, place = spent + ranked[place:last].size, place + 1
+        last = np.flatnonzero((ahead < count).reshape(len(ahead), -1).any(axis=1))[-1] + 1
+        if (ranked[place - 1, ..., 0] == ranked[last - 1, ..., 0]).all():
+            break  # The rest are level.
+    active = np.empty(ranking.shape, dtype=bool)
+    np.put_along_axis(active, ranking, (ahead < count) & ~np.isnan(ranked[..., 0]), axis=0)
     return active, np.asarray(active.sum(axis=0) > count)

@@ -147,7 +147,7 @@ def test_a_kink_has_branching(atom):
 
 
 @atoms(lambda atom: atom.notation is None)
-def test_it_is_in_the_reference(atom):
+def test_it_is_exported_and_in_the_reference(atom):
     name = str(applied(atom)[0]).partition("(")[0]
     assert re.search(rf"`{name}[`(]", REFERENCE)
     assert name in dc.__all__ or atom.numpy, "it needs an export"

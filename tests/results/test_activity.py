@@ -56,6 +56,12 @@ def test_a_branch_that_never_overtakes_its_twin_is_not_tied(order):
     assert at(term, 1).active[term].branches.tolist() == [j < 2 for j in order]
 
 
+def test_an_entry_may_join_the_largest_without_passing_them_all():
+    x = dc.Variable(name="x")
+    term = dc.sum_largest([5 * x + 2e-3, 5 * x + 1e-3, 0 * x, 0 * x - 1e-4], 2)
+    assert dc.Problem(dc.Minimize(abs(x))).solve(epsilon=1e-3).active[term].branches.all()
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_masks_match_numpy_at_integer_points(seed):
     value = np.random.default_rng(seed).integers(-2, 3, (3, 4)).astype(float)
