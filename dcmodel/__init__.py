@@ -17,6 +17,7 @@ from dcmodel.atoms.elementwise import (
 )
 from dcmodel.atoms.kinks import abs, clip, max, maximum, min, minimum, norm, pos, sum_largest
 from dcmodel.atoms.reductions import logsumexp, mean, prod, sum, sum_squares
+from dcmodel.driver.checking import Verdict
 from dcmodel.errors import Error
 from dcmodel.expressions.black_box import external
 from dcmodel.expressions.comparison import Constraint
@@ -38,7 +39,7 @@ from dcmodel.verdict.status import Status
 # fmt: off
 __all__ = [
     "Variable", "Parameter", "Expression", "Constraint", "Minimize", "Maximize", "Problem",
-    "Result", "Record", "Status", "Certificate", "Bundle", "DCModel", "Oracle", "Error",
+    "Result", "Record", "Status", "Certificate", "Verdict", "Bundle", "DCModel", "Oracle", "Error",
     "compile", "minimize", "external",
     "abs", "pos", "maximum", "minimum", "max", "min", "clip", "norm", "sum_largest", "where",
     "sum", "mean", "prod", "sum_squares", "logsumexp",

@@ -14,6 +14,7 @@ from dcmodel.display.text import as_text
 from dcmodel.display.words import LINES, Summary, counted, entries, first, number, shortened
 from dcmodel.driver import multistart
 from dcmodel.driver.attempt import Attempt, Outcome
+from dcmodel.driver.checking import Verdict, check
 from dcmodel.driver.formulation import Formulation, Instance
 from dcmodel.driver.options import Options, read_options
 from dcmodel.driver.starts import Start, many_starts, read_start, split
@@ -153,6 +154,28 @@ class Problem:
             return self._solve_once(instance, settings, start)
         starts = many_starts(self.variables, instance.region, start, settings.starts, settings.seed)
         return self._solve_many(instance, settings, starts)
+
+    def check(
+        self, x: Any = None, *, epsilon: float | None = None, delta: float | None = None
+    ) -> Verdict:
+        """Judge any point, such as another solver's answer, as a solve judges its own.
+
+        ``x`` takes the forms of ``x0``. Neither the variables nor ``result`` change.
+
+        >>> import dcmodel as dc
+        >>> x = dc.Variable()
+        >>> problem = dc.Problem(dc.Minimize(abs(x - 1) + x / 2))
+        >>> problem.check(1).stationary, problem.check(3).better
+        (True, array([1.]))
+        """
+        options = read_options({"epsilon": epsilon, "delta": delta})
+        start, instance = read_start(self.variables, x, "x"), self._formulation.instance()
+        region = instance.region
+        point = np.where(
+            start.chosen, start.point, np.clip(start.point, region.lower, region.upper)
+        )
+        with np.errstate(all="ignore"):
+            return check(instance, point, options)
 
     def _solve_once(self, instance: Instance, options: Options, start: Start) -> Result:
         with reporting(options.verbose, instance.formulation.sign) as progress:

@@ -131,6 +131,7 @@ def test_reference_names_everything_public():
         (dc.Record, "### `Record`"),
         *((kind, "### Active branches") for kind in (Activity, Kink, Binding)),
         (dc.Certificate, "### `Certificate`"),
+        (dc.Verdict, "### `Verdict`"),
         (dc.Bundle, "### `Bundle`"),
         (dc.DCModel, "### `DCModel`"),
         (dc.Oracle, "## Oracles"),

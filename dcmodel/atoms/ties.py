@@ -1,7 +1,7 @@
 """Which branches of a kink are active at a point: the ``masks`` of the atoms' `Branching`.
 
-A *jet* holds each entry's value and then its slopes, along one added last axis. That of a condition
-holds its truth: 1, 0, or one half where it flips. ``tied(first, second)`` compares two jets.
+A *jet* holds each entry's value, and then how it moves, along one added last axis. That of a
+condition holds its truth: 1, 0, or one half where it flips. ``tied(first, second)`` compares two.
 Each function returns `Kink.branches` and `Kink.tied`.
 """
 

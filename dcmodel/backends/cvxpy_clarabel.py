@@ -69,6 +69,8 @@ class Backend:
     def __init__(self, deadline: float = math.inf) -> None:
         self.calls = 0
         self.deadline = deadline
+        self.refining = False
+        """Whether `qp.solve` spends a second call on costs that heavy rows have swamped."""
 
     def solve(self, qp: QuadraticProgram, cautious: bool = False) -> tuple[Array, Array] | None:
         """The primal and the dual solution, unchecked, or None if Clarabel found none."""

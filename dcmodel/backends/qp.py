@@ -4,6 +4,7 @@ Clarabel's tolerances are absolute for small costs. With subgradients near 1e-4 
 step that is a quarter off, and near 1e6 it would call a bounded problem unbounded.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,6 +19,10 @@ SMALL = 10_000
 ATTEMPTS = 5
 ACCEPTABLE = 1e-5
 """The largest residual, in the normalised problem, of an answer that is used unrefined."""
+REFINEMENT = 1e-6
+"""The share of the largest multiplier that each row keeps when a program is solved again."""
+TIGHT = 1e-12
+"""A row is tight if its slack is at most this share of what the step could change it by."""
 LEAST_CURVATURE = 1e-12
 WELL_SCALED = (3e-3, 1e3)
 """The lengths, relative to the expected one, at which an unrefined step is accurate."""
@@ -58,6 +63,34 @@ def solve(
     how much each variable changes for a step of length 1. An error of ``negligible`` in the
     objective is not worth solving again.
     """
+    x, duals = _solve(qp, size, units, expected, backend, negligible)
+    if not backend.refining or not qp.linear_rows:
+        return x, duals
+    # A row that stays tight may give most of its multiplier back to the cost, which changes no
+    # solution. What then remains of the cost is resolved that much better.
+    lengths = row_lengths(scaled(qp.A, columns=units))
+    pushes = (duals * lengths)[: qp.linear_rows]
+    kept = np.clip(pushes, 0.0, REFINEMENT * np.abs(pushes).max()) * (
+        np.arange(len(pushes)) >= qp.equalities
+    )
+    given = np.zeros(len(duals))
+    given[: len(pushes)] = (pushes - kept) / lengths[: len(pushes)].clip(1e-300)
+    given[qp.equalities :] = np.maximum(given[qp.equalities :], 0.0)
+    with suppress(Unsolved):
+        y, rest = _solve(replace(qp, q=qp.q + given @ qp.A), size, units, expected, backend, 0.0)
+        if (np.abs(qp.b - qp.A @ y) <= TIGHT * lengths * length(y / units))[given != 0].all():
+            return y, rest + given
+    return x, duals
+
+
+def _solve(
+    qp: QuadraticProgram,
+    size: int,
+    units: Array,
+    expected: float,
+    backend: Backend,
+    negligible: float,
+) -> tuple[Array, Array]:
     if len(qp.q) * max(len(qp.q), len(qp.b)) <= SMALL:
         qp = replace(qp, A=dense(qp.A), P=dense(qp.P))
     fallback, cautious, rescaled = None, False, 0

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dcmodel.arrays import Array
+from dcmodel.arrays import Array, sketch
 from dcmodel.backends.cvxpy_clarabel import OutOfTime
 from dcmodel.backends.qp import Unsolved
 from dcmodel.driver.formulation import Instance
@@ -15,12 +15,18 @@ from dcmodel.driver.starts import Start, inside
 from dcmodel.driver.steering import Steering
 from dcmodel.errors import InvalidValue
 from dcmodel.model.delta import Model
+from dcmodel.model.frame import PLAIN, Frame
+from dcmodel.model.framing import region_frame
+from dcmodel.model.region import DRIFT
 from dcmodel.model.store import Element
 from dcmodel.oracle.function import Function, Sample
 from dcmodel.solver import loop
 from dcmodel.solver.method import Method
-from dcmodel.solver.run import Halt, Record, Run
+from dcmodel.solver.run import Halt, Record, Run, Standing
+from dcmodel.solver.state import Stage
 from dcmodel.structured import warmup
+from dcmodel.structured.conclusion import Structured
+from dcmodel.verdict import farkas
 from dcmodel.verdict.status import Status, Stop
 
 
@@ -39,6 +45,12 @@ class Outcome:
     elements: list[Element]
     """The bundle, which is empty only if no point had a finite value."""
     model: Model | None
+    frame: Frame
+    """That of the model."""
+    radius: float | None
+    """The method's ε in that frame, if it follows the scales of the problem."""
+    units: Array
+    """The weights in the largest violation."""
     weights: Array
     """The penalty's weights."""
     error: BaseException | None = None
@@ -52,7 +64,7 @@ class Attempt:
         self._penalty = Penalty(instance)
         self._method: Method | None = None
         self._run = Run(
-            self._penalty.judge,
+            self._penalty.standing,
             instance.formulation.sign,
             options.max_evaluations,
             options.time_limit,
@@ -82,20 +94,21 @@ class Attempt:
         run, function = self._run, self._penalty.function()
         # A time limit must not leave the solve without a feasible point to report.
         deadline, run.backend.deadline = run.backend.deadline, np.inf
-        point = self._region.project(start.point, run.backend)
-        if point is None:
-            point = self._region.least_violation(start.point, run.backend)
-            if self._region.broken(point).any():
-                return self._contradiction(function, point)
+        point = self._enter(function, start.point)
+        if isinstance(point, Stop):
+            return point
         run.backend.deadline = deadline
         sample, _ = run.evaluate(function, point, "start", np.inf)
-        if not sample.finite or sample.softened:
+        on_pole = (
+            not start.chosen.all() and function.hazards(sample, 0.0, sketch(function.size)).suspects
+        )
+        if not sample.finite or sample.softened or on_pole:
             moved = inside(start, self._region, point)
             if (moved != point).any():
                 moved = self._region.move(point, moved - point, run.backend)
                 sample, _ = run.evaluate(function, moved, "start", np.inf)
         if not sample.finite:
-            run.best = None
+            run.best = run.standing = None
             raise InvalidValue(
                 f"The start is outside the domain: {function.outside_domain(sample)}. Pass an x0 "
                 "at which every term is finite, or give the variables bounds."
@@ -112,40 +125,56 @@ class Attempt:
         function: Function,
         start: Sample,
         options: Options,
-        astray: Callable[[Sample], bool] | None = None,
+        stage: Stage | None = None,
         warm: bool = False,
-    ) -> tuple[Stop, Sample]:
-        """Run the bundle method. Returns why it stopped, and its last centre."""
+    ) -> tuple[Stop, Method]:
+        """Run the bundle method. Returns why it stopped, and the method."""
         centre, reach = (
             warmup.warm_up(function, self._region, self._run, start) if warm else (start, 0.0)
         )
         method = METHODS[options.method](function, self._region, self._run, centre, options)
-        method.state.start, method.state.astray, self._method = start, astray, method
+        method.state.extent = self._method.state.extent if self._method else 0.0
+        method.state.start, method.state.stage, self._method = start, stage, method
         method.expected = reach or method.expected
-        return loop.minimise(method), method.state.centre
+        return loop.minimise(method), method
 
-    def _contradiction(self, function: Function, point: Array) -> Stop:
+    def _enter(self, function: Function, start: Array) -> Array | Stop:
+        """A point near the start that meets the bounds and the linear constraints, if any does."""
+        region, backend, frame = self._region, self._run.backend, PLAIN
+        if region.broken(np.clip(start, region.floor, region.ceiling), DRIFT).any():
+            frame = region_frame(region, start)
+        if (point := region.project(start, backend, frame)) is not None:
+            return point
+        point, multipliers = farkas.seek(region, start, frame)
+        if multipliers is None and not region.broken(point).any():
+            return point
         self._penalty.contradictory = True
-        sample, _ = self._run.evaluate(function, point, "start")
-        self._run.best = sample
-        excess = self._region.excess(point)
-        names = self._instance.names(self._instance.linear[excess >= 0.999 * excess.max()])
-        bounded = np.isfinite([self._region.lower, self._region.upper]).any()
+        self._run.evaluate(function, point, "start")
+        if multipliers is None:
+            names = self._instance.names(self._instance.linear[region.broken(point)])
+            return Stop(
+                Status.stalled,
+                f"No point was found that meets these linear constraints: {names}. They meet, or "
+                "fail to, within rounding. Relax one, or pass a start that meets them.",
+            )
+        names = self._instance.names(self._instance.linear[multipliers != 0])
+        where = " within the bounds" if farkas.combination(region, multipliers).any() else ""
+        message = f"No point{where} meets these linear constraints: {names}."
         return Stop(
-            Status.infeasible,
-            f"No point{' within the bounds' if bounded else ''} meets these linear constraints: "
-            f"{names}. Relax or remove one of them.",
+            Status.infeasible, f"{message} Relax or remove one of them.", farkas=multipliers
         )
 
     def _outcome(self, stop: Stop, start: Start, error: BaseException | None) -> Outcome:
         run, method, best = self._run, self._method, self._run.best
+        standing = run.standing or Standing(np.nan, np.nan, False)
         if stop.status is Status.stationary and method is not None:
             best = method.state.centre
+            standing = self._penalty.standing(method.state.function, best, None)
         if method is None and best is not None and best.finite:
             # The solve ended before its first step, so the bundle is the best point alone.
             options = replace(self._options, method="classic")
             method = METHODS["classic"](self._penalty.function(), self._region, run, best, options)
-        value, violation, feasible = self._penalty.judge(best) if best else (np.nan, np.nan, False)
+        value, violation, feasible = standing
         return Outcome(
             stop,
             start.point if best is None else best.point,
@@ -157,6 +186,9 @@ class Attempt:
             run.seconds,
             method.state.bundle.elements if method else [],
             method.final_model() if method else None,
+            method.state.frame if method else PLAIN,
+            method.epsilon if isinstance(method, Structured) else None,
+            self._penalty.units,
             self._penalty.weights,
             error,
         )

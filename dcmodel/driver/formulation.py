@@ -89,12 +89,15 @@ class Formulation:
         at = np.searchsorted(np.flatnonzero(np.isin(self.owners, needed)), self.penalised)
         # The product gives the residuals entries of their own, whose adjoints are the multipliers.
         residual = 1.0 * shapes.hstack([self.residuals[i] for i in needed])[at]
-        split = int(self.equal[self.penalised].sum())
+        equal = self.equal[self.penalised]
+        split = int(equal.sum())
         parts = [kinks.abs(residual[:split])] if split else []
         violations = shapes.hstack(parts + [kinks.pos(residual[split:])] * (split < len(at)))
+        # The zero keeps the search for a feasible point inside the objective's domain.
+        largest = kinks.max(self._weights * violations) + 0.0 * signed
         return (
-            Program([signed + self._weights @ violations, signed, residual], self.variables),
-            Program([kinks.max(violations), signed, residual], self.variables),
+            Program([signed + self._weights @ violations, signed, residual], self.variables, equal),
+            Program([largest, signed, residual], self.variables, equal),
         )
 
     def bounds(self) -> tuple[Array, Array]:
@@ -144,10 +147,12 @@ class Instance:
             values = values | {self.formulation._weights: weights}
         return Function(program, program.tape.blank(values))
 
-    def violation(self) -> Function:
-        """The largest violation of a penalised constraint."""
+    def violation(self, weights: Array) -> Function:
+        """The largest weighted violation of a penalised constraint."""
         program = self.formulation._programs[1]
-        return Function(program, program.tape.blank(self.values))
+        return Function(
+            program, program.tape.blank(self.values | {self.formulation._weights: weights})
+        )
 
     def evaluate(self, expression: Expression, point: Array) -> Array:
         """Any expression of the problem's variables, at a flat point."""

@@ -1,18 +1,21 @@
-"""The exact penalty for constraints that are not affine: its weights, and what is feasible."""
+"""The exact penalty for constraints that are not affine: its weights, and their natural size."""
 
 import numpy as np
 
-from dcmodel.arrays import Array
+from dcmodel.arrays import Array, Mask, generic_direction
 from dcmodel.driver.formulation import Instance
+from dcmodel.model.framing import objective_frame
 from dcmodel.oracle.function import Function, Sample
-from dcmodel.structured.tolerances import first_length
+from dcmodel.solver.run import Standing
+from dcmodel.verdict import feasibility
+from dcmodel.verdict.scene import first_length
 
-FEASIBLE = 1e-8
-"""A constraint holds if a move of this share of x's size, or of 1 if less, would satisfy it."""
-RESOLVED = 1e-11
-"""It also holds if a change of this share in each entry of x would."""
-MARGIN = 5.0
-"""A natural weight is this many times what the constraint alone would need as a multiplier."""
+HOPELESS = 1e4
+"""A trial that breaks a constraint by this many of its latest allowances is not looked into."""
+ASIDE = 1e-2
+"""The share of the size of x over which a constraint's slope is also measured."""
+NEAREST, FURTHEST = 3.0, 1e3
+"""A constraint is taken to reach 0 within so many times the size of x, if it holds or fails."""
 
 
 class Penalty:
@@ -20,55 +23,68 @@ class Penalty:
 
     def __init__(self, instance: Instance) -> None:
         self._instance = instance
-        self._entries = instance.formulation.penalised
-        self._equal = instance.formulation.equal[self._entries]
-        self.weights = np.ones(len(self._entries))
+        self._equal = instance.formulation.equal[instance.formulation.penalised]
+        self.weights = self.units = np.ones(len(self._equal))
+        """``units`` are the weights in the largest violation."""
         self.contradictory = False
-        """Whether the linear constraints have no common point."""
-        self._size = 1.0
-        self._tolerances = self._floors = np.zeros(len(self._entries))
+        """Whether no point was found that meets the linear constraints."""
+        self._allowances: Array | float = np.inf
+        self.size = 0.0
+        """The size of x so far."""
 
     def function(self) -> Function:
         return self._instance.function(self.weights)
 
     def violations(self, sample: Sample) -> Array:
-        residuals = sample.outputs[1]
-        return np.where(self._equal, np.abs(residuals), np.maximum(residuals, 0.0))
+        return feasibility.violations(sample, self._equal)
 
-    def judge(self, sample: Sample) -> tuple[float, float, bool]:
+    def violated(self, function: Function, sample: Sample) -> Mask:
+        if not (violations := self.violations(sample)).any():
+            return violations != 0
+        allowances = feasibility.allowances(function, sample, self.size)
+        self._allowances = np.where(allowances > 0, allowances, np.inf)
+        return ~(violations <= allowances)
+
+    def standing(self, function: Function, sample: Sample, rival: Standing | None) -> Standing:
+        """Feasibility takes some sweeps, so it is tested only where it could beat ``rival``."""
         region = self._instance.region
         linear = float(region.excess(sample.point).max()) if len(region.right) else 0.0
         if not sample.outputs:
-            return sample.value, linear, not self.contradictory
-        violations = self.violations(sample)
-        feasible = bool((violations <= self._tolerances).all()) and not self.contradictory
-        return sample.outputs[0].item(), float(np.max(violations, initial=linear)), feasible
-
-    def violated(self, sample: Sample) -> Array:
-        return np.asarray(self.violations(sample) > self._tolerances)
-
-    def calibrate(self, function: Function, start: Sample) -> None:
-        """Take the scales and the first weights from the start."""
-        self._size = first_length(start.point)
-        # Where a constraint's slope vanishes at the solution, its slope at the start stands in.
-        self._floors = 1e-3 * np.minimum(self.measure(function, start), 1.0)
-        self.weights = self.natural_weights(function, start)
-
-    def measure(self, function: Function, sample: Sample) -> Array:
-        """Set the tolerances from the constraints' own scales at a point. Returns their slopes."""
-        slopes = function.output_slopes(sample)[1]
-        size = min(1.0, max(self._size, float(np.abs(sample.point).max())))
-        self._tolerances = FEASIBLE * size * np.maximum(slopes, self._floors)
-        self._tolerances += RESOLVED * function.output_slopes(sample, np.abs(sample.point))[1]
-        return slopes
+            return Standing(sample.value, linear, not self.contradictory)
+        value, worst = (
+            sample.outputs[0].item(),
+            float(np.max(self.violations(sample), initial=linear)),
+        )
+        matters = rival is None or not rival.feasible or value < rival.value
+        hopeless = (self.violations(sample) > HOPELESS * self._allowances).any()
+        feasible = matters and not (
+            self.contradictory or (rival and hopeless) or self.violated(function, sample).any()
+        )
+        return Standing(value, worst, feasible)
 
     def natural_weights(self, function: Function, sample: Sample) -> Array:
-        """The objective's slope over each constraint's, so that units do not matter."""
-        (objective,), slopes = function.output_slopes(sample, function.units)
-        reach = first_length(sample.point / function.units)
-        # A constraint that is flat here, but far from 0, must be steeper where it matters. If it
-        # is violated, a weight that is too large is the lesser evil.
+        """The objective's slope over each constraint's: the multiplier that it alone would need."""
+        frame = objective_frame(function, self._instance.region, sample)
+        (objective,), slopes = function.output_slopes(sample, frame.directions(function.size))
+        reach = first_length(frame.inward(sample.point))
+        # A constraint that is flat here, but far from 0, must be steeper where it matters.
         gaps = np.nan_to_num(np.abs(sample.outputs[1]), posinf=0.0)
-        slopes = np.maximum(slopes, gaps / reach / np.where(self.violations(sample) > 0, 1e3, 3.0))
+        slopes = np.maximum(
+            slopes, gaps / reach / np.where(self.violations(sample) > 0, FURTHEST, NEAREST)
+        )
+        # One that is flat at 0, as a product is, shows its slope only in its curvature.
+        beside = (
+            function.program.tape.forward(
+                function.blank.copy(),
+                sample.point + frame.outward(ASIDE * reach * generic_direction(function.size)),
+            )
+            if not function.external
+            else None
+        )
+        if beside is not None:
+            change = np.abs(beside.work[function.program.tape.outputs[2]] - sample.outputs[1])
+            slopes = np.maximum(slopes, np.nan_to_num(change, posinf=0.0) / (ASIDE * reach))
+        slopes = np.nan_to_num(slopes, posinf=0.0)
+        usual = slopes.max() or 1.0
         objective = objective or abs(sample.outputs[0].item()) / reach or 1.0
-        return np.asarray(MARGIN * objective / np.where(slopes > 0, slopes, slopes.max() or 1.0))
+        return np.asarray(objective / np.where(slopes > 0, slopes, usual))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from dcmodel.arrays import Array, Indices, Mask, assemble, dense, generic_direction
+from dcmodel.arrays import Array, Indices, Mask, Matrix, assemble, dense, generic_direction
 from dcmodel.model.delta import Model
 from dcmodel.oracle.branches import BranchModel
 
@@ -60,14 +60,14 @@ def sampled_choices(branches: BranchModel, radius: float, count: int) -> list[Ar
     steps += [np.eye(1, size, i)[0] for i in range(min(size, 4 * count))]
     for step in [-branches.root_slope / (np.linalg.norm(branches.root_slope) or 1.0), *steps]:
         for sign in (radius, -radius):
-            value, choice = choice_along(branches, sign * step * branches.units)
+            value, choice = choice_along(branches, sign * step)
             key = hash(choice.tobytes())
             found[key] = min(found.get(key, (np.inf,)), (value, sign, step), key=lambda f: f[0])
     best = sorted(found.values(), key=lambda f: f[0])[:count]
-    return [choice_along(branches, sign * step * branches.units)[1] for _, sign, step in best]
+    return [choice_along(branches, sign * step)[1] for _, sign, step in best]
 
 
-def row_gradients(branches: BranchModel, weights: Array, rows: Indices, minus: Indices) -> Array:
+def row_gradients(branches: BranchModel, weights: Array, rows: Indices, minus: Indices) -> Matrix:
     """The gradients of ``rows`` less those of the rows ``minus``, with inner kinks weighted."""
     total, sparse = len(weights), sp.issparse(branches.slopes)
     at, paired = np.arange(len(rows)), rows != minus
@@ -81,7 +81,7 @@ def row_gradients(branches: BranchModel, weights: Array, rows: Indices, minus: I
         )
         for _ in range(branches.depth - 1):
             shares = seeds + shares @ branches.links @ pins
-    return dense(shares @ branches.slopes)
+    return shares @ branches.slopes
 
 
 def flipped_choices(model: Model, weights: Array, count: int) -> list[Array]:
@@ -102,7 +102,8 @@ def flipped_choices(model: Model, weights: Array, count: int) -> list[Array]:
         return []
     rivals = branches.rivals[rows]
     costs = flows[rows] * (branches.offsets[rows] - branches.offsets[rivals])
-    changes = model.whitened(flows[rows, None] * row_gradients(branches, weights, rows, rivals))
+    changes = dense(row_gradients(branches, weights, rows, rivals))
+    changes = model.whitened(flows[rows, None] * changes)
     gram = changes @ changes.T
     singles = np.flatnonzero(costs < np.diag(gram) / 2)
     several = _exchange(costs, gram, branches.owner[rows])

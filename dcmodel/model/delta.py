@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from dcmodel.arrays import Array, Matrix, dense, length, scaled
+from dcmodel.arrays import Array, Matrix, dense, length
+from dcmodel.model.frame import Frame
 from dcmodel.model.metric import DENSE, Metric
 from dcmodel.model.region import Limits
 from dcmodel.oracle.branches import BranchModel
@@ -30,7 +31,7 @@ class Cuts(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """Δp = p Δ⁺ + (1 - p) Δ⁻, with the proximity term d'(H + I/γ)d / 2."""
+    """Δp = p Δ⁺ + (1 - p) Δ⁻, with the proximity term d'(H + I/γ)d / 2, in some frame."""
 
     plus: Cuts
     minus: Cuts
@@ -41,9 +42,6 @@ class Model:
     choice: Array | None = None
     """The concave branches of B, if they are not the active ones."""
     limits: Limits | None = None
-    units: Array | float = 1.0
-    """The proximity term measures d in these units, which are at most 1. To users, the
-    difference that this makes is part of H."""
 
     @property
     def size(self) -> int:
@@ -68,24 +66,35 @@ class Model:
         return 0.0 if self.metric is None else float(step @ self.metric.times(step))
 
     def proximity(self, step: Array) -> float:
-        return (self.curvature(step) + self.length(step) ** 2 / self.gamma) / 2
-
-    def length(self, step: Array) -> float:
-        return np.float64(length(step / self.units))
+        return (self.curvature(step) + np.float64(length(step)) ** 2 / self.gamma) / 2
 
     @property
     def damping(self) -> Array:
         """The diagonal of the proximity term."""
-        return np.broadcast_to(1 / (self.gamma * self.units**2), self.size)
+        return np.full(self.size, 1 / self.gamma)
 
-    @property
-    def full_metric(self) -> Metric | None:
-        """H with what the units add to I/γ."""
-        if np.all(self.units == 1):
-            return self.metric
-        extra = sp.diags_array(self.damping - 1 / self.gamma, format="csr")
-        extra = dense(extra) if self.size <= DENSE else extra
-        return Metric(extra) if self.metric is None else self.metric.plus(extra)
+    def unframed(self, frame: Frame) -> Model:
+        """The same model in the user's variables. What the frame adds to I/γ becomes part of H."""
+        if frame.units is None:
+            return self
+        back, eye = (
+            partial(frame.slopes, back=True),
+            sp.eye_array(self.size, format="csr") / self.gamma,
+        )
+        metric = (self.metric or Metric(0 * eye)).plus(eye)
+        matrix = back(back(metric.matrix).T) - eye
+        matrix = dense(matrix) if self.size <= DENSE else matrix
+        branches = self.branches and self.branches.altered(
+            slopes=back(self.branches.slopes), root_slope=back(self.branches.root_slope)
+        )
+        return replace(
+            self,
+            plus=self.plus._replace(slopes=back(self.plus.slopes)),
+            minus=self.minus._replace(slopes=back(self.minus.slopes)),
+            metric=Metric(matrix, None if metric.factor is None else back(metric.factor)),
+            branches=branches,
+            limits=self.limits and self.limits.within(frame, back=True),
+        )
 
     @cached_property
     def quadratic(self) -> Matrix:
@@ -107,9 +116,8 @@ class Model:
             # Gershgorin's bound on the least eigenvalue. The lengths then err on the long side.
             least = (2 * self.quadratic.diagonal() - abs(self.quadratic).sum(axis=1)).min()
             return np.asarray(rows / np.sqrt(max(least, 1 / self.gamma)))
-        units = np.broadcast_to(self.units, self.size)
-        values, vectors = np.linalg.eigh(dense(scaled(self.quadratic, units, units)))
-        return np.asarray(rows * units @ vectors / np.sqrt(np.maximum(values, 1 / self.gamma)))
+        values, vectors = np.linalg.eigh(dense(self.quadratic))
+        return np.asarray(rows @ vectors / np.sqrt(np.maximum(values, 1 / self.gamma)))
 
 
 def branches_alone(branches: BranchModel, gradient: Array, gamma: float, **parts: Any) -> Model:

@@ -70,7 +70,7 @@ class Epigraph:
             self.rows, self.limits = self.rows + linked @ values, self.limits - linked @ shifts
 
         slopes = _node_slopes(model, working | (choice != 0))
-        self.units = np.concatenate([model.units, slopes[carriers]])
+        self.units = np.concatenate([np.ones(size), slopes[carriers]])
 
     def weights(self, duals: Array) -> Array:
         """The weights on the branches, from the multipliers of the rows."""

@@ -15,12 +15,17 @@ import qdldl
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from dcmodel.arrays import Array, Matrix, dense, length, scaled
+from dcmodel.arrays import ROUNDING, Array, Matrix, dense, length, scaled
+from dcmodel.oracle.circuit import Curvature
 
 DENSE = 300
 """Up to this many variables, H may be a dense matrix even if the model is sparse."""
 SMOOTH_SKEW = 0.25
 """A secant with less skew than this is taken to cross no kink."""
+CANCELLED = 16 * ROUNDING
+"""An entry of H below this share of the terms that make it up is rounding error."""
+UNCANCELLED = 0.3
+"""The squares stand in for H only if the two traces are within this ratio of each other."""
 LONG_ROW = 50
 """An atom whose argument has more variables than this would make a dense block of H."""
 
@@ -38,13 +43,6 @@ class Metric:
             result if self.factor is None else result + self.factor.T @ (self.factor @ vector)
         )
 
-    def bound(self, sizes: Array) -> Array:
-        """A bound on each entry of |Hd| for |d| <= sizes."""
-        sums = abs(self.matrix) @ sizes
-        if self.factor is not None:
-            sums = sums + (abs(self.factor) @ sizes) @ abs(self.factor)
-        return np.asarray(sums)
-
     def plus(self, matrix: Matrix) -> Metric:
         total = self.matrix + matrix
         return Metric(sp.csr_array(total) if sp.issparse(total) else np.asarray(total), self.factor)
@@ -56,7 +54,21 @@ class Metric:
 
 
 def hessian(jacobian: sp.csr_array, inner: sp.csr_array) -> Matrix | None:
-    """J'SJ, or None if it would be a large dense matrix in a model that is not dense."""
+    """J'SJ, or None if it would be a large dense matrix in a model that is not dense.
+
+    Where atoms' curvatures cancel, as in a logsumexp far from its ridge, no rounding error is left.
+    """
+    total = _congruent(jacobian, inner)
+    if total is None or inner.data.min(initial=0.0) >= 0:
+        return total
+    gross = _congruent(abs(jacobian), abs(inner))
+    if gross is not None and sp.issparse(total) and sp.issparse(gross):
+        return sp.csr_array(total.multiply(abs(total) > CANCELLED * gross))
+    total = dense(total)
+    return np.where(np.abs(total) > CANCELLED * dense(gross), total, 0.0 * total)
+
+
+def _congruent(jacobian: sp.csr_array, inner: sp.csr_array) -> Matrix | None:
     rows, size = jacobian.shape
     if size <= DENSE and (rows * size <= 20_000 or 4 * jacobian.nnz >= rows * size):
         full = jacobian.toarray()
@@ -73,25 +85,41 @@ def hessian(jacobian: sp.csr_array, inner: sp.csr_array) -> Matrix | None:
 
 
 def convexify(
-    exact: Matrix | None, jacobian: sp.csr_array, inner: sp.csr_array, normals: Any
+    exact: Matrix | None,
+    curvature: Curvature,
+    normals: Any,
+    mirror: bool = False,
 ) -> Metric:
     """A positive semidefinite metric that agrees with the Hessian as far as it can.
 
     ``normals()`` gives orthonormal rows across the active kinks and constraints. The steps are
-    pinned in those directions, so only the curvature along them decides Newton's step.
+    pinned in those directions, so only the curvature along them decides Newton's step. Negative
+    curvature is dropped, or with ``mirror`` counted as positive.
     """
+    jacobian, inner = curvature[:2]
     if exact is not None:
-        if _semidefinite(exact):
+        if semidefinite(exact):
             return Metric(exact)
         if exact.shape[0] <= DENSE or not sp.issparse(exact):
-            return Metric(_along_and_across(dense(exact), normals()))
+            clipped = _along_and_across(dense(exact), across := normals(), mirror)
+            if mirror or len(across):
+                return Metric(clipped)
+            # Gauss and Newton's matrix, in a least-squares fit. Far from the solution it leads
+            # to better minima than what is left of the Hessian.
+            convex = sp.diags_array(
+                np.maximum(inner.diagonal(), 0.0) * curvature.squared, format="csr"
+            )
+            convex = dense(_congruent(jacobian, convex))
+            traces = np.trace(convex), np.trace(clipped)
+            kept = min(traces) > UNCANCELLED * max(traces)
+            return Metric(convex if kept else clipped)
         diagonal = exact.diagonal()
         if np.count_nonzero(diagonal) == exact.count_nonzero():
-            return Metric(sp.diags_array(np.maximum(diagonal, 0.0), format="csr"))
+            return Metric(sp.diags_array(np.maximum(diagonal, -diagonal * mirror), format="csr"))
     # Make each atom convex alone, by raising its diagonal until it dominates.
     diagonal = inner.diagonal()
     coupling = abs(inner).sum(axis=1) - np.abs(diagonal)
-    raised = np.maximum(diagonal, coupling)
+    raised = np.maximum(np.abs(diagonal) if mirror else diagonal, coupling)
     inner = sp.csr_array(inner + sp.diags_array(raised - diagonal))
     if exact is not None:
         return Metric(sp.csr_array(jacobian.T @ (inner @ jacobian)))
@@ -102,7 +130,7 @@ def convexify(
     return Metric(matrix, scaled(jacobian[long], np.sqrt(raised[long])) if len(long) else None)
 
 
-def _semidefinite(matrix: Matrix) -> bool:
+def semidefinite(matrix: Matrix) -> bool:
     diagonal = matrix.diagonal()
     if (diagonal < 0).any() or not np.isfinite(diagonal).all():
         return False
@@ -118,23 +146,23 @@ def _semidefinite(matrix: Matrix) -> bool:
         return False
 
 
-def _along_and_across(matrix: Array, normals: Array) -> Array:
+def _along_and_across(matrix: Array, normals: Array, mirror: bool) -> Array:
     """Clip the curvature along the ridge and across it apart, so neither leaks into the other."""
     matrix = np.nan_to_num(matrix, posinf=0.0, neginf=0.0)
     if not len(normals):
-        return _clip(matrix)
+        return _clip(matrix, mirror)
     basis = np.linalg.qr(normals.T, mode="complete")[0]
     parts = [part for part in np.split(basis, [len(normals)], axis=1) if part.size]
-    return np.asarray(sum(part @ _clip(part.T @ matrix @ part) @ part.T for part in parts))
+    return np.asarray(sum(part @ _clip(part.T @ matrix @ part, mirror) @ part.T for part in parts))
 
 
-def _clip(matrix: Array) -> Array:
+def _clip(matrix: Array, mirror: bool) -> Array:
     """Drop negative curvature. Scaling to a unit diagonal first makes that independent of units."""
     units = np.sqrt(np.maximum(np.abs(np.diag(matrix)), 1e-8 * np.abs(matrix).max(axis=1)))
     units = np.where(np.diag(matrix).all(), units, 1.0)
     values, vectors = np.linalg.eigh(matrix / np.outer(units, units))
     vectors = units[:, None] * vectors
-    return np.asarray((vectors * np.maximum(values, 0.0)) @ vectors.T)
+    return np.asarray((vectors * np.maximum(values, -values * mirror)) @ vectors.T)
 
 
 class Secants:

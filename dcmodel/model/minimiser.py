@@ -40,7 +40,7 @@ class Step:
 
     @property
     def length(self) -> float:
-        return self.model.length(self.d)
+        return np.float64(length(self.d))
 
     @property
     def favoured(self) -> Mask | None:

@@ -2,18 +2,37 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
 
-from dcmodel.arrays import ROUNDING, Array, Indices, Matrix, dense, join, length, row_lengths
+from dcmodel.arrays import ROUNDING, Array, Indices, Matrix, dense, join, row_lengths
 from dcmodel.backends import qp
 from dcmodel.backends.cvxpy_clarabel import Backend, QuadraticProgram
+from dcmodel.model.frame import PLAIN, Frame
+from dcmodel.oracle.branches import distance_to_tie
+from dcmodel.oracle.function import BLUR
 
-DRIFT = 1e-10
-"""How far a point may break a linear constraint, relative to the size of its terms."""
+FEASIBLE = 1e-8
+"""A constraint holds if it fails by at most this share of its own variation, plus rounding."""
+DRIFT = 1e-2
+"""The share of that allowance which steps may use up on linear constraints."""
+IDLE_SHARE = 0.1
+"""A constraint whose terms all vanish still varies by this share of what a unit move would do."""
+PARALLEL = 1e-13
+"""A ray runs along a constraint if they differ by at most this share of the terms that cancel."""
+PROJECTIONS = 4
+"""Each projection gains some ten digits, and a far start may need more."""
+
+
+def variation(slopes: Array, terms: Array, size: float) -> Array:
+    """How much each constraint varies, given its slope, the size of its terms and that of x.
+
+    A move counts up to a length of 1, so that a large x, such as a timestamp, excuses nothing.
+    """
+    moved = slopes * min(size, 1.0)
+    return np.asarray(np.minimum(moved, terms + IDLE_SHARE * np.minimum(moved, 1.0)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,9 +42,15 @@ class Limits:
     rows: Matrix
     slack: Array
     equalities: int
+    blur: Array | float = 0.0
+    """The slack of each row that rounding alone may cause."""
 
     def near(self, radius: float) -> Indices:
-        return np.flatnonzero(self.slack <= radius * row_lengths(self.rows))
+        distances = distance_to_tie(self.slack, row_lengths(self.rows), self.blur)
+        return np.flatnonzero(distances <= radius)
+
+    def within(self, frame: Frame, back: bool = False) -> Limits:
+        return replace(self, rows=frame.slopes(self.rows, back))
 
     def cone(self, near: Indices) -> Limits:
         """The directions that the near constraints allow."""
@@ -35,6 +60,15 @@ class Limits:
         """The multipliers, with those of inequalities made non-negative."""
         free = np.arange(len(multipliers)) < self.equalities
         return np.where(free, multipliers, np.maximum(multipliers, 0.0))
+
+
+def pinned(limits: Limits | None, rows: Matrix) -> Limits:
+    """The limits, after equalities that keep a step level on these rows."""
+    count = rows.shape[0]
+    if limits is None:
+        return Limits(rows, np.zeros(count), count)
+    slack, blur = (np.append(np.zeros(count), part) for part in (limits.slack, limits.blur))
+    return Limits(join([rows, limits.rows], axis=0), slack, count + limits.equalities, blur)
 
 
 class Region:
@@ -50,6 +84,7 @@ class Region:
         above, below = (np.flatnonzero(np.isfinite(b) & (lower < upper)) for b in (upper, lower))
         rows = join([identity[fixed], matrix, identity[above], -identity[below]], axis=0)
         self._rows = dense(rows) if rows.shape[0] * len(lower) <= 10_000 else rows
+        self._sizes, self._slopes = abs(self._rows), row_lengths(matrix)
         self._limits = np.concatenate([lower[fixed], right, upper[above], -lower[below]])
         self.constraint_rows = slice(len(fixed), len(fixed) + len(right))
         """Where the rows of ``matrix`` lie among those of `at`."""
@@ -73,7 +108,9 @@ class Region:
         equalities = self.constraint_rows.start + self.equalities
         slack = np.maximum(self._limits - self._rows @ point, 0.0)
         slack[:equalities] = 0.0
-        return Limits(self._rows, slack, equalities)
+        return Limits(
+            self._rows, slack, equalities, BLUR * ROUNDING * (self._sizes @ np.abs(point))
+        )
 
     def excess(self, point: Array) -> Array:
         """By how much the point breaks each linear constraint."""
@@ -81,71 +118,55 @@ class Region:
         residual[: self.equalities] = np.abs(residual[: self.equalities])
         return np.asarray(np.maximum(residual, 0.0))
 
-    @cached_property
-    def _row_sizes(self) -> Array:
-        return np.asarray(abs(self.matrix) @ np.ones(len(self.lower)))
+    def broken(self, point: Array, share: float = 1.0) -> Array:
+        """The linear constraints that the point breaks by more than a share of their allowance."""
+        terms = (self._sizes @ np.abs(point))[self.constraint_rows] + np.abs(self.right)
+        allowed = share * FEASIBLE * variation(self._slopes, terms, np.abs(point).max())
+        return np.asarray(~(self.excess(point) <= allowed + BLUR * ROUNDING * terms))
 
-    def broken(self, point: Array, span: float = 0.0) -> Array:
-        """The linear constraints that the point breaks, beyond the rounding of a move by span."""
-        terms = abs(self.matrix) @ np.abs(point) + np.abs(self.right)
-        rounding = 1e3 * ROUNDING * self._row_sizes * max(span, np.abs(point).max(initial=0.0))
-        return np.asarray(self.excess(point) > DRIFT * terms + rounding)
+    def blocks(self, direction: Array, beyond: float = 0.0) -> bool:
+        """Whether a limit at least ``beyond`` from the origin ends every ray in this direction."""
+        rates, equalities = self._rows @ direction, self.constraint_rows.start + self.equalities
+        rates[:equalities] = np.abs(rates[:equalities])
+        far = np.abs(self._limits) >= beyond * row_lengths(self._rows)
+        return bool((far & (rates > PARALLEL * (self._sizes @ np.abs(direction)))).any())
 
-    def move(self, point: Array, step: Array, backend: Backend) -> Array:
+    def move(self, point: Array, step: Array, backend: Backend, frame: Frame = PLAIN) -> Array:
         """``point + step``, brought into the region. Bounds then hold exactly."""
         moved = point + step
         if self.unrestricted:
             return moved
-        rounding = 8 * ROUNDING * np.abs(step)
-        moved = np.where(moved - self.floor <= rounding, self.floor, moved)
-        moved = np.where(self.ceiling - moved <= rounding, self.ceiling, moved)
-        if len(self.right) and self.broken(moved, span := max(length(point), length(step))).any():
-            projected = self.project(point + step, backend, span)
+        moved = self._snapped(moved, step, frame)
+        if len(self.right) and self.broken(moved, DRIFT).any() and np.isfinite(moved).all():
+            projected = self.project(moved, backend, frame)
             return point if projected is None else projected
         return moved
 
-    def project(self, point: Array, backend: Backend, span: float = 0.0) -> Array | None:
-        """The nearest point of the region, or None if none was found."""
-        size, span = len(point), max(span, length(point))
-        for _ in range(3):
-            inside = np.clip(point, self.floor, self.ceiling)
-            if not self.broken(inside, span).any():
+    def _snapped(self, point: Array, step: Array, frame: Frame) -> Array:
+        """Within the bounds, and on those that the step misses only by its own rounding."""
+        rounding = BLUR * ROUNDING * np.abs(step)
+        if frame.axes is None:
+            rounding = rounding + frame.outward(
+                np.full(len(step), ROUNDING * np.abs(frame.inward(step)).max())
+            ) * (step != 0)
+        point = np.where(point - self.floor <= rounding, self.floor, point)
+        return np.where(self.ceiling - point <= rounding, self.ceiling, point)
+
+    def project(self, point: Array, backend: Backend, frame: Frame = PLAIN) -> Array | None:
+        """The point of the region that is nearest in the frame, or None if none was found."""
+        ones, inside = np.ones(len(point)), np.clip(point, self.floor, self.ceiling)
+        for _ in range(PROJECTIONS):
+            if not self.broken(inside, DRIFT).any():
                 return inside
-            slack, equalities = self._limits - self._rows @ point, self.at(point).equalities
-            program = QuadraticProgram(np.ones(size), np.zeros(size), self._rows, slack, equalities)
-            expected = max(self._distance(inside), length(inside - point))
+            limits, slack = self.at(point).within(frame), self._limits - self._rows @ point
+            # Rows that only rounding breaks, such as repeated ones, could contradict each other.
+            slack[(slack < 0) & (-slack <= limits.blur)] = 0.0
+            excess = np.where(np.arange(len(slack)) < limits.equalities, np.abs(slack), -slack)
+            expected = np.max(excess / row_lengths(limits.rows).clip(1e-300))
+            program = QuadraticProgram(ones, 0 * ones, limits.rows, slack, limits.equalities)
             try:
-                point = point + qp.solve(program, size, np.ones(size), expected, backend)[0]
+                step = frame.outward(qp.solve(program, len(point), ones, expected, backend)[0])
             except qp.Unsolved:
-                return None
-        return None
-
-    def _distance(self, point: Array) -> float:
-        lengths = row_lengths(self.matrix)
-        return float(np.max(self.excess(point) / np.where(lengths > 0, lengths, 1.0)))
-
-    def least_violation(self, point: Array, backend: Backend) -> Array:
-        """The point within the bounds at which the largest excess is least."""
-        point, size = np.clip(point, self.lower, self.upper), len(point)
-        identity = sp.eye_array(size, format="csr")
-        above, below = (np.flatnonzero(np.isfinite(b)) for b in (self.upper, self.lower))
-        both = sp.csr_array(self.matrix)
-        both = join([both, -both[: self.equalities]], axis=0)
-        rows = join([both, identity[above], -identity[below]], axis=0)
-        limits = np.concatenate(
-            [self.right, -self.right[: self.equalities], self.upper[above], -self.lower[below]]
-        )
-        worst, expected = self.excess(point).max(), self._distance(point)
-        level = -1.0 * (np.arange(len(limits)) < both.shape[0])
-        # The slight pull toward the point picks one of the minimisers.
-        pull = np.append(np.full(size, 1e-9 * worst / expected**2), 0.0)
-        floor = np.append(np.zeros(size), -1.0)
-        program = QuadraticProgram(
-            pull,
-            -floor,
-            join([join([rows, level[:, None]], axis=1), floor[None]], axis=0),
-            np.append(limits - rows @ point, 0.0),
-        )
-        units = np.append(np.ones(size), worst / expected)
-        step = qp.solve(program, size, units, expected, backend)[0][:size]
-        return np.asarray(np.clip(point + step, self.lower, self.upper))
+                break
+            point = inside = self._snapped(point + step, step, frame)
+        return None if self.broken(inside).any() else inside

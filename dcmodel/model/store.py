@@ -8,6 +8,7 @@ from scipy.optimize import nnls
 
 from dcmodel.arrays import Array, length
 from dcmodel.model.delta import Cuts
+from dcmodel.model.frame import PLAIN, Frame
 from dcmodel.oracle.function import Sample
 
 EVIDENCE_ENTRIES = 5_000_000
@@ -30,6 +31,10 @@ class Element:
     idle: int = 0
     """For how many steps that has been zero."""
 
+    def reach(self, centre: Array) -> float:
+        """The distance in the user's variables, which that in a frame never falls short of."""
+        return max((length(s.point - centre) for s, _ in _sources(self)), default=self.distance)
+
 
 def default_capacity(size: int) -> int:
     """Room for the n + 1 cuts that meet at a vertex, and as many again, as memory allows."""
@@ -37,10 +42,13 @@ def default_capacity(size: int) -> int:
 
 
 class Store:
-    """The elements, of which the first is always the centre's."""
+    """The elements, of which the first is always the centre's.
 
-    def __init__(self, centre: Sample, capacity: int) -> None:
-        self.centre, self.capacity = centre, capacity
+    They are in the user's variables. Distances, cuts and steps are in ``frame``.
+    """
+
+    def __init__(self, centre: Sample, capacity: int, frame: Frame = PLAIN) -> None:
+        self.centre, self.capacity, self.frame = centre, capacity, frame
         self.elements = [_element(centre, 0.0, 0.0)]
         self._ceiling = centre.value
 
@@ -54,7 +62,20 @@ class Store:
 
     def cuts(self) -> tuple[Cuts, Cuts]:
         """The pieces of Δ⁺ and of Δ⁻."""
-        return _cuts(self.plus), _cuts(self.minus)
+        return self._cuts(self.plus), self._cuts(self.minus)
+
+    def _cuts(self, elements: list[Element]) -> Cuts:
+        slopes = self.frame.slopes(np.array([element.gradient for element in elements]))
+        return Cuts(slopes, np.array([element.error for element in elements]))
+
+    def distance(self, sample: Sample, ball: Frame | None = None) -> float:
+        return length((ball or self.frame).inward(sample.point - self.centre.point))
+
+    def reframe(self, frame: Frame) -> None:
+        """An aggregate that has lost its points has no distance in another frame, so it goes."""
+        self.frame, self.elements = frame, [e for e in self.elements if _sources(e)]
+        for element in self.elements:
+            element.distance = self._spread(_sources(element), 0.0)
 
     def _plus_then_rest(self) -> list[Element]:
         return self.plus + [element for element in self.elements if element.error < 0]
@@ -67,7 +88,7 @@ class Store:
         these are the cuts of I₊ unchanged.
         """
         elements = self._plus_then_rest()
-        slopes, errors = _cuts(elements)
+        slopes, errors = self._cuts(elements)
         squares = np.array([element.distance for element in elements]) ** 2
         bend = np.max(-errors / np.where(squares > 0, squares, np.inf), initial=0.0)
         return Cuts(slopes, np.maximum(np.abs(errors), bend * squares))
@@ -79,7 +100,7 @@ class Store:
 
     def insert(self, sample: Sample, error: float) -> None:
         self._shrink(self.capacity - 1)
-        self.elements.append(_element(sample, error, length(sample.point - self.centre.point)))
+        self.elements.append(_element(sample, error, self.distance(sample)))
 
     def note_use(self, weights: Array, k: int | None) -> None:
         """Record the multipliers of the cuts, and the row of I₋, that gave the latest step."""
@@ -98,10 +119,12 @@ class Store:
         for element in self.elements:
             if element.sample is not None:
                 element.error = self.error_of(element.sample)
-                element.distance = length(element.sample.point - centre.point)
+                element.distance = self.distance(element.sample)
             else:
                 element.error += centre.value - previous.value - element.gradient @ step
-                element.distance = self._spread(element.sources, element.distance + length(step))
+                element.distance = self._spread(
+                    element.sources, element.distance + self.distance(previous)
+                )
             if abs(element.error) <= phi:
                 element.error = 0.0
             # (3.6), which bounds the subgradients in I₋. An aggregate has no value to test.
@@ -121,16 +144,16 @@ class Store:
 
     def drop_above(self, step: Array, level: float) -> None:
         """Delete the cuts of I₊ that lie above a level at a step."""
-        centre, *others = self.elements
+        (centre, *others), step = self.elements, self.frame.outward(step)
         kept = [e for e in others if e.error < 0 or e.gradient @ step - e.error <= level]
         self.elements = [centre, *kept]
 
-    def evidence(self, radius: float) -> list[Sample]:
+    def evidence(self, radius: float, ball: Frame | None = None) -> list[Sample]:
         """The real samples within a radius of the centre, those behind aggregates included."""
         samples: dict[int, Sample] = {}
         for element in self.elements:
             for sample, _ in _sources(element):
-                if length(sample.point - self.centre.point) <= radius:
+                if self.distance(sample, ball) <= radius:
                     samples[id(sample)] = sample
         return list(samples.values())
 
@@ -160,7 +183,7 @@ class Store:
         return Element(None, gradient, error, distance, sources, total)
 
     def _spread(self, sources: Iterable[tuple[Sample, float]], bound: float) -> float:
-        return max((length(s.point - self.centre.point) for s, _ in sources), default=bound)
+        return max((self.distance(s) for s, _ in sources), default=bound)
 
 
 def _element(sample: Sample, error: float, distance: float) -> Element:
@@ -169,10 +192,6 @@ def _element(sample: Sample, error: float, distance: float) -> Element:
 
 def _sources(element: Element) -> tuple[tuple[Sample, float], ...]:
     return element.sources if element.sample is None else ((element.sample, 1.0),)
-
-
-def _cuts(elements: list[Element]) -> Cuts:
-    return Cuts(np.array([e.gradient for e in elements]), np.array([e.error for e in elements]))
 
 
 def _reduced(sources: list[tuple[Sample, float]]) -> tuple[tuple[Sample, float], ...]:

@@ -21,7 +21,7 @@ class Subproblem:
         self._model, self.cuts = model, cuts
         size, p = model.size, 1.0 if k is None else model.p
         self.epigraph = None
-        cost, units = np.zeros(size), np.ones(size) * model.units
+        cost, units = np.zeros(size), np.ones(size)
         blocks: list[tuple[Matrix, Array]] = []
         self.constant, cones = 0.0, np.zeros(0, dtype=np.intp)
         if model.branches is not None:

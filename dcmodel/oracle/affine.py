@@ -41,21 +41,3 @@ def coefficients(tape: Tape, blank: Array, positions: Indices) -> tuple[sp.csr_a
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
     return matrix, work[positions]
-
-
-def column_sizes(tape: Tape, blank: Array) -> Array:
-    """For each variable, its largest coefficient where it first meets something that is not affine.
-
-    These change with the variable's unit and with nothing else, such as the point.
-    """
-    work, affine = blank.copy(), affine_entries(tape)
-    sizes = np.zeros(len(work))
-    slopes = [step.forward(work)[0] if _is_affine(step) else None for step in tape.steps]
-    for step, slope in zip(tape.steps[::-1], slopes[::-1], strict=True):
-        entries = None if slope is None else step.entries(slope)
-        for rows, columns in step.pattern():
-            factors = 1.0 if entries is None else np.abs(next(entries))
-            np.maximum.at(
-                sizes, columns, factors * np.where(affine[rows], sizes[rows], slope is None)
-            )
-    return sizes[: tape.size]

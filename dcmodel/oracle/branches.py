@@ -18,6 +18,12 @@ LARGEST, NORM = KINDS = (Largest(), Norm())
 """In the order in which their constraints enter a subproblem: the linear ones first."""
 
 
+def distance_to_tie(gaps: Array, slopes: Array, blur: Any) -> Array:
+    """How far x must move to close each gap, beyond what rounding may cause. All ties use this."""
+    gaps = np.maximum(gaps - blur, 0.0)
+    return np.divide(gaps, slopes, out=np.where(gaps == 0, 0.0, np.inf), where=slopes > 0)
+
+
 @dataclass(frozen=True, eq=False)
 class BranchModel(Nodes):
     """A monotone circuit of convex and concave nodes that models f(y + d) - f(y).
@@ -41,10 +47,10 @@ class BranchModel(Nodes):
     ids: Indices
     """Increasing numbers that name the same branches at every point."""
     depth: int
-    units: Array
-    """The natural length of a step in each variable."""
     reach: float
     """A node that is not polyhedral is linearised unless its kink is within this distance."""
+    blur: Array | float = 0.0
+    """The gap of each row that rounding alone may cause."""
 
     @cached_property
     def kinds(self) -> list[tuple[Kind, Mask]]:
@@ -117,12 +123,8 @@ class BranchModel(Nodes):
 
     @cached_property
     def tangents(self) -> Array:
-        """Each row's gradient, with inner kinks on their active branches, seen through `sketch`.
-
-        It is taken in ``units``. They are at most 1, so distances err on the long side.
-        """
-        directions = self.units[:, None] * sketch(len(self.root_slope))
-        direct = tangents = np.asarray(self.slopes @ directions)
+        """Each row's gradient, with inner kinks on their active branches, seen through `sketch`."""
+        direct = tangents = np.asarray(self.slopes @ sketch(len(self.root_slope)))
         for _ in range(self.depth - 1):
             tangents = direct + self.links @ self.per_node(self.active[:, None] * tangents)
         return tangents
@@ -132,7 +134,7 @@ class BranchModel(Nodes):
         """How far each row is from its kink: the gap over the difference in slope."""
         blank = np.zeros((2, len(self.owner)))
         gaps, slopes = self._by_kind(lambda k, own: k.separation(self, own, self.tangents), blank)
-        distances = np.divide(gaps, slopes, out=np.where(gaps > 0, np.inf, 0.0), where=slopes > 0)
+        distances = distance_to_tie(gaps, slopes, self.blur)
         return np.where(self.shared[self.owner], np.inf, distances)
 
     def favoured(self, weights: Array) -> Mask:
@@ -163,6 +165,12 @@ class BranchModel(Nodes):
         held, partners = self._by_kind(lambda k, own: k.held(self, own & carrying, weights), blank)
         return np.flatnonzero(held), partners[np.flatnonzero(held)]
 
+    def room(self, weights: Array, free: Mask) -> tuple[Array, Indices]:
+        """How far the weights of the free rows may move, and the partner of each."""
+        blank = np.zeros((2, len(weights)))
+        room, partners = self._by_kind(lambda k, own: k.room(self, own & free, weights), blank)
+        return room, partners.astype(np.intp)
+
     def carried(self, ids: Indices, weights: Array) -> Array:
         """Weights found at another point, on this model's convex nodes."""
         if not len(ids):
@@ -183,11 +191,11 @@ class BranchModel(Nodes):
         offsets = direct = values - self.slopes @ step
         for _ in range(self.depth - 1):
             offsets = direct - self.links @ (attained - self.per_node(self.active * offsets))
-        return self.shifted(offsets)
+        return self.altered(offsets=offsets)
 
-    def shifted(self, offsets: Array) -> BranchModel:
-        """The same model with other offsets. It keeps this one's view of which kinks are near."""
-        model = replace(self, offsets=offsets)
+    def altered(self, **changes: Any) -> BranchModel:
+        """The model with other fields. It keeps this one's view of which kinks are near."""
+        model = replace(self, **changes)
         model.__dict__.update(
             (name, getattr(self, name)) for name in ("tangents", "rivals", "distances")
         )

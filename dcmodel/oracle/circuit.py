@@ -1,16 +1,19 @@
 """Building the branch model and the curvature of a tape at a point."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from dcmodel.arrays import ROUNDING, Array, Indices, Mask, Matrix, assemble
+from dcmodel.atoms.elementwise import SQUARE
 from dcmodel.oracle import memory
 from dcmodel.oracle.branches import KINDS, BranchModel
+from dcmodel.oracle.influence import magnitudes
 from dcmodel.oracle.jacobian import LocalJacobian, entry_counts, reader_counts
 from dcmodel.oracle.kink_steps import KinkStep
-from dcmodel.oracle.smooth_steps import BlackBox
+from dcmodel.oracle.smooth_steps import BlackBox, Elementwise
 from dcmodel.oracle.tape import Sweep, Tape
 
 SMALL = 20_000
@@ -29,6 +32,17 @@ def _concatenate(parts: list[Array], dtype: type = np.intp) -> Array:
 def _ranges(starts: Indices, sizes: Indices) -> Indices:
     """The concatenation of ``arange(start, start + size)``."""
     return np.repeat(starts - (np.cumsum(sizes) - sizes), sizes) + np.arange(sizes.sum())
+
+
+class Curvature(NamedTuple):
+    """The Hessian J'SJ, where S holds the second derivatives of single atoms."""
+
+    jacobian: sp.csr_array
+    inner: sp.csr_array
+    entries: Indices
+    """The entries of the work vector whose gradients J holds."""
+    squared: Mask
+    """Those among them that are squared, and so keep their curvature however far they move."""
 
 
 class Circuit:
@@ -94,7 +108,10 @@ class Circuit:
 
     def row_values(self, sweep: Sweep, ids: Indices) -> Array:
         """The values of the branch model's rows."""
-        return np.asarray(self._row_signs(ids) * sweep.work[self._positions[ids % self._rows]])
+        return np.asarray(self._row_signs(ids) * sweep.work[self.row_positions(ids)])
+
+    def row_positions(self, ids: Indices) -> Indices:
+        return self._positions[ids % self._rows]
 
     @property
     def _rows(self) -> int:
@@ -103,7 +120,7 @@ class Circuit:
     def _row_signs(self, ids: Indices) -> Array:
         return np.where(ids >= self._rows, -1.0, 1.0) * self._signs[ids % self._rows]
 
-    def branch_model(self, sweep: Sweep, units: Array, reach: float) -> BranchModel:
+    def branch_model(self, sweep: Sweep, reach: float) -> BranchModel:
         n, kinks = self.tape.size, len(self.outputs)
         jacobian = self._to_kinks.rows(sweep.slopes, self._entries)
         columns = self._column_of[jacobian.indices]
@@ -164,7 +181,6 @@ class Circuit:
             shared=self._is_shared[kink],
             ids=ids,
             depth=depth,
-            units=units,
             reach=reach,
         )
 
@@ -184,13 +200,25 @@ class Circuit:
         offsets = np.where(ids >= self._rows, -values[rows], values[rows])
         return {"offsets": offsets, "active": np.nan_to_num(active[rows])}
 
+    def _seeds(self, model: BranchModel, weights: Array) -> Array:
+        shares = weights * model.flows(weights)[model.owner] * ~model.shared[model.owner]
+        seeds = np.zeros(len(self.tape.template))
+        np.add.at(seeds, self.row_positions(model.ids), shares * self._row_signs(model.ids))
+        seeds[self.tape.outputs[0]] += 1.0
+        return seeds
+
+    def gross_slope(self, sweep: Sweep, model: BranchModel, weights: Array) -> Array:
+        """The weighted gradient if nothing cancelled, which sets its rounding error.
+
+        The two sides of one abs cancel exactly, however heavy it is.
+        """
+        seeds = np.abs(self._seeds(model, weights))
+        gross = magnitudes(self.tape, sweep.slopes, seeds, kinks=False)[: self.tape.size]
+        return np.nan_to_num(gross, posinf=0.0)
+
     def adjoint(self, sweep: Sweep, model: BranchModel, weights: Array) -> Array:
         """The derivative of the weighted branches with respect to the whole work vector."""
-        shares = weights * model.flows(weights)[model.owner] * ~model.shared[model.owner]
-        adjoint = np.zeros(len(sweep.work))
-        positions = self._positions[model.ids % self._rows]
-        np.add.at(adjoint, positions, shares * self._row_signs(model.ids))
-        adjoint[self.tape.outputs[0]] += 1.0
+        adjoint = self._seeds(model, weights)
         for i in self._live[::-1]:
             if not isinstance(self.tape.steps[i], KinkStep):
                 self.tape.steps[i].pull(sweep.slopes[i], adjoint, guarded=True)
@@ -202,18 +230,20 @@ class Circuit:
         terminal[self._shared] = True
         return LocalJacobian(self.tape.steps, self._live, terminal, np.zeros(0, dtype=np.intp))
 
-    def curvature(
-        self, sweep: Sweep, model: BranchModel, weights: Array
-    ) -> tuple[sp.csr_array, sp.csr_array] | None:
-        """J and S such that J'SJ is the Hessian of the weighted branches, or None if it is 0.
+    @cached_property
+    def _squared(self) -> Indices:
+        squares = [s for s in self.tape.steps if isinstance(s, Elementwise) and s.atom is SQUARE]
+        return _concatenate([step.sources[0].positions for step in squares])
 
-        S holds the second derivatives of single atoms. Changes of shared entries are left out.
-        """
+    def curvature(self, sweep: Sweep, model: BranchModel, weights: Array) -> Curvature | None:
+        """The Hessian of the weighted branches, or None if it is 0. Shared entries stay put."""
         if not any(self.tape.steps[i].curved for i in self._live):
             return None
         adjoint = self.adjoint(sweep, model, weights)
         exact = model.ids[model.conic] % self._rows
         adjoint[self.outputs[self._owners[exact]]] = 0.0
+        if sweep.held is not None:
+            adjoint[sweep.held] = 0.0
         parts = [p for i in self._live for p in self.tape.steps[i].curvature(sweep.work, adjoint)]
         rows, columns, values = (np.concatenate(part) for part in zip(*parts, strict=True))
         kept = np.isfinite(values) & (values != 0)
@@ -222,7 +252,9 @@ class Circuit:
         entries, index = np.unique(np.concatenate([rows[kept], columns[kept]]), return_inverse=True)
         rows, columns = np.split(index, 2)
         inner = assemble((rows, columns, values[kept]), (len(entries), len(entries)), sparse=True)
-        return self.jacobian(sweep, entries), inner
+        return Curvature(
+            self.jacobian(sweep, entries), inner, entries, np.isin(entries, self._squared)
+        )
 
     def jacobian(self, sweep: Sweep, positions: Indices) -> sp.csr_array:
         """The gradients of some entries, apart from what they owe to shared entries."""

@@ -10,17 +10,20 @@ from typing import Any
 
 import numpy as np
 
-from dcmodel.arrays import ROUNDING, Array, Indices, length
+from dcmodel.arrays import ROUNDING, Array, Indices, Mask, Matrix, length
 from dcmodel.expressions.expression import Expression
 from dcmodel.expressions.leaves import Variable
 from dcmodel.oracle import affine, hazards
 from dcmodel.oracle.branches import BranchModel
-from dcmodel.oracle.circuit import Circuit
+from dcmodel.oracle.circuit import Circuit, Curvature
+from dcmodel.oracle.hazards import Hazards
+from dcmodel.oracle.influence import Influence, influences, rounding_errors, saturated
 from dcmodel.oracle.kink_steps import Select
 from dcmodel.oracle.smooth_steps import BlackBox
 from dcmodel.oracle.tape import Sweep, Tape
 
-UNEVEN = 50.0
+BLUR = 4.0
+"""A difference of at most this many likely rounding errors means nothing."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,14 +58,17 @@ class Sample:
 class Program:
     """A tape and its structure, which are built once and serve every solve.
 
-    It pickles as its graph, and compiles again on first use.
+    The first root is the function. Under a penalty, the objective and the constraints' residuals
+    follow, and ``equal`` marks the equalities. It pickles as its graph, and compiles on first use.
     """
 
-    def __init__(self, roots: Sequence[Expression], variables: Sequence[Variable]) -> None:
-        self.roots, self.variables = roots, variables
+    def __init__(
+        self, roots: Sequence[Expression], variables: Sequence[Variable], equal: Any = None
+    ) -> None:
+        self.roots, self.variables, self.equal = roots, variables, equal
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Program, (self.roots, self.variables)
+        return Program, (self.roots, self.variables, self.equal)
 
     @cached_property
     def tape(self) -> Tape:
@@ -71,6 +77,10 @@ class Program:
     @cached_property
     def circuit(self) -> Circuit:
         return Circuit(self.tape)
+
+    @cached_property
+    def affine_entries(self) -> Mask:
+        return affine.affine_entries(self.tape)
 
     @cached_property
     def externals(self) -> int:
@@ -90,19 +100,6 @@ class Function:
         self.external = program.externals > 0
         self.opaque = self.external or program.switches
         """Whether f may have kinks that the branch model does not show."""
-
-    @cached_property
-    def units(self) -> Array:
-        """The natural length of a step in each variable, relative to the others.
-
-        They are all 1 unless the model's own coefficients show that the variables differ widely.
-        """
-        sizes = affine.column_sizes(self.program.tape, self.blank)
-        known = np.isfinite(sizes) & (sizes > 0)
-        if not known.any() or sizes[known].max() <= UNEVEN * sizes[known].min():
-            return np.ones(self.size)
-        sizes = np.where(known, sizes, np.median(sizes[known]))
-        return np.asarray(np.maximum(sizes.min() / sizes, 1e-12))
 
     def sample(self, point: Array, generic: bool = False) -> Sample:
         tape = self.program.tape
@@ -126,12 +123,43 @@ class Function:
         )
 
     def branch_model(self, sample: Sample, reach: float) -> BranchModel:
-        return self.program.circuit.branch_model(_sweep(sample), self.units, reach)
+        return self.program.circuit.branch_model(_sweep(sample), reach)
+
+    def blur(self, sample: Sample) -> Array:
+        """By how much rounding may have changed each entry of the work vector."""
+        return BLUR * rounding_errors(self.program.tape, _sweep(sample))
+
+    def gross_slope(self, sample: Sample, model: BranchModel, weights: Array) -> Array:
+        return self.program.circuit.gross_slope(_sweep(sample), model, weights)
+
+    def weighted_gradient(self, sample: Sample, model: BranchModel, weights: Array) -> Array:
+        return self.program.circuit.adjoint(_sweep(sample), model, weights)[: self.size]
+
+    def gradients(self, sample: Sample, entries: Indices) -> Matrix:
+        return self.program.circuit.jacobian(_sweep(sample), entries)
+
+    def influences(self, sample: Sample, root: int = 0) -> tuple[Influence, Influence]:
+        return influences(self.program.tape, _sweep(sample), self.program.affine_entries, root)
+
+    def saturated(self, sample: Sample) -> Mask:
+        return saturated(self.program.tape, _sweep(sample))
+
+    def holding(self, sample: Sample, entries: Indices) -> Sample:
+        """The sample with these entries of the work vector treated as constants."""
+        tape, slopes = self.program.tape, list(_sweep(sample).slopes)
+        held = np.bincount(entries, minlength=len(self.blank)) > 0
+        for i, step in enumerate(tape.steps):
+            if (own := held[step.out]).any():
+                slopes[i] = [None if s is None else np.where(own, 0.0, s) for s in slopes[i]]
+        sweep = replace(_sweep(sample), slopes=slopes, held=entries)
+        adjoint = tape.reverse(sweep)
+        gradient, noise = adjoint[: self.size].copy(), _noise(adjoint, sweep.work)
+        return replace(sample, gradient=gradient, noise=noise, trusted=False, sweep=sweep)
 
     def row_values(self, sample: Sample, ids: Indices) -> Array:
         return self.program.circuit.row_values(_sweep(sample), ids)
 
-    def curvature(self, sample: Sample, model: BranchModel, weights: Array) -> Any:
+    def curvature(self, sample: Sample, model: BranchModel, weights: Array) -> Curvature | None:
         return self.program.circuit.curvature(_sweep(sample), model, weights)
 
     def secant(
@@ -144,13 +172,13 @@ class Function:
         adjoint = self.program.circuit.adjoint(_sweep(sample), model, weights)
         return [adjoint[positions] for positions in self.program.tape.outputs[1:]]
 
-    def output_slopes(self, sample: Sample, units: Array | float = 1.0) -> list[Array]:
+    def output_slopes(self, sample: Sample, directions: Array) -> list[Array]:
         """The length of the gradient of each entry of `Sample.outputs`."""
-        slopes = hazards.entry_slopes(self.program.tape, _sweep(sample), units)
+        slopes = hazards.entry_slopes(self.program.tape, _sweep(sample), directions)
         return [slopes[positions] for positions in self.program.tape.outputs[1:]]
 
-    def hazards(self, sample: Sample, radius: float) -> hazards.Hazards:
-        return hazards.hazards(self.program.tape, _sweep(sample), radius)
+    def hazards(self, sample: Sample, radius: float, directions: Array) -> Hazards:
+        return hazards.hazards(self.program.tape, _sweep(sample), radius, directions)
 
     def outside_domain(self, sample: Sample) -> str:
         if np.isfinite(sample.value):

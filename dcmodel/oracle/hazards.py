@@ -1,34 +1,50 @@
 """Finding the terms that make f something other than Lipschitz near a point, and naming them."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from dcmodel.arrays import ROUNDING, Array, Mask, row_lengths, sketch
+from dcmodel.arrays import ROUNDING, Array, Indices, Mask, row_lengths
 from dcmodel.expressions.atom import Formula
 from dcmodel.expressions.printing import describe
+from dcmodel.oracle.influence import magnitudes
 from dcmodel.oracle.kink_steps import Compare, Logic, Select
-from dcmodel.oracle.smooth_steps import BlackBox, Elementwise, Product, Slopes, TapeStep
+from dcmodel.oracle.smooth_steps import BlackBox, Elementwise, Slopes, TapeStep
 from dcmodel.oracle.tape import Sweep, Tape
 
+LEAST_POWER = 0.01
+"""A term at most this power of its argument, near 0, vanishes with it."""
 AGREEMENT = 4.0
 """The sides of a where agree if they differ by at most this many radii times their slopes."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
+class Hazard:
+    """A term that jumps or has an unbounded slope near a point. f itself may still be sound."""
+
+    sentence: str
+    variables: Mask
+    """Those on which it depends."""
+
+
+@dataclass(frozen=True, eq=False)
 class Hazards:
     """What lies within a radius of a point."""
 
     flip: bool = False
     """Whether a where changes sides."""
-    singular: str = ""
-    """A sentence that names a term with a jump or an unbounded slope, if there is one."""
+    suspects: Sequence[Hazard] = ()
+    cusps: Indices = field(default_factory=lambda: np.arange(0))
+    """The entries at a pole whose slope makes f rise on every side, as that of sqrt does."""
+    arguments: Indices = field(default_factory=lambda: np.arange(0))
+    """The entries that put those at their poles."""
 
 
-def entry_slopes(tape: Tape, sweep: Sweep, units: Array | float = 1.0) -> Array:
-    """The length of every entry's gradient, with x in the given units, as `sketch` measures it."""
-    tangents = np.zeros((sketch(tape.size).shape[1], len(sweep.work)))
-    tangents[:, : tape.size] = sketch(tape.size).T * units
+def entry_slopes(tape: Tape, sweep: Sweep, directions: Array) -> Array:
+    """The length of every entry's gradient, seen along the columns of ``directions``."""
+    tangents = np.zeros((directions.shape[1], len(sweep.work)))
+    tangents[:, : tape.size] = directions.T
     for tangent in tangents:
         for step, slopes in zip(tape.steps, sweep.slopes, strict=True):
             step.push(slopes, tangent)
@@ -42,34 +58,33 @@ def _reads(step: TapeStep, slopes: Slopes) -> Slopes:
     return [None if slope is None else abs(slope) for slope in slopes]
 
 
-def _dependence(tape: Tape, sweep: Sweep) -> tuple[Mask, Mask]:
-    """The entries that depend on x, and those on which f depends, through the chosen branches."""
-    reads = [_reads(*pair) for pair in zip(tape.steps, sweep.slopes, strict=True)]
-    moved, used = np.zeros((2, len(sweep.work)))
-    moved[: tape.size] = used[tape.outputs[0]] = 1.0
-    for step, slopes in zip(tape.steps, reads, strict=True):
-        step.push(slopes, moved)
-    for step, slopes in zip(tape.steps[::-1], reads[::-1], strict=True):
-        if isinstance(step, Product):
-            step.sources[0].add(used, used[step.out] @ slopes[0])
-        else:
-            step.pull(slopes, used, guarded=True)
-    return moved != 0, used != 0
-
-
-def hazards(tape: Tape, sweep: Sweep, radius: float) -> Hazards:
+def hazards(tape: Tape, sweep: Sweep, radius: float, directions: Array) -> Hazards:
     if not any(isinstance(step, Select) or _pole(step) for step in tape.steps):
         return Hazards()
-    work, slopes = sweep.work, entry_slopes(tape, sweep)
-    moved, used = _dependence(tape, sweep)
-    truth, flip = work.copy(), False
-    for step in tape.steps:
+    work, slopes = sweep.work, entry_slopes(tape, sweep, directions)
+    reads = [_reads(*pair) for pair in zip(tape.steps, sweep.slopes, strict=True)]
+
+    def beneath(entries: Indices) -> Mask:
+        """The entries on which these depend, through the chosen branches."""
+        return magnitudes(tape, reads, np.bincount(entries, minlength=len(work)) * 1.0) != 0
+
+    moved, used = 1.0 * (np.arange(len(work)) < tape.size), beneath(tape.outputs[0])
+    for step, read in zip(tape.steps, reads, strict=True):
+        step.push(read, moved)
+    truth, flip, suspects, cusps, arguments = work.copy(), False, [], [np.arange(0)], [np.arange(0)]
+    for step, own in zip(tape.steps, sweep.slopes, strict=True):
         found, fault = np.zeros(0, dtype=bool), ""
         if pole := _pole(step):
             source = step.sources[pole[0]]
             near = pole[1](*step.read(work)) <= radius * source.read(slopes)
             found = near & (source.read(moved) != 0) & used[step.out]
             fault = "has an unbounded slope"
+            if found.any():
+                # Where the term vanishes with its argument, f is least there if it rises with it.
+                small = np.abs(work[step.out]) <= np.abs(source.read(work)) ** LEAST_POWER
+                rising = (tape.reverse(sweep)[step.out] >= 0) & (own[pole[0]] >= 0)
+                cusps.append(step.out.start + np.flatnonzero(found & small & rising))
+                arguments.append(source.positions[found & small & rising])
         elif isinstance(step, Compare):
             (left, right), rates = step.read(work), sum(step.read(slopes))
             near = (np.abs(left - right) <= radius * rates) & np.logical_or(*step.read(moved))
@@ -83,9 +98,14 @@ def hazards(tape: Tape, sweep: Sweep, radius: float) -> Hazards:
             found, fault = flips & ~(np.abs(first - second) <= allowed), "jumps"
             flip = flip or bool(flips.any())
         if found.any():
-            term = describe(tape.term_at(step.out.start + int(np.argmax(found))))
-            return Hazards(flip, f"f is not Lipschitz here: the term {term} {fault}.")
-    return Hazards(flip)
+            entries = step.out.start + np.flatnonzero(found)
+            sentence = (
+                f"f is not Lipschitz here: the term {describe(tape.term_at(entries[0]))} {fault}."
+            )
+            # The chosen side of a where may be a constant, while its condition reads anything.
+            variables = beneath(entries)[: tape.size] | isinstance(step, Select)
+            suspects.append(Hazard(sentence, variables))
+    return Hazards(flip, suspects, np.concatenate(cusps), np.concatenate(arguments))
 
 
 def _pole(step: TapeStep) -> tuple[int, Formula] | None:

@@ -46,6 +46,13 @@ class Largest(Kind):
         partners = nodes.best_rows(shared * 1.0)[nodes.owner]
         return shared & (partners != np.arange(len(own))), partners
 
+    def room(self, nodes: Nodes, own: Mask, weights: Array) -> tuple[Array, Indices]:
+        room = own * np.where(
+            nodes.count[nodes.owner] > 1, np.minimum(weights, 1 - weights), weights
+        )
+        partners = nodes.best_rows(room)[nodes.owner]
+        return room * (partners != np.arange(len(own))), partners
+
     def state(self, nodes: Nodes, working: Mask, choice: Array) -> Statement:
         # A maximum of two rows is its active row plus t >= 0, which halves the dense rows. The
         # sum of the k largest rows is the least k t + sum(s) with s >= 0 and s >= row - t.

@@ -103,6 +103,10 @@ class Kind(ABC):
         """The rows that these multipliers hold level with a partner, or at 0 if it is the row."""
 
     @abstractmethod
+    def room(self, nodes: Nodes, own: Mask, weights: Array) -> tuple[Array, Indices]:
+        """How far each weight may move either way, with its partner's moving against it."""
+
+    @abstractmethod
     def state(self, nodes: Nodes, working: Mask, choice: Array) -> Statement:
         """The working rows as constraints of a subproblem."""
 

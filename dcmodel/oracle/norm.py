@@ -34,6 +34,9 @@ class Norm(Kind):
     def held(self, nodes: Nodes, own: Mask, weights: Array) -> tuple[Mask, Indices]:
         return own & (nodes.per_node(weights**2) < INSIDE)[nodes.owner], np.arange(len(own))
 
+    def room(self, nodes: Nodes, own: Mask, weights: Array) -> tuple[Array, Indices]:
+        return own * np.maximum(1 - _lengths(nodes, own, weights), 0.0), np.arange(len(own))
+
     def state(self, nodes: Nodes, working: Mask, choice: Array) -> Statement:
         # One cone for each node: its t at the head, and then its rows.
         rows = np.flatnonzero(working)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dcmodel.arrays import Array, generic_direction
+from dcmodel.arrays import Array, Indices, generic_direction
 from dcmodel.errors import InvalidValue
 from dcmodel.expressions.expression import Expression
 from dcmodel.expressions.leaves import Parameter, Variable
@@ -22,6 +22,8 @@ class Sweep:
     work: Array
     slopes: list[Slopes]
     tied: bool
+    held: Indices | None = None
+    """Entries at a pole that are treated as constants."""
 
 
 class Tape:

@@ -145,7 +145,10 @@ def _minimised(result: Result, bundle: Bundle) -> tuple[Function, str]:
     if not len(origin_of(result).weights):
         return function, name
     # A solve that ends while it looks for a feasible point is minimising the violation alone.
-    candidates = ((function, f"{name} + penalty"), (instance.violation(), "largest violation"))
+    candidates = (
+        (function, f"{name} + penalty"),
+        (instance.violation(origin_of(result).units), "largest violation"),
+    )
     with np.errstate(all="ignore"):
         return min(
             candidates, key=lambda c: abs(c[0].sample(bundle.center).value - bundle.values[0])

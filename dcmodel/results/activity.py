@@ -11,8 +11,9 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
-from dcmodel.arrays import ROUNDING, Array, Mask, frozen, sketch
+from dcmodel.arrays import ROUNDING, Array, Mask, frozen, row_lengths
 from dcmodel.atoms.conditions import AND, LESS, LESS_EQUAL, NOT, OR, WHERE
 from dcmodel.display.notebook import as_html
 from dcmodel.display.text import as_text
@@ -27,6 +28,10 @@ from dcmodel.expressions.expression import Expression, args_of, op_of
 from dcmodel.expressions.graph import branching_of, topological, variables_of
 from dcmodel.expressions.leaves import Variable, key_of
 from dcmodel.expressions.printing import describe
+from dcmodel.model.frame import Frame
+from dcmodel.oracle.branches import distance_to_tie
+from dcmodel.oracle.function import BLUR
+from dcmodel.oracle.influence import rounding_errors
 from dcmodel.oracle.tape import Tape
 from dcmodel.results.active_records import Binding, Kink, binding_lines, kink_lines
 from dcmodel.syntax.constraints import as_constraints
@@ -126,6 +131,8 @@ class Site(NamedTuple):
     instance: Instance
     point: Array
     radius: float
+    ball: Frame
+    """The frame in which the radius is measured."""
 
     def activity(self, externals: bool) -> Activity:
         """Without ``externals``, whatever needs a call of the user's function is left out."""
@@ -150,10 +157,15 @@ class Site(NamedTuple):
 
     def _bounds(self) -> tuple[Binding, ...]:
         variables, found = self.instance.formulation.variables, []
-        for variable, value in zip(variables, split(variables, self.point), strict=True):
+        rates = row_lengths(self.ball.slopes(sp.eye_array(len(self.point), format="csr")))
+        parts = (split(variables, flat) for flat in (self.point, rates))
+        for variable, value, rate in zip(variables, *parts, strict=True):
             for relation, side in zip((">=", "<="), variable.bounds or (None, None), strict=True):
                 if side is not None:
-                    active = frozen(np.abs(value - side) <= self.radius)
+                    active = frozen(
+                        distance_to_tie(np.abs(value - side), rate, BLUR * ROUNDING * np.abs(value))
+                        <= self.radius
+                    )
                     never = frozen(np.zeros(variable.shape, dtype=bool))
                     found.append(Binding(Constraint(variable, relation, side), active, never))
         return tuple(found)
@@ -193,7 +205,7 @@ _CONDITIONS = (LESS, LESS_EQUAL, AND, OR, NOT)
 
 
 class _Jets:
-    """Expressions at the point. Along one added last axis lie a value and then its slopes."""
+    """Expressions at the point. Along one added last axis lie a value, its blur, and its slopes."""
 
     def __init__(self, site: Site, roots: Sequence[Expression]) -> None:
         roots = list({id(root): root for root in roots}.values())
@@ -203,8 +215,8 @@ class _Jets:
         tape = Tape(roots, site.instance.formulation.variables)
         sweep = tape.forward(tape.blank(site.instance.values), site.point)
         wanted, tangent = np.concatenate(tape.outputs), np.zeros(len(sweep.work))
-        columns = [sweep.work[wanted]]
-        for direction in sketch(tape.size).T:
+        columns = [sweep.work[wanted], BLUR * rounding_errors(tape, sweep)[wanted]]
+        for direction in site.ball.directions(tape.size).T:
             tangent[: tape.size] = direction
             for step, slopes in zip(tape.steps, sweep.slopes, strict=True):
                 step.push(slopes, tangent)
@@ -220,9 +232,9 @@ class _Jets:
 
     def _tied(self, first: Array, second: Array) -> Mask:
         difference = first - second
-        gap, slope = np.abs(difference[..., 0]), np.hypot.reduce(difference[..., 1:], -1, initial=0)
-        rounding = 8 * ROUNDING * np.minimum(np.abs(first[..., 0]), np.abs(second[..., 0]))
-        return np.asarray(gap <= self._radius * slope + rounding)
+        gap, slope = np.abs(difference[..., 0]), np.hypot.reduce(difference[..., 2:], -1, initial=0)
+        blur = np.abs(first[..., 1]) + np.abs(second[..., 1])
+        return np.asarray(distance_to_tie(gap, slope, blur) <= self._radius)
 
     def masks(self, term: Expression) -> tuple[Array, Array]:
         """`Kink.branches` and `Kink.tied`."""
@@ -234,7 +246,7 @@ class _Jets:
         op, jets = op_of(node), [self._of[id(arg)] for arg in args_of(node)]
         truth = op.evaluate(*(jet[..., 0] for jet in jets))
         if op in (LESS, LESS_EQUAL):
-            flips = self._tied(*jets) & np.subtract(*jets)[..., 1:].any(axis=-1)
+            flips = self._tied(*jets) & np.subtract(*jets)[..., 2:].any(axis=-1)
             truth = np.where(flips, 0.5, truth)
         return np.asarray(truth)[..., None]
 

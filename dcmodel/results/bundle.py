@@ -84,7 +84,7 @@ def bundle_of(elements: Sequence[Element], layout: Layout) -> Bundle:
         frozen([e.sample.value if e.sample else np.nan for e in elements]),
         frozen([element.gradient for element in elements]),
         frozen(errors),
-        frozen([element.distance for element in elements]),
+        frozen([element.reach(centre) for element in elements]),
         frozen(errors >= 0),
         frozen(errors <= 0),
         frozen([element.sample is None for element in elements]),

@@ -1,6 +1,7 @@
 """The DC piecewise-affine model, to evaluate, minimise and export."""
 
 import numbers
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from dcmodel.display.words import Summary, counted, number
 from dcmodel.errors import InvalidType, InvalidValue
 from dcmodel.inputs import real_array
 from dcmodel.model.delta import Cuts, Model
+from dcmodel.model.frame import PLAIN, Frame
 from dcmodel.model.minimiser import Minimiser
 from dcmodel.model.subproblem import Subproblem
 
@@ -31,7 +33,8 @@ class DCModel:
     array([-1.])
     """
 
-    _model: Model
+    _framed: Model
+    _frame: Frame
 
     def __init__(self, plus: Any, minus: Any, p: float = 0.5, gamma: float = 1.0) -> None:
         convex, concave = _cuts(plus, "plus"), _cuts(minus, "minus")
@@ -44,7 +47,13 @@ class DCModel:
             raise InvalidValue(f"p={p!r:.60} is out of range. Pass a number above 0 and up to 1.")
         if not isinstance(gamma, numbers.Real) or not 0 < gamma < np.inf:
             raise InvalidValue(f"gamma={gamma!r:.60} is out of range. Pass a number above 0.")
-        self._model = Model(convex, concave, float(p), float(gamma))
+        self._framed, self._frame = Model(convex, concave, float(p), float(gamma)), PLAIN
+
+    @cached_property
+    def _model(self) -> Model:
+        """In the user's variables."""
+        with np.errstate(all="ignore"):
+            return self._framed.unframed(self._frame)
 
     @property
     def plus(self) -> tuple[Array, Array]:
@@ -69,7 +78,7 @@ class DCModel:
     @property
     def metric(self) -> Any:
         """H, as an array, a sparse matrix or a linear operator, or None."""
-        metric = self._model.full_metric
+        metric = self._model.metric
         return None if metric is None else metric.public()
 
     def delta_plus(self, d: Any) -> float:
@@ -86,14 +95,16 @@ class DCModel:
 
     def minimize(self) -> Array:
         """The global minimiser of γΔp(d) + d'(I + γH)d / 2, within any linear constraints."""
-        model = self._model
+        model = self._framed
         try:
             with np.errstate(all="ignore"):
                 # No step is longer than this. The first answer then sets the scale of the second.
                 longest = row_lengths(model.whitened(model.minus.slopes)).max() * model.gamma**0.5
                 step = Minimiser(Backend(), 1e-3 * longest or 1.0).best(model)
                 again = Minimiser(Backend(), max(step.length, 1e-15 * longest) or 1.0).best(model)
-                return min(again, step, key=lambda found: found.objective).d.copy()
+                return self._frame.outward(
+                    min(again, step, key=lambda found: found.objective).d.copy()
+                )
         except Unsolved as error:
             raise InvalidValue(
                 "Clarabel could not solve this model's subproblems. Bring its numbers to similar "
@@ -130,9 +141,9 @@ class DCModel:
         return as_text(_summary(self._model))
 
 
-def published(model: Model) -> DCModel:
+def published(model: Model, frame: Frame) -> DCModel:
     public = DCModel.__new__(DCModel)
-    public._model = model
+    public._framed, public._frame = model, frame
     return public
 
 

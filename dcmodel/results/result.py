@@ -19,9 +19,10 @@ from dcmodel.display.text import as_text
 from dcmodel.display.words import Summary, assignments, counted, number
 from dcmodel.driver import multistart
 from dcmodel.driver.attempt import Outcome
-from dcmodel.driver.formulation import Instance
+from dcmodel.driver.formulation import Formulation, Instance
 from dcmodel.errors import InvalidType, TooLarge
 from dcmodel.expressions.convert import as_expression
+from dcmodel.model.frame import PLAIN, Frame
 from dcmodel.results.activity import Activity, Site, require_known
 from dcmodel.results.bundle import Bundle, bundle_of
 from dcmodel.results.dc_model import DCModel, published
@@ -41,6 +42,11 @@ class Origin(NamedTuple):
     weights: Array
     """The weights of the penalty in the function that the bundle describes."""
     feasible: bool
+    units: Array
+    """Those in the largest violation, if it describes that."""
+    frame: Frame
+    radius: float | None
+    farkas: Array | None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -77,6 +83,20 @@ class Result:
         """Whether the point is stationary, with a certificate."""
         return self.status is Status.stationary
 
+    @property
+    def farkas(self) -> tuple[Any, ...] | None:
+        """If linear constraints contradict each other, the proof: a multiplier for each entry.
+
+        With the signs of ``dual_value``, they add the constraints up to one that no point within
+        the bounds meets. Those of the innocent constraints are 0.
+        """
+        if (multipliers := self._origin.farkas) is None:
+            return None
+        instance = self._origin.instance
+        flat = np.zeros(len(instance.formulation.owners))
+        flat[instance.linear] = multipliers / np.abs(multipliers).max()
+        return tuple(_by_constraint(instance.formulation, flat))
+
     @cached_property
     def active(self) -> Activity:
         """Which branches of each kink are active or tied at the point, and which constraints.
@@ -93,11 +113,14 @@ class Result:
 
     def _site(self) -> Site:
         if self.certificate is not None:
-            return Site(self._origin.instance, self.x, self.certificate.radius)
+            ball = grounds_of(self.certificate).standard.ball
+            return Site(self._origin.instance, self.x, self.certificate.radius, ball)
+        if self._origin.radius:
+            return Site(self._origin.instance, self.x, self._origin.radius, self._origin.frame)
         # Where the point is 0 up to rounding, the start tells the size of x.
         start = self.history[0].x if self.history else None
         size = max(length(self.x), 0.0 if start is None else min(length(start), 1.0))
-        return Site(self._origin.instance, self.x, UNCERTIFIED_RADIUS * (size or 1.0))
+        return Site(self._origin.instance, self.x, UNCERTIFIED_RADIUS * (size or 1.0), PLAIN)
 
     def __getstate__(self) -> dict[str, Any]:
         """The fields, without what has been worked out from them."""
@@ -133,7 +156,7 @@ origin_of: Callable[[Result], Origin] = attrgetter("_origin")
 
 
 def result_of(instance: Instance, outcome: Outcome) -> Result:
-    model = None if outcome.model is None else published(outcome.model)
+    model = None if outcome.model is None else published(outcome.model, outcome.frame)
     return Result(
         frozen(outcome.point),
         float(outcome.value),
@@ -148,7 +171,15 @@ def result_of(instance: Instance, outcome: Outcome) -> Result:
         bundle_of(outcome.elements, instance.formulation.layout) if outcome.elements else None,
         model,
         (),
-        Origin(instance, outcome.weights, bool(outcome.feasible)),
+        Origin(
+            instance,
+            outcome.weights,
+            bool(outcome.feasible),
+            outcome.units,
+            outcome.frame,
+            outcome.radius,
+            outcome.stop.farkas,
+        ),
     )
 
 
@@ -158,12 +189,16 @@ def dual_values(result: Result) -> list[Any]:
     if result.certificate is None or not formulation.constraints:
         return [None] * len(formulation.constraints)
     grounds, flat = grounds_of(result.certificate), np.zeros(len(formulation.owners))
-    near = np.zeros(len(grounds.normals[0]), dtype=bool)
-    near[instance.region.at(result.x).near(result.certificate.radius)] = True
-    flat[instance.linear] = (grounds.normals[0] * near)[instance.region.constraint_rows]
+    flat[instance.linear] = (
+        grounds.normals[0][instance.region.constraint_rows] if len(instance.linear) else 0.0
+    )
     if grounds.sensitivities:
         flat[formulation.penalised] = grounds.sensitivities[1]
     flat = np.where(formulation.equal, flat, np.maximum(flat, 0.0)) + 0.0
+    return _by_constraint(formulation, flat)
+
+
+def _by_constraint(formulation: Formulation, flat: Array) -> list[Any]:
     ends = np.searchsorted(formulation.owners, np.arange(1, len(formulation.constraints)))
     parts = zip(formulation.constraints, np.split(flat, ends), strict=True)
     return [part.reshape(c.shape) if c.shape else part.item() for c, part in parts]

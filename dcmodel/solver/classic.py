@@ -4,15 +4,20 @@ import numpy as np
 
 from dcmodel.arrays import length
 from dcmodel.model.delta import Model
+from dcmodel.model.frame import PLAIN
 from dcmodel.model.minimiser import Minimiser, Step
 from dcmodel.model.region import Region
 from dcmodel.model.store import Store, default_capacity
 from dcmodel.oracle.function import Function, Sample
-from dcmodel.solver import goldstein
 from dcmodel.solver.method import Conclusion, Method, Settings
 from dcmodel.solver.run import Run
-from dcmodel.solver.state import SMALLEST_RADIUS, State
-from dcmodel.verdict.certificate import Certificate
+from dcmodel.solver.state import State
+from dcmodel.verdict import goldstein
+from dcmodel.verdict.certificate import from_hull
+from dcmodel.verdict.goldstein import Hull
+from dcmodel.verdict.judge import AT_THE_POINT, no_certificate_at
+from dcmodel.verdict.lipschitz import singularity
+from dcmodel.verdict.standard import Standard
 from dcmodel.verdict.status import Status, Stop
 
 PROBED_STEPS = 5
@@ -24,6 +29,7 @@ FULL_BALANCE = 1 - 1e-9
 
 
 class Classic(Method):
+    first_weight = 5.0  # Each further stage would cost it hundreds of evaluations.
     leaps = True  # Step 5 drops the cuts that held γ in check.
     wide_radius = True
 
@@ -39,7 +45,7 @@ class Classic(Method):
         bundle = Store(start, settings.bundle_size or default_capacity(function.size))
         self.expected = max(1.0, length(start.point) / 10)
         gamma = self.expected / (length(start.gradient) or 1.0)
-        self.state = State(function, region, run, bundle, start, gamma, self.balance)
+        self.state = State(function, region, bundle, run.backend, start, run, gamma, self.balance)
         self.phi, self._probed_steps = 0.0, 0
 
     def begin(self) -> None:
@@ -108,8 +114,8 @@ class Classic(Method):
         spent = state.run.backend.calls - self._calls
         if self._failures > 3 or spent > 5 * state.bundle.capacity + 200:
             return True
-        radius = SMALLEST_RADIUS * state.size_of_x
-        return step.length < radius and bool(state.function.hazards(state.centre, radius).singular)
+        radius = AT_THE_POINT * state.size_of_x
+        return step.length < radius and bool(self._singular(radius))
 
     def _interpolated(self, step: Step, trial: Sample) -> float:
         """Kiwiel's γ: that of the minimum of a parabola through the predicted and actual change."""
@@ -149,13 +155,11 @@ class Classic(Method):
         samples = state.bundle.evidence(self.epsilon)
         hull = goldstein.shortest(state, samples, self.epsilon)
         if hull.norm <= self.delta:
-            if state.function.hazards(state.centre, self.epsilon).singular:
+            if self._singular(self.epsilon):
                 return self._look_closer()
             if not all(sample.trusted for sample in hull.support()):
                 return self._by_probing()
-            return Stop(
-                Status.stationary, certificate=goldstein.certificate(state, hull, self.epsilon)
-            )
+            return self._certified(hull)
         self._gamma_max -= self.reduction * (self._gamma_max - self._gamma_min)  # (3.5)
         if not dropped:
             # With the same bundle, steps 1 and 2 would lead back here until γ_max falls below γ.
@@ -165,24 +169,39 @@ class Classic(Method):
         # By then σ is below what f or the QP resolves, and steps 1 to 5 would cycle for ever.
         return self._by_probing() if self._tests >= IDLE_TESTS else None
 
+    @property
+    def _standard(self) -> Standard:
+        return Standard(PLAIN, 0.0, self.epsilon, self.delta, self.state.first_size)
+
+    def _certified(self, hull: Hull) -> Stop:
+        return Stop(
+            Status.stationary, certificate=from_hull(self.state, hull, self.epsilon, self._standard)
+        )
+
+    def _singular(self, radius: float) -> str:
+        return singularity(self.state, self.state.hazards(radius), radius)
+
+    def _stalled(self) -> Stop:
+        if sentence := self._singular(self.epsilon) or self._singular(self._widest):
+            return Stop(Status.stalled, no_certificate_at(sentence))
+        return self.state.stalled()
+
     def _by_probing(self) -> Conclusion:
         """Gather the subgradients that step 5 lacks directly. A probe may also find descent."""
         state = self.state
-        if state.function.hazards(state.centre, self.epsilon).singular:
+        if self._singular(self.epsilon):
             return self._look_closer()
         gain = max(self.descent * self.epsilon * self.delta, 4 * state.centre.noise)
-        found = goldstein.collect(state, self.epsilon, lambda _: self.delta, gain)
-        if isinstance(found, Certificate):
-            return Stop(Status.stationary, certificate=found)
+        found = goldstein.collect(state, self.epsilon, self._standard, gain)
+        if isinstance(found, tuple):
+            return self._certified(found[0])
         self._probed_steps += 1
-        return (
-            found if found and self._probed_steps <= PROBED_STEPS else state.stalled(self._widest)
-        )
+        return found if found and self._probed_steps <= PROBED_STEPS else self._stalled()
 
     def _look_closer(self) -> Conclusion:
         """Subgradients from both sides of a pole prove nothing, so leave the pole outside ε."""
-        if self.epsilon <= SMALLEST_RADIUS * self.state.size_of_x:
-            return self.state.stalled()
+        if self.epsilon <= AT_THE_POINT * self.state.size_of_x:
+            return self._stalled()
         self.epsilon /= 100
         self.begin()
         return None

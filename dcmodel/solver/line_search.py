@@ -15,11 +15,11 @@ def line_search(method: Method, step: Step, trial: Sample) -> Sample | None:
     """
     state, slope = method.state, method.descent * step.predicted
     ends = [(0.0, state.centre), (1.0, trial)]
-    if trial.gradient @ step.d >= slope:
+    if state.slope(trial) @ step.d >= slope:
         return trial
     for _ in range(method.line_search_trials):
         (low, left), (high, right) = ends
-        left_slope, right_slope = left.gradient @ step.d, right.gradient @ step.d
+        left_slope, right_slope = state.slope(left) @ step.d, state.slope(right) @ step.d
         # The steepest point of the cubic through both ends.
         mean = (right.value - left.value) / (high - low)
         share = (3 * mean - 2 * left_slope - right_slope) / (
@@ -27,7 +27,7 @@ def line_search(method: Method, step: Step, trial: Sample) -> Sample | None:
         )
         t = low + (high - low) * (np.clip(share, 0.25, 0.75) if np.isfinite(share) else 0.5)
         sample, _ = state.evaluate(t * step.d, "search")
-        if sample.finite and sample.gradient @ step.d >= slope:
+        if sample.finite and state.slope(sample) @ step.d >= slope:
             return sample
         ends[not sample.value <= state.centre.value + t * slope] = (t, sample)
     # That should not happen with true subgradients, so do not pay as much for it again.

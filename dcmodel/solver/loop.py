@@ -2,28 +2,29 @@
 
 import numpy as np
 
-from dcmodel.arrays import Array, length
+from dcmodel.arrays import length
 from dcmodel.backends.qp import Unsolved
 from dcmodel.model.minimiser import Step
-from dcmodel.model.region import Region
 from dcmodel.oracle.function import Sample
 from dcmodel.solver.line_search import line_search
 from dcmodel.solver.method import Method
+from dcmodel.solver.recession import run_off
 from dcmodel.solver.state import State
 from dcmodel.verdict.status import Status, Stop
 
-FAR = 1e12
-"""f is unbounded if it still falls this many times further out than the start."""
-DEEP = 1e100
-"""It is also unbounded if it falls to this many times its size at the start."""
 FAILED_QPS = 6
+"""How often Clarabel may fail at one centre, each time with a simpler subproblem."""
+SIMPLER = 100.0
+"""The factor by which γ then falls."""
+HELD_BACK = 3
+"""After this many serious steps at γ_max, the step is extrapolated."""
 
 
 def minimise(method: Method) -> Stop:
     """The outline of section 3: main iterations, each followed by Algorithm 3.2."""
     state, held_back = method.state, 0
     while True:
-        state.extent = max(state.extent, float(np.abs(state.centre.point / state.units).max()))
+        state.extent = np.maximum(state.extent, np.abs(state.centre.point))
         outcome = main_iteration(method)
         if isinstance(outcome, Stop):
             return outcome
@@ -31,8 +32,10 @@ def minimise(method: Method) -> Stop:
         state.bundle.move_to(outcome, method.phi)
         state.outside = ""
         held_back = held_back + 1 if method.at_longest_step() else 0
-        if _diverges(method, previous, held_back >= 3):
-            return Stop(Status.unbounded)
+        if state.stage and state.stage.over(state):
+            return Stop(Status.stalled)
+        if stop := run_off(state, previous, held_back >= HELD_BACK, method.phi):
+            return stop
 
 
 def main_iteration(method: Method) -> Sample | Stop:
@@ -56,6 +59,8 @@ def main_iteration(method: Method) -> Sample | Stop:
             _simplify(state, method.epsilon)
             continue
         trial, descends = state.evaluate(step.d, "serious", method.descent * step.predicted)
+        if stop := method.distrusts(trial):
+            return stop
         if descends:  # Step 3, with the test (3.3)
             return method.after_serious(step, trial)
         if not trial.finite:
@@ -91,33 +96,4 @@ UNSOLVED = (
 def _simplify(state: State, radius: float) -> None:
     """The recovery from a failed QP: fewer cuts and a stronger proximity term."""
     state.bundle.drop_beyond(radius)
-    state.gamma /= 100
-
-
-def ran_off(region: Region, point: Array, far: float) -> bool:
-    """Whether the point is well beyond ``far``, in entries that no bound will stop."""
-    unstopped = np.isinf(np.where(point > 0, region.ceiling, region.floor))
-    # The margin keeps a minimum just beyond the threshold from being called unbounded.
-    return length(point * unstopped) > 1e6 * far
-
-
-def _diverges(method: Method, previous: Sample, held_back: bool) -> bool:
-    """The paper assumes a compact level set. Without one, extrapolate while f keeps falling."""
-    state = method.state
-    far = FAR * max(1.0, length(state.start.point))
-    deep = -min(DEEP * max(1.0, abs(state.start.value)), 1e300)
-    step = state.centre.point - previous.point
-    if length(state.centre.point) > far >= length(previous.point):
-        step, held_back = state.centre.point - state.start.point, True
-    while True:
-        if state.astray and state.astray(state.centre):
-            return True
-        if state.centre.value < deep or ran_off(state.region, state.centre.point, far):
-            return True
-        if not held_back:
-            return False
-        # Entries that barely move are held by kinks or curvature, and would spoil a long step.
-        step = 10 * step * (np.abs(step) > 1e-2 * np.abs(step).max())
-        trial, held_back = state.evaluate(step, "search", -state.centre.noise - 1e-300)
-        if held_back:
-            state.bundle.move_to(trial, method.phi)
+    state.gamma /= SIMPLER

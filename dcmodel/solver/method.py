@@ -3,6 +3,9 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
+import numpy as np
+
+from dcmodel.arrays import Array
 from dcmodel.model.delta import Model
 from dcmodel.model.minimiser import Step
 from dcmodel.oracle.function import Sample
@@ -33,11 +36,13 @@ class Method(ABC):
     state: State
     descent: float
     """The paper's m."""
-    epsilon: float
+    epsilon: float = 0.0
     phi: float
     expected: float
     """The likely length of the next step, by which the subproblems are scaled."""
     line_search_trials: int
+    first_weight = 0.5
+    """A penalty's first weights, over the natural ones. Light ones let f lead to better minima."""
     leaps = False
     """Whether one long step may leave penalised constraints far behind."""
     wide_radius = False
@@ -75,6 +80,10 @@ class Method(ABC):
     def after_serious(self, step: Step, trial: Sample) -> Sample:
         """Choose the next γ, and return the new centre."""
 
+    def distrusts(self, trial: Sample) -> Stop | None:
+        """The end of the solve, if a trial shows that f's derivatives are not true."""
+        return None
+
     def second_chance(self, step: Step, trial: Sample) -> Sample | None:
         """A new centre near a trial point that failed the descent test."""
         return None
@@ -90,6 +99,10 @@ class Method(ABC):
     @abstractmethod
     def conclude(self, step: Step | None) -> Conclusion:
         """Step 5: the test of stationarity."""
+
+    def multipliers(self) -> Array:
+        """The latest estimate of the penalised constraints' multipliers."""
+        return np.zeros(len(self.state.centre.outputs[1]))
 
     def at_longest_step(self) -> bool:
         """Whether γ_max is what holds the steps back."""

@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 from dcmodel.arrays import Array, frozen
 from dcmodel.backends.cvxpy_clarabel import Backend
@@ -42,8 +43,20 @@ class Halt(Exception):
         self.status = status
 
 
-Judge = Callable[[Sample], tuple[float, float, bool]]
-"""Gives a sample's objective without penalties, its violation, and whether it is feasible."""
+class Standing(NamedTuple):
+    """A point as the user's problem sees it."""
+
+    value: float
+    """The objective without penalties, as it is minimised."""
+    violation: float
+    feasible: bool
+
+    @property
+    def rank(self) -> tuple[bool, float, float]:
+        """Lower is better: feasible points by value, then the others by violation."""
+        if not (math.isfinite(self.value) and math.isfinite(self.violation)):
+            return True, math.inf, math.inf
+        return not self.feasible, 0.0 if self.feasible else self.violation, self.value
 
 
 class Run:
@@ -51,15 +64,21 @@ class Run:
 
     def __init__(
         self,
-        judge: Judge,
+        standing: Callable[[Function, Sample, Standing | None], Standing],
         sign: float,
         max_evaluations: int,
         time_limit: float,
         observer: Callable[[Record], object] | None,
     ) -> None:
-        self.judge, self.sign = judge, sign
+        self._standing_of, self.sign = standing, sign
         self.history: list[Record] = []
         self.best: Sample | None = None
+        self.standing: Standing | None = None
+        """That of ``best``."""
+        self.first: Sample
+        """The start, or the point to which it was moved."""
+        self.milestones: list[tuple[float, float]] = []
+        """Distances from the origin, and the objective there, on the way out to the centre."""
         self._began = time.perf_counter()
         self.backend = Backend(self._began + time_limit)
         self._max_evaluations, self._observer = max_evaluations, observer
@@ -67,17 +86,6 @@ class Run:
     @property
     def seconds(self) -> float:
         return time.perf_counter() - self._began
-
-    def rank(self, sample: Sample) -> tuple[bool, float, float]:
-        """Lower is better: feasible points by value, then the others by violation."""
-        value, violation, feasible = self.judge(sample)
-        if not (math.isfinite(value) and math.isfinite(violation)):
-            return True, math.inf, math.inf
-        return not feasible, 0.0 if feasible else violation, value
-
-    def consider(self, sample: Sample) -> None:
-        if self.best is None or self.rank(sample) < self.rank(self.best):
-            self.best = sample.light()
 
     def check_budgets(self) -> None:
         if len(self.history) >= self._max_evaluations:
@@ -101,7 +109,8 @@ class Run:
         self.check_budgets()
         sample = function.sample(point, generic)
         accepted = sample.finite and sample.value <= threshold
-        value, violation, _ = self.judge(sample)
+        standing = self._standing_of(function, sample, self.standing)
+        value, violation, _ = standing
         record = Record(
             self.sign * value + 0.0,
             "null" if label == "serious" and not accepted else label,
@@ -112,7 +121,10 @@ class Run:
             bool(accepted),
             frozen(point) if accepted and len(point) <= KEPT_POINTS else None,
         )
-        self.consider(sample)
+        if self.standing is None or standing.rank < self.standing.rank:
+            self.best, self.standing = sample.light(), standing
+        if label == "start":
+            self.first = sample.light()
         self.history.append(record)
         # A start outside the domain is bad input, which is reported before any callback runs.
         watched = sample.finite or label != "start"

@@ -1,24 +1,29 @@
 """How the structured method steps: with the expression's branches in Δ⁺, and their curvature."""
 
+from collections import Counter
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dcmodel.arrays import length
+from dcmodel.arrays import Array, length
 from dcmodel.errors import TooLarge
 from dcmodel.model import metric
 from dcmodel.model.delta import Model
+from dcmodel.model.local import Local
 from dcmodel.model.minimiser import SLACK, Minimiser, Step
-from dcmodel.model.region import Region
+from dcmodel.model.region import Region, pinned
 from dcmodel.model.store import Store, default_capacity
 from dcmodel.oracle.function import Function, Sample
 from dcmodel.solver.method import Method, Settings
 from dcmodel.solver.run import Run
 from dcmodel.solver.state import State
-from dcmodel.structured import tolerances
 from dcmodel.structured.escapes import corrected_trial, extended
-from dcmodel.structured.examiner import Examiner
-from dcmodel.structured.local import Local
+from dcmodel.structured.tolerances import fall, resolution
+from dcmodel.verdict.coordinates import fitting_frame
+from dcmodel.verdict.derivatives import wrong_derivative
+from dcmodel.verdict.scene import first_length
+from dcmodel.verdict.standard import accuracy_of, size_of_f
+from dcmodel.verdict.status import Status, Stop
 
 KAPPA = 0.9
 """A step of Δp must achieve this share of the decrease that Δ⁺ alone could."""
@@ -30,19 +35,15 @@ EXACT_NORMS = 30.0
 """A 2-norm stays a cone if its kink is within this many steps."""
 GROWTH = ((0.9, 10.0), (0.6, 3.0), (0.25, 1.0), (-np.inf, 0.5))
 """The factor on γ after a serious step, by the least ρ that earns it."""
-
-
-@dataclass
-class _Attempts:
-    """What has been tried at the present centre."""
-
-    nulls: int = 0
-    shortened: bool = False
-    boosts: int = 0
-    retreats: int = 0
-    prunings: int = 0
-    examined: bool = False
-    last_trial: bytes = b""
+FIRST_STEP = 0.3
+"""Its length, relative to the start's distance from 0."""
+PROGRESS = 1e4
+"""A fall of this many σ is real progress, after which the endgame starts afresh."""
+SURPRISES, UNFORESEEN = 4, 1e-4
+"""After so many failed steps in which f rose straight, and H foresaw under this share of that, a
+smooth term counts as a kink, as logsumexp does from afar. Cuts model it until H matters again."""
+REFRAMING = 8
+"""The frame is checked at the centres 1, 2, 4 and then at every so many."""
 
 
 @dataclass
@@ -61,83 +62,116 @@ class Advance(Method):
     def __init__(
         self, function: Function, region: Region, run: Run, start: Sample, settings: Settings
     ) -> None:
-        self._settings = settings
-        self._tolerances = tolerances.OPAQUE if function.opaque else tolerances.TRANSPARENT
+        self._settings, self._accuracy = settings, accuracy_of(function)
         self.descent = settings.descent or 0.01
         self._reduction = settings.reduction or 0.999
         self._increase = settings.increase or 1e30
         self._balance = settings.balance or 0.9
         capacity = default_capacity(function.size) if function.opaque else 10
         bundle = Store(start, settings.bundle_size or capacity)
-        units = function.units
-        self.expected = 0.3 * tolerances.first_length(start.point / units)
-        gamma = self.expected / (length(start.gradient * units) or 1.0)
-        self.state = State(function, region, run, bundle, start, gamma, self._balance, units)
-        self._examiner = Examiner(self.state, self._tolerances, settings.delta, self.descent)
+        self.state = state = State(
+            function, region, bundle, run.backend, start, run, 1.0, self._balance
+        )
+        if not function.external:
+            bundle.reframe(fitting_frame(state))
+        self.expected = FIRST_STEP * first_length(state.frame.inward(start.point))
+        state.gamma = self.expected / (length(state.slope(start)) or 1.0)
         self._secants = metric.Secants()
         self._local: Local | None = None
         self._last: Step | None = None
-        self._attempts = _Attempts()
+        self._held = np.arange(0), np.arange(0)
+        """The entries of the tape that are held at their poles, and their arguments."""
+        self._tried: Counter[str] = Counter()
+        """How often each remedy, or a null step, has been tried at the present centre."""
+        self._last_trial = b""
         self._renew()
-        self._timid = 0
-        self._closeness, self._streak, self.phi = 1.0, 1, 0.0
+        self._centres = self._timid = self._gauged = self._surprises = 0
+        self._streak, self.phi = 1, 0.0
 
     @property
     def local(self) -> Local:
         """The branch model and the metric at the centre, weighted as in the step that led there."""
         state, last = self.state, self._last
         if self._local is None or self._local.centre is not state.centre:
-            reach = max(EXACT_NORMS * self.expected, self._radius())
-            branches = state.function.branch_model(state.centre, reach)
-            weights, normal = branches.active, np.zeros(0)
+            cusps, arguments = self._held
+            if len(cusps):
+                state.bundle.centre = state.function.holding(state.centre, cusps)
+            local = state.local(max(EXACT_NORMS * self.expected, self._settings.epsilon or 0.0))
+            if len(cusps):
+                pins = state.frame.slopes(state.function.gradients(state.centre, arguments))
+                local.limits = pinned(local.limits, pins)
             if last is not None and last.model.branches and last.branch_weights is not None:
-                weights = branches.carried(last.model.branches.ids, last.branch_weights)
-                normal = last.normal
-            self._local = Local(
-                state.function, state.centre, branches, weights, state.limits(), normal
-            )
+                local.weights = local.branches.carried(last.model.branches.ids, last.branch_weights)
+                local.normal = last.normal
+            self._local, self._span = local, state.span(local)
         if self._local.estimate is not self._secants.estimate:
             self._local = replace(self._local, estimate=self._secants.estimate)
         return self._local
+
+    def _reframe(self, eager: bool = False) -> bool:
+        """Change to a frame that fits far better, if there is one. Steps keep their decrease."""
+        state, before = self.state, length(self.state.slope(self.state.centre))
+        self._gauged = len(state.run.history)
+        if (frame := fitting_frame(state, eager)) is state.frame:
+            return False
+        state.bundle.reframe(frame)
+        after = length(state.slope(state.centre))
+        ratio = before / after if before and after else 1.0
+        state.gamma, self.expected = state.gamma * ratio * ratio, self.expected * ratio
+        self._local = None
+        self._secants.forget()
+        self._set_limits()
+        return True
 
     @property
     def _needs_cuts(self) -> bool:
         """Whether f may have kinks that the branch model does not show."""
         function = self.state.function
-        return function.program.switches or (function.external and self._secants.estimate is None)
+        hidden = function.external and self._secants.estimate is None
+        return hidden or function.program.switches or self._surprises >= SURPRISES
 
     @property
     def _sigma(self) -> float:
-        wanted = self._tolerances.decrease * tolerances.size_of_f(self.state)
+        wanted = self._accuracy.decrease * min(abs(self.state.centre.value), fall(self.state))
         return max(self._endgame.tightening * wanted, self.phi)
 
     def _small_decrease(self) -> float:
         """σ with a floor, for where f is about 0."""
-        size = max(tolerances.size_of_f(self.state), tolerances.size_near_zero(self.state))
-        return max(self._tolerances.decrease * size, self.phi)
+        size = size_of_f(self.state.centre.value, fall(self.state))
+        return max(self._accuracy.decrease * size, self.phi)
 
     def _vanishing(self, step: Step) -> bool:
         """Whether f is all but 0 and on its way there, which no relative test would ever see."""
         state, small = self.state, self._endgame.tightening * self._small_decrease()
-        short = step.length <= 10 * self._tolerances.radius * state.size_of_x
-        if short:
-            return 1e-2 * abs(state.centre.value) <= -step.predicted <= small
+        if step.length <= 10 * self._accuracy.radius * self._span:
+            # Without kinks, Newton's steps double the digits, so they go on while they do.
+            last = (
+                not len(self.local.branches.owner)
+                and abs(state.centre.value + step.objective) < 0.2 * -step.objective
+            )
+            return not last and 1e-2 * abs(state.centre.value) <= -step.predicted <= small
         # A long step for so little, with no curvature to blame, runs along a flat valley.
         least = max(abs(state.centre.value), -step.bound)
-        return step.model.metric is None and least <= 1e3 * small
-
-    def _radius(self, chosen: tolerances.Tolerances | None = None) -> float:
-        default = (chosen or self._tolerances).radius * self.state.size_of_x
-        return self._closeness * (self._settings.epsilon or default)
+        return step.model.metric is None and least <= PROGRESS * small
 
     def begin(self) -> None:
         state = self.state
-        self._attempts = _Attempts()
-        self.epsilon, self.phi = self._radius(), tolerances.resolution(state)
-        gamma_min = self.epsilon / (4 * (length(state.centre.gradient * state.units) or 1.0))
-        self._gamma_max = min(self._increase * gamma_min, 1e300)
+        self._tried.clear()
+        self._last_trial, count = b"", self._centres
+        self._centres += 1
+        if not state.function.external and (count in (1, 2, 4) or count % REFRAMING == 0 < count):
+            self._reframe()
+        self._set_limits()
         # Relax toward p₀, so that Δ⁻ never falls idle for good.
         state.p = max(self._balance, 1 - 2 * (1 - state.p))
+
+    def _set_limits(self) -> None:
+        """ε, φ and γ_max."""
+        state, _ = self.state, self.local
+        self.epsilon = self._settings.epsilon or self._accuracy.radius * self._span
+        self.phi = resolution(state)
+        gamma_min = self.epsilon / (4 * (length(state.slope(state.centre)) or 1.0))
+        self._gamma_max = min(self._increase * gamma_min, 1e300)
 
     def flat(self) -> bool:
         return length(self.state.centre.gradient) <= (self._settings.delta or 0.0)
@@ -147,14 +181,7 @@ class Advance(Method):
         plus, minus = state.bundle.cuts()
         plus = state.bundle.lowered_cuts() if self._needs_cuts else plus
         return Model(
-            plus,
-            minus,
-            state.p,
-            state.gamma,
-            local.metric,
-            local.branches,
-            limits=local.limits,
-            units=state.units,
+            plus, minus, state.p, state.gamma, local.metric, local.branches, limits=local.limits
         )
 
     def final_model(self) -> Model:
@@ -164,8 +191,13 @@ class Advance(Method):
             return Model(*self.state.bundle.cuts(), self.state.p, self.state.gamma)
 
     def propose(self) -> Step:
+        if (
+            self.state.function.external
+            and len(self.state.run.history) > 1.5 * self._gauged + self.state.function.size + 2
+        ):
+            self._reframe()  # Null steps too tell more about a black box.
         state, local = self.state, self.local
-        state.gamma = min(state.gamma, self._gamma_max)
+        state.gamma = max(min(state.gamma, self._gamma_max), 1e-300)
         favoured = local.branches.favoured(local.weights)
         minimiser = Minimiser(state.run.backend, self.expected, favoured, SLACK, self._sigma)
         # Where B and H match f to second order, a cut that held the step back would count the
@@ -187,17 +219,31 @@ class Advance(Method):
         return True
 
     def promising(self, step: Step) -> bool:
-        state, attempts = self.state, self._attempts
-        trial = (state.centre.point + step.d).tobytes()
-        repeated = trial == attempts.last_trial
-        if not step.predicted <= -self._sigma or not state.resolves(step.d) or repeated:
-            return False
-        if not attempts.examined and (
-            self._vanishing(step) or self._examiner.satisfied_early(self.local, step, self.epsilon)
+        state = self.state
+        trial = (state.centre.point + state.frame.outward(step.d)).tobytes()
+        if (
+            not step.predicted <= -self._sigma
+            or not state.resolves(step.d)
+            or trial == self._last_trial
         ):
             return False
-        attempts.last_trial, self.expected = trial, step.length
+        if not self._tried["judge"] and (self._vanishing(step) or self._within_delta(step)):
+            return False
+        self._last_trial, self.expected = trial, step.length
         return True
+
+    def _within_delta(self, step: Step) -> bool:
+        """Whether the user's own δ seems met already, however much decrease is still predicted."""
+        if (delta := self._settings.delta) is None:
+            return False
+        gradient = step.d * step.model.damping
+        gradient += 0.0 if step.model.metric is None else step.model.metric.times(step.d)
+        gap = -step.predicted - gradient @ step.d
+        slope = length(self.state.slope(self.state.centre))
+        return (
+            length(self.state.frame.slopes(gradient, back=True)) <= delta
+            and gap <= self.epsilon * slope
+        )
 
     def after_serious(self, step: Step, trial: Sample) -> Sample:
         state = self.state
@@ -206,12 +252,16 @@ class Advance(Method):
         growth = next(growth for least, growth in GROWTH if ratio > least)
         growth = 100.0 if abs(ratio - 1) < 1e-3 and not self._needs_cuts else growth
         # Growing fast straight after a failure would only repeat it.
-        self._streak = 0 if self._attempts.nulls else self._streak + 1
+        self._streak = 0 if self._tried["null"] else self._streak + 1
         growth = min(growth, (2.0, 3.0, np.inf)[min(self._streak, 2)])
         # A γ far beyond the one that binds would only let the step drift in flat directions.
         ceiling = (1e2 if self._needs_cuts else 1e4) * step.binding_gamma
         state.gamma = min(state.gamma * growth, max(ceiling, state.gamma))
         self._learn(trial)
+        if step.model.curvature(step.d) > -step.predicted / 10 or any(
+            e.error < 0 for e in state.bundle.elements
+        ):
+            self._surprises = 0
         # Steps that keep gaining more than H allows for are too short, as far up an exponential.
         self._timid = self._timid + 1 if ratio > 1.2 and not self._needs_cuts else 0
         if self._timid == 3:
@@ -224,7 +274,7 @@ class Advance(Method):
         self.line_search_trials = 10 if self.state.function.opaque else 0
 
     def _move(self, centre: Sample, step: Step | None) -> Sample:
-        if self.state.centre.value - centre.value > 1e4 * self._small_decrease():
+        if self.state.centre.value - centre.value > PROGRESS * self._small_decrease():
             self._renew()
         self._last = step or self._last
         return centre
@@ -233,7 +283,11 @@ class Advance(Method):
         state, local = self.state, self.local
         if state.function.external and state.function.size <= metric.DENSE:
             change, skew = state.function.secant(trial, state.centre, local.branches, local.weights)
-            self._secants.update(trial.point - state.centre.point, change, skew)
+            self._secants.update(state.offset(trial), state.frame.slopes(change), skew)
+
+    def distrusts(self, trial: Sample) -> Stop | None:
+        fault = self.state.function.external and wrong_derivative(self.state, trial)
+        return Stop(Status.stalled, fault, final=True) if fault else None
 
     def second_chance(self, step: Step, trial: Sample) -> Sample | None:
         change = self.descent * step.predicted
@@ -241,8 +295,14 @@ class Advance(Method):
         return better and self.after_serious(step, better)
 
     def after_null(self, step: Step, trial: Sample, inserted: bool) -> None:
-        state, needs_cuts = self.state, self._needs_cuts
-        self._attempts.nulls += 1
+        state, missed = self.state, trial.value - self.state.centre.value - step.predicted
+        straight = 0 < state.bundle.error_of(trial) < 2 * missed
+        if straight and step.model.curvature(step.d) < UNFORESEEN * missed:
+            self._surprises += not state.function.opaque
+            if self._surprises == SURPRISES and not self._settings.bundle_size:
+                state.bundle.capacity = default_capacity(state.function.size)
+        needs_cuts = self._needs_cuts
+        self._tried["null"] += 1
         error = state.bundle.error_of(trial)
         if needs_cuts and not inserted:
             state.bundle.insert(trial, error)  # It joins I₋, and once lowered also Δ⁺.
@@ -260,7 +320,11 @@ class Advance(Method):
     def shorten(self, step: Step, factor: float = 0.25) -> None:
         self.state.gamma = factor * min(self.state.gamma, step.binding_gamma)
         self.expected *= factor
-        self._attempts.shortened = True
+        self._tried["shorten"] += 1
+
+    def multipliers(self) -> Array:
+        local = self.local
+        return self.state.function.sensitivities(local.centre, local.branches, local.weights)[1]
 
     def at_longest_step(self) -> bool:
         return self.state.gamma >= self._gamma_max

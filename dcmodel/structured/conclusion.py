@@ -1,21 +1,34 @@
-"""How the structured method ends: step 5, and what it tries when the steps dry up too early."""
+"""Step 5 of the structured method: what it does when the model promises no more decrease."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from dcmodel.arrays import length
+from dcmodel.arrays import Array, length
+from dcmodel.model.local import Local
 from dcmodel.model.minimiser import Step
-from dcmodel.oracle.function import Sample
-from dcmodel.solver.method import Conclusion
-from dcmodel.solver.state import SMALLEST_RADIUS
-from dcmodel.structured import tolerances
-from dcmodel.structured.advance import Advance
-from dcmodel.verdict.certificate import Certificate, grounds_of
+from dcmodel.model.region import Region
+from dcmodel.oracle.function import Function, Sample
+from dcmodel.solver.method import Conclusion, Settings
+from dcmodel.solver.run import Run
+from dcmodel.structured.advance import FIRST_STEP, PROGRESS, Advance
+from dcmodel.structured.escapes import Allowance, Search
+from dcmodel.verdict.certificate import Certificate
+from dcmodel.verdict.judge import Finding, Judge, Objection, hides_a_slope, no_certificate_at
+from dcmodel.verdict.lipschitz import singularity
+from dcmodel.verdict.multipliers import Ties
+from dcmodel.verdict.standard import OPAQUE
 from dcmodel.verdict.status import Status, Stop
 
-LOOSEST_GAP = 1e5
-"""By default a certificate's kinks must be so near that reaching them gains at most this many σ."""
+RETREAT = 1e-3
+"""The factor on the length of a step that Clarabel got wrong."""
+WIDENING = 1e3
+"""The factor on a γ that may hide a decrease."""
+TIGHTENING = 1e-2
+"""The factor on σ when it has ended the steps too early."""
+CONVERGING = 0.9
+"""Each blind step must promise at most this share of what the one before did."""
 PROBED_STEPS = 8
 """How many steps may be found by probing alone, with no real progress between, before a stall."""
 
@@ -23,113 +36,222 @@ PROBED_STEPS = 8
 class Structured(Advance):
     """The default method."""
 
-    def conclude(self, step: Step | None) -> Conclusion:
-        state = self.state
-        if step and not self._vanishing(step) and (self._sharpen(step) or self._boost(step)):
-            return None
-        self._attempts.examined = True
-        hazards = state.function.hazards(state.centre, self.epsilon)
-        if hazards.singular:
-            # Subgradients from both sides of a pole prove nothing, so leave it outside ε.
-            if self._look_closer(SMALLEST_RADIUS):
-                return None
-            return self._resolve(self._examiner.off_pole(self.local, self.phi) or state.stalled())
-        sound = not (state.function.external or hazards.flip)
-        gain = max(self._endgame.tightening * self._small_decrease(), 2 * self.phi)
-        found = self._examiner.examine(self.local, step, self.epsilon, gain, sound)
-        if found is not None:
-            return self._resolve(found)
-        return None if step is None else self._persevere(step)
+    def __init__(
+        self, function: Function, region: Region, run: Run, start: Sample, settings: Settings
+    ) -> None:
+        super().__init__(function, region, run, start, settings)
+        self._allowance = Allowance()
 
-    def _look_closer(self, smallest: float) -> bool:
-        """Shrink ε, unless it is already this share of the size of x."""
-        if self.epsilon <= smallest * self.state.size_of_x:
+    def conclude(self, step: Step | None) -> Conclusion:
+        """Four questions, in order. None means that something was changed, and the steps go on."""
+        state = self.state
+        # Did the subproblem end the steps, and not f?
+        if step and self._remedied(step, _BEFORE):
+            return None
+        # Is a verdict wanted here at all?
+        if state.stage and state.stage.futile(state):
+            return Stop(Status.stalled)
+        # Is there evidence, or a lower point within reach?
+        finding, found_by = self._examine(step)
+        # Can we look harder?
+        if isinstance(finding, Objection) and not finding.message:
+            if step is None or self._remedied(step, _AFTER):
+                return None
+            if centre := self._step_blindly(step):
+                return centre
+            finding = self._last_probes(finding)
+        if isinstance(finding, Sample):
+            return self.distrusts(finding) or self._go_on_from(finding, found_by)
+        if isinstance(finding, Objection):
+            return Stop(Status.stalled, finding.message) if finding.message else self._stalled()
+        if self._valley_unexplored(finding):
+            return None
+        if self._needs_cuts:
+            state.bundle.drop_beyond(finding.radius)
+        return Stop(Status.stationary, certificate=finding)
+
+    def _remedied(self, step: Step, remedies: Sequence[tuple["Remedy", int]]) -> bool:
+        """Apply the first remedy that fits, among those with some budget left at this centre."""
+        for remedy, budget in remedies:
+            if self._tried[remedy.__name__] < budget and remedy(self, step):
+                self._tried[remedy.__name__] += 1
+                return True
+        return False
+
+    def reframe(self, step: Step) -> bool:
+        """The units, or a valley, may have changed since the frame was chosen."""
+        return self._reframe()
+
+    def hold_cusps(self, step: Step) -> bool:
+        """An infinite slope at its own minimum blocks every step, so the rest go on alone."""
+        hazards = self.state.hazards(self.epsilon)
+        new = ~np.isin(hazards.cusps, self._held[0])
+        if not new.any() or not singularity(self.state, hazards, self.epsilon):
             return False
-        self._closeness /= 100
-        self.epsilon = self._radius()
+        self._held = (
+            np.append(self._held[0], hazards.cusps[new]),
+            np.append(self._held[1], hazards.arguments[new]),
+        )
+        self._local = self._last = None
+        self.state.bundle.drop_beyond(0.0)
+        self.state.bundle.move_to(self.local.centre, self.phi)
+        self._set_limits()
+        self.expected = FIRST_STEP * self._span
+        self.state.gamma = self.expected / (length(self.state.slope(self.state.centre)) or 1.0)
         return True
 
-    def _sharpen(self, step: Step) -> bool:
-        """Pose the QP again in a more accurate form, if its accuracy is what ended the steps."""
-        state, attempts, branches = self.state, self._attempts, self.local.branches
-        if (branches.conic & (branches.distances > self.epsilon)).any():
-            # A cone whose kink is far, on the scale of the last steps, loses them in cancellation.
-            self._local = replace(self.local, branches=replace(branches, reach=self.epsilon))
-            return True
-        if step.objective > self._small_decrease() and attempts.retreats < 3 and step.length > 0:
-            # An answer worse than d = 0: Clarabel's error grows with the length of the step.
-            attempts.retreats, attempts.shortened = attempts.retreats + 1, True
-            self.expected = 1e-3 * step.length
-            scale = max(step.objective, abs(step.bound))
-            state.gamma = min(state.gamma, self.expected**2 / scale)
-            return True
-        return False
+    def flatten_cones(self, step: Step) -> bool:
+        """A cone whose kink is far, on the scale of the last steps, loses them in cancellation."""
+        branches = self.local.branches
+        if not (branches.conic & (branches.distances > self.epsilon)).any():
+            return False
+        self._local = replace(self.local, branches=replace(branches, reach=self.epsilon))
+        return True
 
-    def _boost(self, step: Step) -> bool:
-        """Raise γ if it may be hiding a decrease along a flat direction."""
-        state, attempts = self.state, self._attempts
-        hidden = step.length / state.gamma * state.size_of_x
-        binds = attempts.boosts == 0 or step.length**2 / state.gamma > 1e-3 * abs(step.bound)
-        if (
-            hidden > 1e4 * self._small_decrease()
-            and binds
-            and not attempts.shortened
-            and attempts.boosts < 3
-        ):
-            attempts.boosts += 1
-            state.gamma *= 1e3
-            return True
-        return False
+    def refine(self, step: Step) -> bool:
+        """Heavy kinks may swamp the slope along them, in every subproblem from here on."""
+        backend = self.state.backend
+        changed, backend.refining = not backend.refining, True
+        return changed
 
-    def _resolve(self, found: Certificate | Sample | Stop) -> Conclusion:
-        """Stop with a certificate, or go on from a point that a search or a probe found."""
-        state = self.state
-        if isinstance(found, Certificate):
-            loose = grounds_of(found).gap > LOOSEST_GAP * self._small_decrease()
-            if loose and self._settings.epsilon is None:
-                return None if self._look_closer(1e-12) else state.stalled()
-            if self._needs_cuts:
-                state.bundle.drop_beyond(self.epsilon)
-            return Stop(Status.stationary, certificate=found)
-        if isinstance(found, Stop):
-            return found
-        self.expected = moved = (
-            length((found.point - state.centre.point) / state.units) or self.expected
+    def refine_if_wrong(self, step: Step) -> bool:
+        return step.objective > self._small_decrease() and self.refine(step)
+
+    def retreat(self, step: Step) -> bool:
+        """An answer worse than d = 0 is Clarabel's error, which grows with the step's length."""
+        if not (step.objective > self._small_decrease() and step.length > 0):
+            return False
+        self.expected = RETREAT * step.length
+        self.state.gamma = min(
+            self.state.gamma, self.expected * self.expected / max(step.objective, abs(step.bound))
         )
-        usable = 0.0 if self._attempts.shortened else state.gamma
-        state.gamma = max(10 * moved**2 / (state.centre.value - found.value), usable)
-        if moved <= self._radius(tolerances.OPAQUE):
-            # A probe found what the model could not see, so its far cuts or H are misleading.
-            self._endgame.tightening /= 10
-            self._endgame.probed_steps += 1
-            self._secants.forget()
-            if len(state.bundle.minus) > 1:
-                state.bundle.drop_beyond(100 * self.epsilon)
-            return state.stalled() if self._endgame.probed_steps > PROBED_STEPS else found
-        return self._move(found, self._examiner.found_by)
+        self._tried["shorten"] += 1
+        return True
 
-    def _persevere(self, step: Step) -> Conclusion:
-        """The centre is not stationary, yet the model sees little decrease. Try ever harder."""
-        state, attempts, endgame = self.state, self._attempts, self._endgame
-        if self._sigma > self.phi:
-            endgame.tightening /= 100
+    def widen(self, step: Step) -> bool:
+        """γ may hide a decrease along a flat direction, unless f has made it so small."""
+        binds = (
+            not self._tried["widen"]
+            or step.length**2 / self.state.gamma > abs(step.bound) / WIDENING
+        )
+        if self._tried["shorten"] or not binds:
+            return False
+        self.state.gamma *= WIDENING
+        return True
+
+    def widen_before_probes(self, step: Step) -> bool:
+        """Judging a black box costs evaluations, and a QP does not."""
+        hidden = step.length / self.state.gamma * self._span > PROGRESS * self._small_decrease()
+        return (
+            self.state.function.opaque and hidden and not self._vanishing(step) and self.widen(step)
+        )
+
+    def tighten(self, step: Step) -> bool:
+        """σ is a guess at the judge's tolerance."""
+        if self._sigma <= self.phi:
+            return False
+        self._endgame.tightening *= TIGHTENING
+        return True
+
+    def prune(self, step: Step) -> bool:
+        """Far cuts of a nonconvex f may block the way. Like (3.5), this shortens the steps."""
+        if not (self._needs_cuts and self.state.bundle.drop_beyond(self.epsilon)):
+            return False
+        self.state.gamma /= 10
+        return True
+
+    @property
+    def _gain(self) -> float:
+        """By how much a point that a search or a probe finds must be lower."""
+        return max(self._endgame.tightening * self._small_decrease(), 2 * self.phi)
+
+    def _judge(self, step: Step | None) -> Judge:
+        local = self.local
+        if step is not None and step.branch_weights is not None:
+            local = replace(local, weights=step.branch_weights, normal=step.normal)
+        return Judge(self.state, local, self._settings.epsilon, self._settings.delta)
+
+    def _examine(self, step: Step | None) -> tuple[Finding, Step | None]:
+        """The judge's finding, and the step behind it if the search found a lower point."""
+        steps: list[Step | None] = [None]
+
+        def escape(ties: Ties, local: Local, doubtful: Sequence[Array]) -> Sample | None:
+            self._tried["search"] += 1
+            search = Search(self.state, local, self._gain, self.descent)
+            if found := search.run(ties, doubtful, self._allowance):
+                steps.append(search.step)
+            return found
+
+        self._tried["judge"] += 1
+        finding = self._judge(step).examine(self._gain, escape, probe=not self._tried["search"])
+        return finding, steps[-1]
+
+    def _step_blindly(self, step: Step) -> Sample | None:
+        """Gradients stay accurate after the values of f no longer differ, so trust the model."""
+        endgame, promised = self._endgame, -step.objective
+        if not (
+            abs(promised) < CONVERGING * endgame.blind_decrease and self.state.resolves(step.d)
+        ):
             return None
-        if self._needs_cuts and attempts.prunings < 3 and state.bundle.drop_beyond(self.epsilon):
-            attempts.prunings += 1
-            state.gamma /= 10  # As (3.5) does, bring the next steps within ε.
-            return None
-        converging = 0 < -step.predicted < 0.9 * endgame.blind_decrease
-        if converging and not attempts.shortened and state.resolves(step.d):
-            # Gradients stay accurate after the values of f no longer differ, so trust the model.
-            endgame.blind_decrease = -step.predicted
-            trial, level = state.evaluate(step.d, "serious", self.phi)
-            if level:
-                return self._move(trial, step)
-        if self._secants.estimate is not None:
-            self._secants.forget()
-            return None
-        gain = 2 * self.phi if endgame.probed_steps < PROBED_STEPS else np.inf
-        # The values of f may be too coarse to bring the centre within ε, but not within this.
-        radius = self._radius(tolerances.OPAQUE)
-        radius = self.epsilon if state.function.hazards(state.centre, radius).singular else radius
-        return self._resolve(self._examiner.by_probing(radius, gain) or state.stalled())
+        endgame.blind_decrease = abs(promised)
+        trial, level = self.state.evaluate(step.d, "serious", self.phi)
+        return self._move(trial, step) if level else None
+
+    def _last_probes(self, objection: Objection) -> Finding:
+        judge = self._judge(None)
+        followed = objection.balance and judge.follow(objection.balance, self._gain)
+        return followed or judge.hidden_kink(self._gain) or objection
+
+    def _valley_unexplored(self, certificate: Certificate) -> bool:
+        """Whether a black box's subgradients cancel only because they are all but parallel."""
+        state = self.state
+        if self._settings.delta or not hides_a_slope(state, certificate):
+            return False
+        return self._reframe(eager=True)
+
+    def _stalled(self) -> Stop:
+        radius = max(OPAQUE.radius * self._span, self.epsilon)
+        sentence = singularity(self.state, self.state.hazards(radius), radius)
+        return (
+            Stop(Status.stalled, no_certificate_at(sentence)) if sentence else self.state.stalled()
+        )
+
+    def _go_on_from(self, found: Sample, step: Step | None) -> Sample | Stop:
+        """Make a point that a search or a probe found the next centre."""
+        state = self.state
+        self.expected = moved = length(state.offset(found)) or self.expected
+        usable = 0.0 if self._tried["shorten"] else state.gamma
+        state.gamma = max(10 * moved * moved / (state.centre.value - found.value), usable)
+        if moved > max(OPAQUE.radius * self._span, self.epsilon):
+            return self._move(found, step)
+        # A probe found what the model could not see, so its far cuts or H are misleading.
+        self._endgame.tightening /= 10
+        self._endgame.probed_steps += 1
+        self._secants.forget()
+        if len(state.bundle.minus) > 1:
+            state.bundle.drop_beyond(100 * self.epsilon)
+        return (
+            self._stalled()
+            if self._endgame.probed_steps > PROBED_STEPS
+            else self._move(found, step)
+        )
+
+
+Remedy = Callable[[Structured, Step], bool]
+
+_BEFORE: Sequence[tuple[Remedy, int]] = (
+    (Structured.hold_cusps, 2),
+    (Structured.reframe, 2),
+    (Structured.flatten_cones, 3),
+    (Structured.widen_before_probes, 3),
+)
+"""The remedies that come before the judge, each with its budget at one centre."""
+_AFTER: Sequence[tuple[Remedy, int]] = (
+    (Structured.refine_if_wrong, 1),
+    (Structured.retreat, 3),
+    (Structured.tighten, 10),
+    (Structured.widen, 4),
+    (Structured.refine, 1),
+    (Structured.prune, 3),
+)
+"""Those that follow its objection."""

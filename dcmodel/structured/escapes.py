@@ -1,23 +1,42 @@
-"""Looking for descent that the convex model at the centre cannot show, before any stop."""
+"""Descent that one convex model cannot show: other concave branches, and curved kinks."""
 
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dcmodel.arrays import Array, generic_direction, length, row_lengths
+from dcmodel.arrays import Array, length, row_lengths
 from dcmodel.backends.qp import Unsolved
 from dcmodel.model import choices
 from dcmodel.model.delta import branches_alone
+from dcmodel.model.local import Local
 from dcmodel.model.minimiser import SLACK, Minimiser, Step
 from dcmodel.oracle.function import Sample
 from dcmodel.solver.state import State
-from dcmodel.structured.local import Local
+from dcmodel.verdict.multipliers import Ties
 
 CORRECTIONS = 3
-PROBE_LENGTHS = (1e-1, 1e-3)
-"""Relative to the size of x."""
-BLIND_LENGTHS = (1e-5, 1e-7, 1e2, 1e5)
-"""These are tried as well while x has only ever been 0, so that its size is a guess."""
+"""How often one trial may be corrected."""
+WIDE = 1e3
+"""The search's γ would let a gradient step go this many spans, so that the kinks set its length."""
+FIRST_GUESS = 1e-2
+"""The length by which its first QP is scaled, relative to the span."""
+RETREAT = 5.0
+"""The factor by which a failed step is shortened."""
+RETREATS, QUICK_RETREATS = 30, 2
+"""How often: down to rounding for a tied choice, which must descend, and briefly for another."""
+SAMPLED, FOLLOWED = 24, 3
+"""How many sampled choices are tried, and for how many steps each."""
+FLIPS, FLIPS_AT_ONCE, TIED_FLIPS = 300, 16, 64
+"""QPs for changes of untied branches in a solve and at one stop, and for too many tied ones."""
+DOUBLINGS = 10
+
+
+@dataclass
+class Allowance:
+    """The QPs that a solve may still spend on concave branches that are not tied."""
+
+    flips: int | None = None
 
 
 class Search:
@@ -27,27 +46,43 @@ class Search:
         self._state, self._local, self._gain, self._descent = state, local, gain, descent
         self.step: Step | None = None
         """The latest step that was tried."""
-        branches, centre = local.branches, state.centre
+        branches = local.branches
         flows = branches.flows(local.weights)[branches.owner]
         steepest = (flows * row_lengths(branches.tangents)).max(initial=0.0)
-        slope = max(length(branches.gross_slope(local.weights) * state.units), steepest) or 1.0
-        self._reach = max(length(centre.point / state.units), state.size_of_x)
-        self._probe_lengths = PROBE_LENGTHS + (() if state.extent else BLIND_LENGTHS)
+        slope = max(length(branches.gross_slope(local.weights)), steepest) or 1.0
+        size, span = length(state.frame.inward(state.centre.point)), state.span(local)
+        self._reach = max(size * span / state.size_of_x, span)
+        gamma = WIDE * self._reach / slope
         self._model = branches_alone(
-            branches,
-            centre.gradient,
-            1e3 * self._reach / slope,
-            metric=local.metric,
-            limits=local.limits,
-            units=state.units,
+            branches, state.slope(state.centre), gamma, metric=local.metric, limits=local.limits
         )
+
+    def run(self, ties: Ties, doubtful: Sequence[Array], allowance: Allowance) -> Sample | None:
+        """The tied choices that may descend, and then the nearest others."""
+        branches = self._local.branches
+        for choice in doubtful:
+            if found := self.under(choice, persist=True):
+                return found
+        if ties.choices is None and (found := self.sampled(ties.radius)):
+            return found
+        if not branches.concave.any():
+            return None
+        if allowance.flips is None:
+            allowance.flips = choices.affordable(branches, FLIPS, 4)
+        tied = int(np.count_nonzero(ties.rows & branches.in_concave & (branches.active == 0)))
+        if ties.choices is None:
+            tied = min(tied, choices.affordable(branches, TIED_FLIPS, 4))
+        untied = min(choices.affordable(branches, FLIPS_AT_ONCE, 2), max(allowance.flips, 0))
+        found, spent = self.nearby(untied + tied)
+        allowance.flips -= spent
+        return found
 
     def under(self, choice: Array, persist: bool) -> Sample | None:
         """Minimise the model with other concave branches. If ``persist``, shorten failed steps."""
         state, model = self._state, replace(self._model, choice=choice)
         favoured = self._local.branches.favoured(self._local.weights)
-        expected = 1e-2 * self._reach
-        for _ in range(30 if persist else 2):
+        expected = FIRST_GUESS * self._reach
+        for _ in range(RETREATS if persist else QUICK_RETREATS):
             minimiser = Minimiser(state.run.backend, expected, favoured, SLACK, self._gain)
             try:
                 self.step = step = minimiser.solve(model)
@@ -63,17 +98,17 @@ class Search:
                 better := corrected_trial(state, self._local, step, trial, change)
             ):
                 return better
-            expected = step.length / 5
-            model = replace(model, gamma=min(model.gamma, step.binding_gamma) / 5)
+            expected = step.length / RETREAT
+            model = replace(model, gamma=min(model.gamma, step.binding_gamma) / RETREAT)
         return None
 
     def sampled(self, radius: float) -> Sample | None:
         """For ties too many to enumerate: start from sampled choices, and follow each step's."""
         branches = self._local.branches
         for choice in choices.sampled_choices(
-            branches, 10 * radius, choices.affordable(branches, 24, 3)
+            branches, 10 * radius, choices.affordable(branches, SAMPLED, 3)
         ):
-            for _ in range(3):
+            for _ in range(FOLLOWED):
                 if (found := self.under(choice, persist=True)) is not None:
                     return found
                 if self.step is None or not self.step.length > radius:
@@ -89,54 +124,6 @@ class Search:
                 return found, i + 1
         return None, len(tried)
 
-    def downhill(self, gradient: Array) -> Sample | None:
-        """One short probe against a gradient."""
-        state = self._state
-        if not 0 < length(gradient) < np.inf:
-            return None
-        direction = gradient * state.units
-        step = -1e-6 * state.size_of_x * state.units * direction / length(direction)
-        trial, lower = state.evaluate(
-            step, "probe", min(1e-2 * float(gradient @ step), -self._gain)
-        )
-        return trial if lower else None
-
-    def off_saddle(self) -> Sample | None:
-        """Follow negative curvature along the active kinks."""
-        state, local = self._state, self._local
-        if (direction := local.downward_curve()) is None:
-            return None
-        for share in self._probe_lengths:
-            for sign in (1.0, -1.0):
-                step = sign * share * state.size_of_x * direction / length(direction / state.units)
-                trial, lower = state.evaluate(step, "probe", -self._gain)
-                changes = local.row_changes(trial) if len(local.ridge.rows) else None
-                if not lower and changes is not None:
-                    step = trial.point - state.centre.point + local.ridge.back_onto(changes)
-                    trial, lower = state.evaluate(step, "correction", -self._gain)
-                if lower:
-                    return trial
-        return None
-
-    def off_plateau(self) -> Sample | None:
-        """Probe the variables that have neither moved nor a slope: that is often a maximum."""
-        state, local = self._state, self._local
-        unmoved = state.centre.point == state.start.point
-        flat = unmoved & (local.branches.gross_slope(local.weights) == 0)
-        if unmoved.all() and state.function.opaque:
-            flat = unmoved
-        for seed in range(min(int(flat.sum()), 3)):
-            direction = flat * generic_direction(len(flat), seed + 1) * state.units
-            for share in PROBE_LENGTHS if seed else self._probe_lengths:
-                for sign in (1.0, -1.0):
-                    step = (
-                        sign * share * state.size_of_x * direction / length(direction / state.units)
-                    )
-                    trial, lower = state.evaluate(step, "probe", -self._gain)
-                    if lower:
-                        return trial
-        return None
-
 
 def corrected_trial(
     state: State, local: Local, step: Step, trial: Sample, change: float
@@ -149,18 +136,23 @@ def corrected_trial(
     model, branches, latest = step.model, local.branches, step
     for _ in range(CORRECTIONS):
         changes = local.row_changes(trial)
-        if changes is None or branches.in_concave.all():
+        if changes is None:
             break
-        shifted = replace(
-            model, branches=branches.corrected(latest.d, changes), plus=model.plus.first(0)
-        )
+        corrected = branches.corrected(latest.d, changes)
+        bent = local.bent_slope(trial, latest.d) if not len(branches.owner) else 0 * latest.d
+        if branches.in_concave.all() and not bent.any():
+            break
+        corrected = corrected.altered(root_slope=corrected.root_slope + bent)
+        shifted = replace(model, branches=corrected, plus=model.plus.first(0))
         try:
             second = Minimiser(state.run.backend, step.length, step.favoured, SLACK).solve(shifted)
         except Unsolved:
             break
         excess = trial.value - state.centre.value - change
         hoped = shifted.delta_plus(latest.d) - second.predicted
-        if hoped < excess or model.length(second.d - step.d) > step.length:
+        if bent.any():
+            hoped += shifted.proximity(latest.d) - shifted.proximity(second.d)
+        if hoped < excess * (1 - bent.any() / 2) or length(second.d - step.d) > step.length:
             break
         trial, lower = state.evaluate(second.d, "correction", change)
         if lower:
@@ -173,7 +165,7 @@ def corrected_trial(
 
 def extended(state: State, step: Step, trial: Sample) -> Sample:
     """Keep doubling a successful step while f falls."""
-    for doubling in range(1, 11):
+    for doubling in range(1, DOUBLINGS + 1):
         change = trial.value - state.centre.value + 1e-9 * step.predicted
         further, lower = state.evaluate(2.0**doubling * step.d, "search", change)
         if not lower:

@@ -8,11 +8,13 @@ import numpy as np
 import scipy.optimize
 
 from dcmodel.arrays import Array, length
+from dcmodel.model.frame import PLAIN
 from dcmodel.model.metric import DENSE
 from dcmodel.model.region import Region
 from dcmodel.oracle.function import Function, Sample
 from dcmodel.solver.run import Run
-from dcmodel.structured import tolerances
+from dcmodel.verdict.coordinates import fitting_frame
+from dcmodel.verdict.scene import first_length, scene_at
 
 PROGRESS = 1e-6
 """The warm-up ends once its recent evaluations gain less than this share of all its gain."""
@@ -37,7 +39,11 @@ def warm_up(function: Function, region: Region, run: Run, start: Sample) -> tupl
 
     It runs in units in which its first step is a sensible one.
     """
-    unit = tolerances.first_length(start.point / function.units) / 2 * function.units
+    units = np.ones(function.size)
+    if not function.external:
+        frame = fitting_frame(scene_at(function, region, start, PLAIN))
+        units = units if frame.units is None else frame.units
+    unit = first_length(start.point / units) / 2 * units
     slope = length(start.gradient * unit)
     if not slope > 0:
         return start, 0.0
@@ -75,4 +81,4 @@ def warm_up(function: Function, region: Region, run: Run, start: Sample) -> tupl
     with suppress(_Done), warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="scipy.optimize")
         scipy.optimize.minimize(objective, np.zeros(function.size), jac=True, **settings)
-    return best, length((best.point - recent[0]) / function.units)
+    return best, length((best.point - recent[0]) / units)

@@ -2,18 +2,28 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from operator import attrgetter
 
 import numpy as np
 
-from dcmodel.arrays import ROUNDING, Array, Indices, Mask, length, row_lengths
-from dcmodel.model.choices import tied_choices
-from dcmodel.model.region import Limits, Region
-from dcmodel.oracle.branches import BranchModel
-from dcmodel.oracle.function import Function, Sample
+from dcmodel.arrays import Array, frozen, length, row_lengths
+from dcmodel.model.region import Region
+from dcmodel.oracle.function import Function
+from dcmodel.oracle.hazards import Hazards
+from dcmodel.verdict.feasibility import feasible
+from dcmodel.verdict.goldstein import Hull, normal_vector, slope_ratio
+from dcmodel.verdict.lipschitz import singularity
+from dcmodel.verdict.multipliers import Balance, Ties
+from dcmodel.verdict.scene import Scene, scene_at
+from dcmodel.verdict.standard import Standard
 
 AGREEMENT = 1e-12
 """By how much a recomputed norm may exceed the claimed one, relative to the terms that cancel."""
+SAME_SLOPES = 1e-9
+"""By how much, relatively, a subgradient may differ when it is evaluated again."""
+LEEWAY = 2.0
+"""How far beyond its tolerance a recomputed figure may lie, since processors round differently."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,14 +33,14 @@ class Grounds:
     function: Function
     region: Region
     centre: Array
+    standard: Standard
     normals: tuple[Array, ...]
     """Multipliers of the bounds and linear constraints, for each set of weights."""
     sensitivities: list[Array]
     """The multipliers of the penalised constraints."""
-    gap: float
-    """The weighted linearisation error: how much f could still gain on the way to the kinks."""
-    ids: Indices | None = None
     branch_weights: tuple[Array, ...] = ()
+    allowed: Array | None = None
+    """The slopes that a Goldstein average may keep, unless δ was given."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -48,58 +58,77 @@ class Certificate:
     radius: float
     normal: Array
     """What the active bounds and linear constraints add to the average. Zero without them."""
+    ratio: float
+    """The leftover slope over what is allowed, in the direction where that is largest."""
+    gap: float
+    """How much the local model says that f could still gain."""
     _grounds: Grounds = field(repr=False)
     points: Array | None = None
     subgradients: Array | None = None
     weights: Array | None = None
 
     def verify(self) -> bool:
-        """Recompute the evidence from fresh evaluations, and say whether it holds."""
-        grounds = self._grounds
+        """Check from fresh evaluations that the point is feasible and the evidence holds."""
+        grounds, standard = self._grounds, self._grounds.standard
+        function, region = grounds.function, grounds.region
         with np.errstate(all="ignore"):
-            centre = grounds.function.sample(grounds.centre)
-            hazards = grounds.function.hazards(centre, self.radius)
-            if not centre.finite or hazards.singular:
+            centre = function.sample(grounds.centre)
+            if not (centre.finite and feasible(function, region, centre, standard.size)):
                 return False
-            limits = grounds.region.at(grounds.centre)
-            normals = [normal_vector(limits, m, self.radius) for m in grounds.normals]
+            if not (self.ratio <= 1 and self.radius <= (standard.epsilon or np.inf)):
+                return False
+            scene = scene_at(function, region, centre, standard.frame)
+            hazards = scene.hazards(self.radius)
+            if singularity(scene, hazards, self.radius):
+                return False
             if self.kind == "goldstein":
-                return self._verify_points(normals[0])
-            sound = not (grounds.function.external or hazards.flip)
-            return sound and self._verify_branches(centre, normals)
+                return self._verify_points(scene)
+            return shows_every_kink(function, hazards) and self._verify_branches(scene)
 
-    def _verify_points(self, normal: Array) -> bool:
+    def _claims(self, norm: float, gross: float, ratio: float, gap: float) -> bool:
+        """Whether recomputed figures bear out the norm, and meet the tolerances."""
+        standard = self._grounds.standard
+        close = standard.epsilon is not None or gap <= LEEWAY * standard.gain
+        return bool(norm <= self.norm + AGREEMENT * gross and ratio <= LEEWAY and close)
+
+    def _verify_points(self, scene: Scene) -> bool:
         assert (
             self.points is not None and self.subgradients is not None and self.weights is not None
         )
-        samples = [self._grounds.function.sample(point) for point in self.points]
+        grounds, weights, ball = self._grounds, self.weights, self._grounds.standard.ball
+        samples = [scene.function.sample(point) for point in self.points]
         gradients = np.array([sample.gradient for sample in samples])
-        allowed = self.norm + AGREEMENT * (self.weights @ row_lengths(gradients))
+        multipliers, normal = normal_vector(scene, grounds.normals[0], self.radius, ball)
+        hull = Hull(samples, weights, multipliers, normal, weights @ gradients + normal)
+        ratio, gross = (
+            slope_ratio(hull.vector, grounds.standard, grounds.allowed),
+            float(weights @ row_lengths(gradients)),
+        )
         return bool(
             all(sample.finite and not sample.softened for sample in samples)
-            and np.allclose(gradients, self.subgradients, 1e-9, 1e-9 * np.abs(gradients).max())
-            and (self.weights >= 0).all()
-            and abs(self.weights.sum() - 1) <= AGREEMENT
-            and row_lengths(self.points - self._grounds.centre).max()
-            <= self.radius * (1 + 4 * ROUNDING)
-            and length(self.weights @ gradients + normal) <= allowed
+            and np.allclose(
+                gradients, self.subgradients, SAME_SLOPES, SAME_SLOPES * np.abs(gradients).max()
+            )
+            and (weights >= 0).all()
+            and abs(weights.sum() - 1) <= AGREEMENT
+            and max(scene.bundle.distance(s, ball) for s in samples)
+            <= self.radius * (1 + AGREEMENT)
+            and self.norm <= hull.norm + AGREEMENT * gross
+            and self._claims(hull.norm, gross, ratio, hull.gap(scene))
         )
 
-    def _verify_branches(self, centre: Sample, normals: list[Array]) -> bool:
-        grounds = self._grounds
-        branches = grounds.function.branch_model(centre, self.radius)
-        tied = branches.tied(self.radius)
-        choices = tied_choices(branches, tied)
-        if choices is None or grounds.ids is None or not np.array_equal(branches.ids, grounds.ids):
+    def _verify_branches(self, scene: Scene) -> bool:
+        grounds, blur = self._grounds, scene.function.blur(scene.centre)
+        ties = Ties(scene.local(), grounds.standard, self.radius, blur)
+        sizes = [len(ties.rows)] * len(ties.choices or ())
+        if ties.choices is None or [len(weights) for weights in grounds.branch_weights] != sizes:
             return False
-        if len(choices) != len(normals):
-            return False
-        for choice, weights, normal in zip(choices, grounds.branch_weights, normals, strict=True):
-            valid = tied_weights(branches, tied, choice, weights)
-            allowed = self.norm + AGREEMENT * length(branches.gross_slope(valid))
-            if not length(branches.gradient(valid) + normal) <= allowed:
-                return False
-        return True
+        balances = list(map(ties.weigh, ties.choices, grounds.branch_weights, grounds.normals))
+        norm = max(length(scene.frame.slopes(b.residual, back=True)) for b in balances)
+        gross = max(length(b.gross) for b in balances)
+        return self.norm <= norm + AGREEMENT * gross and all(
+            self._claims(norm, gross, balance.leftover.ratio, balance.gap) for balance in balances
+        )
 
     def __repr__(self) -> str:
         evidence = "tied branches" if self.points is None else f"{len(self.points)} points"
@@ -107,15 +136,54 @@ class Certificate:
         return f"{self.kind}: norm {self.norm:.2g} from {evidence} within radius {self.radius:.2g}"
 
 
-def tied_weights(branches: BranchModel, tied: Mask, choice: Array, weights: Array) -> Array:
-    """Valid weights that differ from the choice on tied convex branches alone."""
-    return branches.admissible(weights, tied & ~branches.in_concave, choice)
+def shows_every_kink(function: Function, hazards: Hazards) -> bool:
+    """Whether the branch model is all there is to f within the hazards' radius."""
+    return not (function.external or hazards.flip or hazards.suspects)
 
 
-def normal_vector(limits: Limits, multipliers: Array, radius: float) -> Array:
-    """The element of the normal cone that the constraints within the radius make up."""
-    near = limits.near(radius)
-    return np.asarray(limits.signed(multipliers)[near] @ limits.rows[near])
+def from_balances(scene: Scene, ties: Ties, balances: list[Balance]) -> Certificate:
+    """From one balance for each choice among the tied concave branches."""
+    first, standard, back = balances[0].local, ties.standard, partial(scene.frame.slopes, back=True)
+    duals = (
+        scene.function.sensitivities(scene.centre, first.branches, first.weights)
+        if scene.centre.outputs
+        else []
+    )
+    normals, weights = zip(*((b.local.normal, b.local.weights) for b in balances), strict=True)
+    worst = max(balances, key=lambda balance: length(back(balance.residual)))
+    return Certificate(
+        "multipliers",
+        length(back(worst.residual)),
+        ties.radius,
+        frozen(back(worst.normal)),
+        max(balance.leftover.ratio for balance in balances),
+        max(balance.gap + standard.gain * balance.leftover.curved for balance in balances),
+        Grounds(
+            scene.function, scene.region, scene.centre.point, standard, normals, duals, weights
+        ),
+    )
+
+
+def from_hull(
+    scene: Scene, hull: Hull, radius: float, standard: Standard, allowed: Array | None = None
+) -> Certificate:
+    samples, weights = hull.support(), hull.weights[hull.weights > 0]
+    parts = zip(*(sample.sensitivities for sample in samples), strict=True)
+    duals, normals = [weights @ np.array(part) for part in parts], (hull.multipliers,)
+    return Certificate(
+        "goldstein",
+        hull.norm,
+        radius,
+        frozen(hull.normal),
+        slope_ratio(hull.vector, standard, allowed),
+        hull.gap(scene) + hull.norm * radius,
+        Grounds(
+            scene.function, scene.region, scene.centre.point, standard, normals, duals, (), allowed
+        ),
+        frozen([sample.point for sample in samples]),
+        frozen([sample.gradient for sample in samples]),
+        frozen(weights),
+    )
 
 
 grounds_of: Callable[[Certificate], Grounds] = attrgetter("_grounds")

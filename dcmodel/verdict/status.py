@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from enum import StrEnum
 
+from dcmodel.arrays import Array
 from dcmodel.verdict.certificate import Certificate
 
 
@@ -31,8 +32,8 @@ _ADVICE = {
     "may be better points: pass starts= to look for them.",
     Status.stalled: "No further progress was possible, and stationarity could not be certified. "
     "Solve again from this point or another, rescale the model, or loosen epsilon and delta.",
-    Status.unbounded: "The objective keeps improving without limit, or as the point runs off to "
-    "infinity. Check its signs, or add bounds or constraints.",
+    Status.unbounded: "The objective keeps improving without limit. "
+    "Check its signs, or add bounds or constraints.",
     Status.evaluation_limit: "The evaluations are used up. Solve again to go on from the best "
     "point, or raise max_evaluations.",
     Status.time_limit: "The time is used up. Solve again to go on from the best point, or raise "
@@ -47,6 +48,10 @@ class Stop:
     cause: str = ""
     """A message in place of the usual one for the status."""
     certificate: Certificate | None = None
+    final: bool = False
+    """Whether the cause would end any further stage too."""
+    farkas: Array | None = None
+    """For contradictory linear constraints, a multiplier for each row of the region."""
 
     @property
     def message(self) -> str:

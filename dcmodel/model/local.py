@@ -1,0 +1,198 @@
+"""What the expression tells about f around one centre: its branches and their curvature."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+import qdldl
+import scipy.sparse as sp
+from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigsh, lsqr
+
+from dcmodel.arrays import (
+    Array,
+    Indices,
+    Matrix,
+    dense,
+    generic_direction,
+    join,
+    length,
+    row_lengths,
+    scaled,
+)
+from dcmodel.model import metric
+from dcmodel.model.choices import row_gradients
+from dcmodel.model.frame import Frame
+from dcmodel.model.metric import Metric
+from dcmodel.model.region import Limits
+from dcmodel.oracle.branches import BranchModel
+from dcmodel.oracle.circuit import Curvature
+from dcmodel.oracle.function import Function, Sample
+from dcmodel.oracle.largest import FRACTION
+
+INDEPENDENT = 1e-8
+"""Unit rows count as independent down to this singular value."""
+SADDLE = 1e-7
+"""Negative curvature below this share of the largest may be rounding error."""
+LANCZOS_TOLERANCE, LANCZOS_RESTARTS = 1e-3, 20
+"""A probe needs a direction that bends down, and not an accurate eigenvector."""
+
+
+@dataclass(frozen=True, eq=False)
+class Ridge:
+    """The kinks and constraints on which the steps are held."""
+
+    rows: Indices
+    partners: Indices
+    """Each row is held level with its partner, or at zero where it is its own partner."""
+    gradients: Matrix
+    """The gradients of those differences, then of the active linear constraints."""
+
+    @cached_property
+    def _units(self) -> Matrix:
+        lengths = row_lengths(self.gradients)
+        return scaled(self.gradients[np.flatnonzero(lengths)], 1 / lengths[lengths > 0])
+
+    @cached_property
+    def normals(self) -> Array:
+        units = dense(self._units)
+        if not len(units):
+            return units
+        _, values, vectors = np.linalg.svd(units, full_matrices=False)
+        return np.asarray(vectors[values > INDEPENDENT * values[0]])
+
+    def projector(self) -> Callable[[Array], Array]:
+        """A function that takes from a vector what lies across the ridge. It stays sparse."""
+        count, size = self._units.shape
+        if not count:
+            return lambda vector: vector
+        blocks = [
+            [sp.eye_array(size), sp.csr_array(self._units).T],
+            [None, -INDEPENDENT * sp.eye_array(count)],
+        ]
+        solve = qdldl.Solver(sp.csc_matrix(sp.block_array(blocks)), upper=True).solve
+        return lambda vector: solve(np.append(vector, np.zeros(count)))[:size]
+
+    def back_onto(self, changes: Array) -> Array:
+        """The shortest step that undoes these changes in the rows' values, across the ridge."""
+        drift = np.zeros(self.gradients.shape[0])
+        paired = self.rows != self.partners
+        drift[: len(self.rows)] = changes[self.rows] - paired * changes[self.partners]
+        if self.gradients.shape[1] > metric.DENSE:
+            return np.asarray(-lsqr(self.gradients, drift, iter_lim=metric.DENSE)[0])
+        return np.asarray(-np.linalg.lstsq(dense(self.gradients), drift, rcond=INDEPENDENT)[0])
+
+
+@dataclass(eq=False)
+class Local:
+    """Slopes, curvatures and steps are in the coordinates of ``frame``."""
+
+    function: Function
+    centre: Sample
+    frame: Frame
+    branches: BranchModel
+    weights: Array
+    """The latest multipliers of the branches."""
+    limits: Limits | None
+    normal: Array = field(default_factory=lambda: np.zeros(0))
+    """The latest multipliers of the limits."""
+    estimate: Matrix | None = None
+    """The curvature of the external terms."""
+
+    @cached_property
+    def curvature(self) -> Curvature | None:
+        found = self.function.curvature(self.centre, self.branches, self.weights)
+        return found and found._replace(jacobian=self.frame.slopes(found.jacobian))
+
+    @cached_property
+    def hessian(self) -> Matrix | None:
+        return self.curvature and metric.hessian(*self.curvature[:2])
+
+    def convexified(self, mirror: bool = False) -> Metric | None:
+        return self.curvature and metric.convexify(
+            self.hessian, self.curvature, lambda: self.ridge.normals, mirror
+        )
+
+    @cached_property
+    def metric(self) -> Metric | None:
+        exact = self.convexified()
+        if self.estimate is None:
+            return exact
+        return Metric(self.estimate) if exact is None else exact.plus(self.estimate)
+
+    @cached_property
+    def ridge(self) -> Ridge:
+        rows, partners = (p[: 4 * self.function.size] for p in self.branches.held(self.weights))
+        gradients = row_gradients(self.branches, self.weights, rows, partners)
+        if self.limits is not None and len(self.normal):
+            pushes = np.abs(self.normal) * row_lengths(self.limits.rows)
+            held = pushes > FRACTION * pushes.max()
+            held[: self.limits.equalities] = True
+            gradients = join([gradients, self.limits.rows[np.flatnonzero(held)]], axis=0)
+        return Ridge(rows, partners, gradients)
+
+    def row_changes(self, sample: Sample) -> Array | None:
+        """How the branches' values differ at another point, if they are all finite there."""
+        ids = self.branches.ids
+        before = self.function.row_values(self.centre, ids)
+        changes = self.function.row_values(sample, ids) - before
+        changes = np.where(np.isfinite(before), changes, 0.0)
+        return changes if np.isfinite(changes).all() else None
+
+    def bent_slope(self, sample: Sample, step: Array) -> Array:
+        """What the squares add to the slope, because their arguments curve along a step."""
+        assert sample.sweep is not None and self.centre.sweep is not None
+        if self.curvature is None:
+            return 0 * step
+        jacobian, inner, entries, squared = self.curvature
+        errors = sample.sweep.work[entries] - self.centre.sweep.work[entries] - jacobian @ step
+        return np.asarray(
+            np.nan_to_num(np.maximum(inner.diagonal(), 0.0) * squared * errors) @ jacobian
+        )
+
+    def bend(self, step: Array) -> float:
+        """d'Hd, with the exact H."""
+        if self.curvature is None:
+            return 0.0
+        image = self.curvature.jacobian @ step
+        return float(image @ (self.curvature.inner @ image))
+
+    def downward_curve(self) -> Array | None:
+        """A direction along the ridge in which f bends down, as it does at a saddle."""
+        if self.curvature is None:
+            return None
+        (jacobian, inner, *_), size = self.curvature, self.function.size
+        if size <= metric.DENSE:
+            hessian, normals = np.nan_to_num(dense(self.hessian)), self.ridge.normals
+            along, largest = np.eye(size) - normals.T @ normals, np.abs(hessian).max()
+            values, vectors = np.linalg.eigh(along @ hessian @ along)
+            return vectors[:, 0] if values[0] < -SADDLE * largest else None
+        if metric.semidefinite(inner) or (
+            self.hessian is not None and metric.semidefinite(self.hessian)
+        ):
+            return None
+        project, start = self.ridge.projector(), generic_direction(size)
+
+        def bend(vector: Array) -> Array:
+            return project(jacobian.T @ (inner @ (jacobian @ project(vector))))
+
+        if not 0 < (largest := length(bend(start))) < np.inf:
+            return None
+        # The shift makes Lanczos's relative tolerance mean something where the least value is 0.
+        shifted = LinearOperator((size, size), lambda v: bend(v) / largest - v, dtype=float)
+        try:
+            values, vectors = eigsh(
+                shifted, 1, which="SA", v0=start, tol=LANCZOS_TOLERANCE, maxiter=LANCZOS_RESTARTS
+            )
+        except ArpackNoConvergence:
+            return None
+        return vectors[:, 0] if values[0] + 1 < -SADDLE else None
+
+
+def framed_branches(function: Function, centre: Sample, frame: Frame, reach: float) -> BranchModel:
+    plain = function.branch_model(centre, reach)
+    return replace(
+        plain, slopes=frame.slopes(plain.slopes), root_slope=frame.slopes(plain.root_slope)
+    )

@@ -1,0 +1,82 @@
+"""Whether linear constraints have a common point: one that is found, or a proof that none is."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.optimize import linprog
+
+from dcmodel.arrays import ROUNDING, Array, join, product, row_lengths, scaled
+from dcmodel.model.frame import Frame
+from dcmodel.model.region import DRIFT, Region
+from dcmodel.oracle.function import BLUR
+
+ROUNDS = 5
+"""HiGHS works to seven digits, so each round starts from the last and magnifies what is left."""
+CANCELLED = 1e-12
+"""A combination of coefficients is 0 if it is at most this share of its terms."""
+NEGLIGIBLE = 1e-9
+"""A multiplier below this share of the largest is HiGHS's rounding error."""
+REMOTE = 1e15
+"""A limit this many violations away plays no part in a round."""
+
+
+class Sought(NamedTuple):
+    point: Array
+    """Within the bounds, and as nearly feasible as was found."""
+    farkas: Array | None = None
+    """Checked multipliers of the rows, whose combination no point within the bounds meets."""
+
+
+def combination(region: Region, multipliers: Array) -> Array:
+    """The coefficients of the rows' weighted sum, with those that cancel set to 0."""
+    combined, terms = multipliers @ region.matrix, np.abs(multipliers) @ abs(region.matrix)
+    return np.where(np.abs(combined) > CANCELLED * terms, combined, 0.0)
+
+
+def proves(region: Region, multipliers: Array) -> bool:
+    """Whether the rows with these multipliers add up to a contradiction, beyond rounding."""
+    if (multipliers[region.equalities :] < 0).any():
+        return False
+    combined = combination(region, multipliers)
+    least = product(combined, np.where(combined > 0, region.lower, region.upper))
+    parts = np.append(least, -multipliers * region.right)
+    return bool(parts.sum() > BLUR * ROUNDING * np.abs(parts).sum())
+
+
+def seek(region: Region, point: Array, frame: Frame) -> Sought:
+    """Minimise the largest distance from a constraint. At a vertex of that linear program, the
+    multipliers rest on a least set of constraints that contradict each other."""
+    point = np.clip(point, region.lower, region.upper)
+    units = frame.outward(np.ones(len(point))) if frame.axes is None else frame.units
+    rows = sp.csr_array(scaled(region.matrix, columns=units))
+    lengths = row_lengths(rows)
+    lengths = np.where(lengths > 0, lengths, 1.0)
+    rows, equal = scaled(rows, 1 / lengths), slice(region.equalities)
+    system = join(
+        [join([rows, -rows[equal]], axis=0), -np.ones((len(lengths) + region.equalities, 1))],
+        axis=1,
+    )
+    for _ in range(ROUNDS):
+        if not region.broken(point, DRIFT).any():
+            break
+        worst = (region.excess(point) / lengths).max()
+        slack = (region.right - region.matrix @ point) / (lengths * worst)
+        box = (np.array([region.lower, region.upper]) - point) / (units * worst)
+        box = np.where(np.abs(box) < REMOTE, box, [[-np.inf], [np.inf]])
+        answer = linprog(
+            np.eye(1, len(point) + 1, len(point))[0],
+            system,
+            np.append(slack, -slack[equal]).clip(max=REMOTE),
+            bounds=np.vstack([box.T, [0.0, np.inf]]),
+            method="highs-ds",
+        )
+        if answer.x is None:
+            break
+        point = np.clip(point + units * worst * answer.x[:-1], region.lower, region.upper)
+        multipliers, opposite = np.split(-answer.ineqlin.marginals, [len(lengths)])
+        multipliers[equal] -= opposite
+        multipliers[np.abs(multipliers) <= NEGLIGIBLE * np.abs(multipliers).max()] = 0.0
+        if region.broken(point).any() and proves(region, multipliers / lengths):
+            return Sought(point, multipliers / lengths)
+    return Sought(point)

@@ -1,0 +1,35 @@
+"""Whether a point meets the constraints, each by its own variation and rounding."""
+
+import numpy as np
+
+from dcmodel.arrays import ROUNDING, Array, Mask, sketch
+from dcmodel.model.region import FEASIBLE, Region, variation
+from dcmodel.oracle.function import BLUR, Function, Sample
+
+
+def violations(sample: Sample, equal: Mask) -> Array:
+    """By how much each entry of the penalised constraints fails."""
+    residuals = sample.outputs[1]
+    return np.where(equal, np.abs(residuals), np.maximum(residuals, 0.0))
+
+
+def allowances(function: Function, sample: Sample, size: float) -> Array:
+    """By how much they may fail, where x has about this size."""
+    slopes = np.nan_to_num(function.output_slopes(sample, sketch(function.size))[1], posinf=0.0)
+    blur = function.blur(sample)[function.program.tape.outputs[2]]
+    size = max(size, float(np.abs(sample.point).max()))
+    return np.asarray(FEASIBLE * variation(slopes, blur / (BLUR * ROUNDING), size) + blur)
+
+
+def violated(function: Function, sample: Sample, size: float) -> Mask:
+    """The entries of the penalised constraints that do not hold."""
+    if not sample.outputs:
+        return np.zeros(0, dtype=bool)
+    excess = violations(sample, function.program.equal)
+    return excess != 0 if not excess.any() else ~(excess <= allowances(function, sample, size))
+
+
+def feasible(function: Function, region: Region, sample: Sample, size: float) -> bool:
+    inside = ((region.lower <= sample.point) & (sample.point <= region.upper)).all()
+    broken = region.broken(sample.point).any() or violated(function, sample, size).any()
+    return bool(inside and not broken)

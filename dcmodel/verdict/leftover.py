@@ -1,0 +1,94 @@
+"""Whether the slope that is left after weighting means anything.
+
+A leftover slope r is harmless if it is a sum of three parts, none larger than allowed: rounding
+error, a small change in the weights, and a slope that curvature ends before f gains much. These
+allowances form an ellipsoid, and the ratio is the length of r in it. No unit of x enters.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import qdldl
+import scipy.sparse as sp
+from scipy.linalg import solve_triangular
+
+from dcmodel.arrays import ROUNDING, Array, Matrix, dense, join, length, row_lengths, scaled
+from dcmodel.model.metric import DENSE, Metric
+
+REGULARISATION = 1e-11
+"""What the sparse factorisation, which does not pivot, needs on its unit diagonal."""
+REFINEMENTS = 10
+"""The most rounds that take the regularisation out again."""
+
+
+class Leftover(NamedTuple):
+    ratio: float
+    """The slope over what is allowed, in the direction where that is largest."""
+    direction: Array
+    """That direction, downhill. It follows the kinks, since the weights take care of the rest."""
+    shifts: Array
+    """How much of each allowed change in the weights would help."""
+    curved: float
+    """The part of the squared ratio that curvature excuses."""
+
+
+def measure(slope: Array, noise: Array, changes: Matrix, curvature: Metric | None) -> Leftover:
+    """The ellipsoid is diag(noise²) + changes' changes + curvature."""
+    size = len(slope)
+    matrix = sp.csr_array((size, size)) if curvature is None else curvature.matrix
+    factor = [] if curvature is None or curvature.factor is None else [curvature.factor]
+    rows, diagonal = join([changes, *factor], axis=0), np.abs(matrix.diagonal())
+    # The matrix has its own rounding errors, which pass for curvature where there is none.
+    noise = np.hypot(noise, np.sqrt(ROUNDING * diagonal))
+    units = row_lengths(np.column_stack([noise, np.sqrt(diagonal), row_lengths(rows.T)]))
+    units = 1 / np.where(units > 0, units, 1.0)
+    noise = np.maximum(noise * units, ROUNDING)
+    parts = slope * units, noise, scaled(rows, columns=units), scaled(matrix, units, units)
+    if not all(np.isfinite(part.sum()) for part in parts):
+        return Leftover(np.inf, -slope, np.zeros(changes.shape[0]), 0.0)
+    full = size <= DENSE or 4 * (rows.size + matrix.size) >= size * max(size, rows.shape[0])
+    ratio, direction, uses, curved = (_dense if full else _sparse)(*parts)
+    shifts, rest = np.split(uses, [changes.shape[0]])
+    return Leftover(ratio, -units * direction, -shifts, curved + float(rest @ rest))
+
+
+def _dense(
+    slope: Array, noise: Array, rows: Matrix, matrix: Matrix
+) -> tuple[float, Array, Array, float]:
+    """By a QR factorisation, since the ellipsoid's axes differ by more than their squares can."""
+    root = np.zeros((0, len(slope)))
+    if matrix.diagonal().any():
+        values, vectors = np.linalg.eigh(dense(matrix))
+        root = np.sqrt(np.maximum(values, 0.0))[:, None] * vectors.T
+    basis, upper = np.linalg.qr(np.vstack([dense(rows), root, np.diag(noise)]))
+    image = solve_triangular(upper, slope, trans="T")
+    uses, curved, _ = np.split(basis @ image, [rows.shape[0], rows.shape[0] + len(root)])
+    return length(image), solve_triangular(upper, image), uses, float(curved @ curved)
+
+
+def _sparse(
+    slope: Array, noise: Array, rows: Matrix, matrix: Matrix
+) -> tuple[float, Array, Array, float]:
+    """Any split of the slope into the three parts bounds the ratio, however it was found."""
+    count, size = rows.shape
+    upper = sp.triu(sp.csr_array(matrix)) + sp.diags_array(noise**2 + REGULARISATION)
+    system = sp.block_array([[upper, sp.csr_array(rows).T], [None, -sp.eye_array(count)]])
+    best, total, rest = (
+        (length(slope / noise), slope, np.zeros(count), 0.0),
+        np.zeros(size + count),
+        slope,
+    )
+    try:
+        solve = qdldl.Solver(sp.csc_matrix(system), upper=True).solve
+    except (ValueError, RuntimeError):
+        return best
+    for _ in range(REFINEMENTS):
+        total = total + solve(np.append(rest, np.zeros(count)))
+        direction, uses = np.split(total, [size])
+        bent = matrix @ direction
+        rest, curved = slope - bent - uses @ rows, abs(float(direction @ bent))
+        ratio = float(np.sqrt(uses @ uses + curved + length(rest / noise) ** 2))
+        if not ratio < best[0] and best[1] is not slope:
+            break
+        best = ratio, direction, uses, curved
+    return best

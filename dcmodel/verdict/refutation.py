@@ -1,0 +1,126 @@
+"""Probes that could refute a claim of stationarity. Each returns a lower point, or None."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dcmodel.arrays import Array, generic_direction, length
+from dcmodel.model.local import Local
+from dcmodel.oracle.function import Sample
+from dcmodel.verdict.scene import Scene
+
+PROBE_LENGTHS = (1e-1, 1e-3)
+"""Relative to the span of x."""
+BLIND_LENGTHS = (1e-5, 1e-7, 1e2, 1e5)
+"""These are tried as well while x has only ever been 0, so that its span is a guess."""
+PLATEAU_DIRECTIONS = 3
+CORRECTIONS = 3
+"""How often a probe is brought back onto curved kinks, while each time helps tenfold."""
+STRAIGHT = 1e-12
+"""A correction below this share of the probe's step is rounding error."""
+DECADES = 30
+"""Over how many orders of magnitude a slope is followed."""
+RECEDED = 1e3
+"""f recedes if it has not risen this many times the size of x away."""
+
+
+@dataclass(eq=False)
+class Probes:
+    scene: Scene
+    local: Local
+    span: float
+    gain: float
+    """By how much a point must be lower."""
+    receded: bool = False
+    """Whether a slope was followed without end, and without gain."""
+
+    @property
+    def _lengths(self) -> tuple[float, ...]:
+        return PROBE_LENGTHS + (() if np.any(self.scene.extent) else BLIND_LENGTHS)
+
+    def _along_ridge(self, step: Array, gain: float) -> tuple[Sample, bool]:
+        """A probe, brought back onto the active kinks if they have curved away from it."""
+        scene, local = self.scene, self.local
+        trial, lower = scene.evaluate(step, "probe", -gain)
+        for _ in range(CORRECTIONS if len(local.ridge.rows) else 0):
+            if lower:
+                break
+            changes, excess = local.row_changes(trial), trial.value - scene.centre.value
+            if changes is None or not length(
+                back := local.ridge.back_onto(changes)
+            ) > STRAIGHT * length(step):
+                break
+            trial, lower = scene.evaluate(scene.offset(trial) + back, "correction", -gain)
+            if not trial.value - scene.centre.value < excess / 10:
+                break
+        return trial, lower
+
+    def follow(self, direction: Array, slope: Array, first: float = 0.0) -> Sample | None:
+        """Go down a slope in steps that grow tenfold, until f rises.
+
+        By default the first step is about the shortest that could gain.
+        """
+        if not 0 < length(direction) < np.inf:
+            return None
+        scene, unit, best, gain = self.scene, direction / length(direction), None, self.gain
+        rate = float(abs(slope @ unit)) or 1e-300
+        first = first or min(10 * gain / rate, PROBE_LENGTHS[0] * self.span)
+        for distance in first * 10.0 ** np.arange(DECADES):
+            if not scene.resolves(distance * unit):
+                continue
+            trial, lower = self._along_ridge(distance * unit, gain)
+            reached = length(scene.offset(trial))
+            if lower:
+                best, gain = trial, scene.centre.value - trial.value + self.gain
+            elif best or not trial.value <= scene.centre.value + self.gain:
+                break
+            if reached < distance / 2:
+                break
+            if reached >= RECEDED * scene.size_of_x and distance >= RECEDED * first:
+                self.receded = not scene.region.blocks(scene.frame.outward(unit))
+                if self.receded:
+                    break
+        return best
+
+    def off_saddle(self) -> Sample | None:
+        """Follow negative curvature along the active kinks."""
+        local, branches = self.local, self.local.branches
+        if (direction := local.downward_curve()) is None:
+            return None
+        for share in self._lengths:
+            for sign in (1.0, -1.0):
+                step = sign * share * self.span * direction
+                # A tied kink that carries no weight may rise by more than the curvature gains.
+                rise = branches.evaluate(step)[0] - branches.gradient(local.weights) @ step
+                if rise > -local.bend(step) / 2:
+                    continue
+                trial, lower = self._along_ridge(step, self.gain)
+                if lower:
+                    return trial
+        return None
+
+    def off_plateau(self) -> Sample | None:
+        """Probe the variables that have neither moved nor a slope: that is often a maximum."""
+        scene, local = self.scene, self.local
+        unmoved = scene.centre.point == scene.start.point
+        flat = unmoved & (
+            scene.function.gross_slope(scene.centre, local.branches, local.weights) == 0
+        )
+        if unmoved.all() and scene.function.opaque:
+            flat = unmoved
+        inward = 1.0 * (scene.centre.point <= scene.region.floor) - (
+            scene.centre.point >= scene.region.ceiling
+        )
+        flat = flat & (scene.region.floor < scene.region.ceiling)
+        for seed in range(min(int(flat.sum()), PLATEAU_DIRECTIONS)):
+            direction = flat * scene.frame.outward(generic_direction(len(flat), seed + 1))
+            for share in PROBE_LENGTHS if seed else self._lengths:
+                for sign in (1.0, -1.0):
+                    # A variable on a bound can only move inward, whatever the others do.
+                    move = np.where(inward, inward * np.abs(direction), sign * direction)
+                    step = scene.frame.inward(move)
+                    step = share * self.span * step / length(step)
+                    trial, lower = scene.evaluate(step, "probe", -self.gain)
+                    if lower:
+                        return trial
+        return None

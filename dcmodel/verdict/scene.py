@@ -1,0 +1,155 @@
+"""A point under examination: the function, the region, and what has been seen around it."""
+
+import math
+from collections import deque
+from dataclasses import KW_ONLY, dataclass, field
+
+import numpy as np
+
+from dcmodel.arrays import Array, length, row_lengths
+from dcmodel.backends.cvxpy_clarabel import Backend
+from dcmodel.model.frame import Frame
+from dcmodel.model.local import Local, framed_branches
+from dcmodel.model.region import Limits, Region
+from dcmodel.model.store import Store, default_capacity
+from dcmodel.oracle.function import Function, Sample
+from dcmodel.oracle.hazards import Hazards
+
+SHIFTED = 100.0
+"""A point this many times further from 0 than from its kinks has an arbitrary origin."""
+ABOUT_ZERO = 1e-8
+"""A start this short says nothing about the size of x."""
+REMEMBERED, REMEMBERED_ENTRIES = 500, 2_000_000
+"""The most samples, and numbers in them, from which the slopes of f are gauged."""
+
+
+def first_length(point: Array) -> float:
+    """How far the first step may go: as far as the start is from 0, unless it is about 0."""
+    size = length(point)
+    return size if size > ABOUT_ZERO else 1.0
+
+
+@dataclass(eq=False)
+class Scene:
+    """Steps, slopes and lengths are in the bundle's frame. The methods' `State` extends this."""
+
+    function: Function
+    region: Region
+    bundle: Store
+    backend: Backend
+    start: Sample
+    _: KW_ONLY
+    extent: Array | float = 0.0
+    """The largest size of each variable at any centre so far."""
+    outside: str = ""
+    """Why the latest trial point from this centre was outside the domain, if it was."""
+    singularities: dict[tuple[bytes, float], str] = field(default_factory=dict)
+    """What probes have found out about the poles and jumps near a point."""
+    memory: deque[Sample] = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.memory = deque(maxlen=min(REMEMBERED, 2 + REMEMBERED_ENTRIES // self.function.size))
+
+    @property
+    def centre(self) -> Sample:
+        return self.bundle.centre
+
+    @property
+    def frame(self) -> Frame:
+        return self.bundle.frame
+
+    @property
+    def first_size(self) -> float:
+        """The size of x where the solve began, for the constraints' allowances."""
+        return first_length(self.start.point)
+
+    @property
+    def size_of_x(self) -> float:
+        """The largest coordinate of x. Near 0 it is that of the earlier centres, up to 1."""
+        one = self.frame.usual_length
+        earlier = np.abs(self.frame.inward(np.broadcast_to(self.extent, self.function.size))).max()
+        return float(
+            max(
+                np.abs(self.frame.inward(self.centre.point)).max(),
+                min(one, earlier if earlier > ABOUT_ZERO * one else one),
+            )
+        )
+
+    def span(self, local: Local) -> float:
+        """The length on which the problem takes place: the size of x, unless its kinks and limits
+        lie far closer together, as those of a schedule in Unix seconds do."""
+        size, distances = self.size_of_x, local.branches.distances
+        if local.limits is not None:
+            distances = np.append(distances, local.limits.slack / row_lengths(local.limits.rows))
+        distances = distances[np.isfinite(distances)]
+        if size <= SHIFTED or not len(distances):
+            return size
+        return min(
+            size,
+            SHIFTED
+            * max(float(np.quantile(distances, 0.75, method="lower")), self.frame.usual_length),
+        )
+
+    def slope(self, sample: Sample) -> Array:
+        return np.asarray(self.frame.slopes(sample.gradient))
+
+    def offset(self, sample: Sample) -> Array:
+        return self.frame.inward(sample.point - self.centre.point)
+
+    def limits(self) -> Limits | None:
+        return (
+            None
+            if self.region.unrestricted
+            else self.region.at(self.centre.point).within(self.frame)
+        )
+
+    def local(self, reach: float = 0.0) -> Local:
+        branches = framed_branches(self.function, self.centre, self.frame, reach)
+        return Local(
+            self.function, self.centre, self.frame, branches, branches.active, self.limits()
+        )
+
+    def hazards(self, radius: float) -> Hazards:
+        return self.function.hazards(self.centre, radius, self.frame.directions(self.function.size))
+
+    def slopes_seen(self, scale: float) -> Array:
+        """The subgradients so far, in x. Those from beyond a change in f of ``scale`` are shrunk
+        in proportion, since f may be far steeper out there."""
+        samples = [self.start, self.centre, *self.memory]
+        errors = np.abs([self.bundle.error_of(sample) for sample in samples])
+        shares = np.nan_to_num(scale / np.maximum(errors, scale))
+        return np.asarray(shares[:, None] * [sample.gradient for sample in samples])
+
+    def evaluate(
+        self, step: Array, label: str, change: float = -math.inf, generic: bool = False
+    ) -> tuple[Sample, bool]:
+        """The sample a step from the centre, and whether f changed by at most ``change``.
+
+        A negative change that rounding would swallow still demands a lower value.
+        """
+        point = self.region.move(
+            self.centre.point, self.frame.outward(step), self.backend, self.frame
+        )
+        threshold = self.centre.value + change
+        if change < 0:
+            threshold = min(threshold, np.nextafter(self.centre.value, -np.inf))
+        sample = self._sample(point, label, threshold, generic)
+        if sample.finite:
+            self.memory.append(sample.light())
+        else:
+            self.outside = self.function.outside_domain(sample)
+        return sample, bool(sample.finite and sample.value <= threshold)
+
+    def _sample(self, point: Array, label: str, threshold: float, generic: bool) -> Sample:
+        return self.function.sample(point, generic)
+
+    def resolves(self, step: Array) -> bool:
+        """Whether a step is long enough to change the point."""
+        moved = self.centre.point + self.frame.outward(step)
+        return bool(np.isfinite(length(step)) and (moved != self.centre.point).any())
+
+
+def scene_at(function: Function, region: Region, centre: Sample, frame: Frame) -> Scene:
+    """A scene whose evaluations belong to no solve."""
+    bundle = Store(centre, default_capacity(function.size), frame)
+    return Scene(function, region, bundle, Backend(), centre)
