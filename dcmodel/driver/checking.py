@@ -12,7 +12,6 @@ from dcmodel.driver.attempt import Attempt
 from dcmodel.driver.formulation import Instance
 from dcmodel.driver.options import Options
 from dcmodel.driver.penalty import Penalty
-from dcmodel.driver.stages import MARGIN
 from dcmodel.driver.starts import Start
 from dcmodel.model.frame import PLAIN
 from dcmodel.model.region import FEASIBLE, Region, variation
@@ -20,11 +19,13 @@ from dcmodel.oracle.function import BLUR, Sample
 from dcmodel.verdict.certificate import Certificate
 from dcmodel.verdict.coordinates import fitting_frame
 from dcmodel.verdict.judge import Finding, Judge, Objection, hides_a_slope
-from dcmodel.verdict.scene import Scene, first_length, scene_at
+from dcmodel.verdict.scene import Scene, scene_at
 from dcmodel.verdict.standard import OPAQUE
 
 HEAVY = 1e6
 """Weights this many times the natural ones are taken to exceed every multiplier."""
+LIGHT = 2.0
+"""The point is judged under this many times its multipliers. More would magnify its violations."""
 FRAMES = 4
 """In how many frames a point may be judged."""
 LOOK = 30
@@ -64,7 +65,7 @@ class Verdict:
 
 def check(instance: Instance, point: Array, options: Options) -> Verdict:
     region, penalty, sign = instance.region, Penalty(instance), instance.formulation.sign
-    penalty.size = first_length(point)
+    penalty.size = 1.0
     outside = np.maximum(np.maximum(region.lower - point, point - region.upper), 0.0)
     # Other solvers meet bounds only to a tolerance, and f may be undefined beyond them.
     strays = outside > FEASIBLE * variation(
@@ -105,7 +106,8 @@ def check(instance: Instance, point: Array, options: Options) -> Verdict:
     if outcome.error is not None:
         raise outcome.error
     if outcome.feasible and sign * outcome.value < value - BLUR * sample.noise:
-        message = f"It is not stationary: a feasible point has f = {number(outcome.value, 10)}."
+        gain = number(value - sign * outcome.value, 2)
+        message = f"It is not stationary: a feasible point is better by {gain}."
         return verdict(True, False, None, frozen(outcome.point), message)
     message = (
         "No evidence of stationarity was found, and no better point. Loosen epsilon and delta."
@@ -131,7 +133,7 @@ def _scene(penalty: Penalty, region: Region, sample: Sample) -> Scene:
     ties = Judge(heavy, heavy.local()).ties(OPAQUE.radius * heavy.size_of_x)
     local = ties.best(ties.local.branches.active, ties.local, heavy.backend).local
     multipliers = heavy.function.sensitivities(heavy.centre, local.branches, local.weights)[1]
-    return weighted(MARGIN * np.maximum(natural, np.abs(multipliers)))
+    return weighted(LIGHT * np.maximum(natural, np.abs(multipliers)))
 
 
 def _examine(scene: Scene, options: Options) -> Finding:

@@ -35,6 +35,13 @@ def variation(slopes: Array, terms: Array, size: float) -> Array:
     return np.asarray(np.minimum(moved, terms + IDLE_SHARE * np.minimum(moved, 1.0)))
 
 
+def _credible_slopes(matrix: Matrix) -> Array:
+    """Beyond 1, only a row's least coefficient counts, so that a large one excuses nothing."""
+    entries, least = sp.coo_array(matrix), np.full(matrix.shape[0], np.inf)
+    np.minimum.at(least, entries.row, np.where(entries.data, np.abs(entries.data), np.inf))
+    return np.asarray(np.minimum(row_lengths(matrix), np.maximum(least, 1.0)))
+
+
 @dataclass(frozen=True, eq=False)
 class Limits:
     """``rows @ d <= slack`` on a step d, with equality in the first ``equalities`` rows."""
@@ -84,7 +91,7 @@ class Region:
         above, below = (np.flatnonzero(np.isfinite(b) & (lower < upper)) for b in (upper, lower))
         rows = join([identity[fixed], matrix, identity[above], -identity[below]], axis=0)
         self._rows = dense(rows) if rows.shape[0] * len(lower) <= 10_000 else rows
-        self._sizes, self._slopes = abs(self._rows), row_lengths(matrix)
+        self._sizes, self._slopes = abs(self._rows), _credible_slopes(matrix)
         self._limits = np.concatenate([lower[fixed], right, upper[above], -lower[below]])
         self.constraint_rows = slice(len(fixed), len(fixed) + len(right))
         """Where the rows of ``matrix`` lie among those of `at`."""

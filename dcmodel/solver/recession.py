@@ -22,7 +22,7 @@ DEEP = 1e100
 """A value that has fallen to this many times its size at the start is running off too."""
 STRIDE = 10.0
 """The growth of each extrapolated step, and of the distance between two milestones."""
-LEVELLING = 0.9
+LEVELLING = 0.999
 """f levels off if it falls by less than this share of what it did over the stride before."""
 STRIDES = 3
 """Over how many strides a trend must hold."""
@@ -58,8 +58,9 @@ def run_off(state: State, previous: Sample, held_back: bool, phi: float) -> Stop
         state.bundle.move_to(before := trial, phi)
         _note_milestone(state, size)
         strides += 1
-    # Far out, the nearer limits have had their chance.
-    if state.region.blocks(state.frame.outward(step), length(before.point) * (distance > FAR)):
+    # Far out, the nearer limits have had their chance, unless they held the last trial back.
+    passed = distance > FAR and not length(trial.point) < 2 * length(before.point)
+    if state.region.blocks(state.frame.outward(step), length(before.point) * passed):
         return None
     if fall == np.inf and allowed and (deep or strides):
         return Stop(Status.unbounded)

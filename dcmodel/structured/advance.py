@@ -21,6 +21,7 @@ from dcmodel.structured.escapes import corrected_trial, extended
 from dcmodel.structured.tolerances import fall, resolution
 from dcmodel.verdict.coordinates import fitting_frame
 from dcmodel.verdict.derivatives import wrong_derivative
+from dcmodel.verdict.lipschitz import singularity
 from dcmodel.verdict.scene import first_length
 from dcmodel.verdict.standard import accuracy_of, size_of_f
 from dcmodel.verdict.status import Status, Stop
@@ -42,6 +43,8 @@ PROGRESS = 1e4
 SURPRISES, UNFORESEEN = 4, 1e-4
 """After so many failed steps in which f rose straight, and H foresaw under this share of that, a
 smooth term counts as a kink, as logsumexp does from afar. Cuts model it until H matters again."""
+CLOSING_IN = 1e-11
+"""Steps this short, relative to the span of x, end beside a pole, which they would never reach."""
 REFRAMING = 8
 """The frame is checked at the centres 1, 2, 4 and then at every so many."""
 
@@ -228,6 +231,10 @@ class Advance(Method):
         ):
             return False
         if not self._tried["judge"] and (self._vanishing(step) or self._within_delta(step)):
+            return False
+        if step.length < (radius := CLOSING_IN * self._span) and singularity(
+            state, state.hazards(radius), radius
+        ):
             return False
         self._last_trial, self.expected = trial, step.length
         return True

@@ -57,9 +57,11 @@ class Structured(Advance):
         if isinstance(finding, Objection) and not finding.message:
             if step is None or self._remedied(step, _AFTER):
                 return None
-            if centre := self._step_blindly(step):
+            # A step beyond the span may jump a dip that probes would find.
+            probed = self._last_probes(finding) if step.length > self._span else None
+            if not isinstance(probed, Sample) and (centre := self._step_blindly(step)):
                 return centre
-            finding = self._last_probes(finding)
+            finding = probed or self._last_probes(finding)
         if isinstance(finding, Sample):
             return self.distrusts(finding) or self._go_on_from(finding, found_by)
         if isinstance(finding, Objection):

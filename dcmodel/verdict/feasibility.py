@@ -6,6 +6,10 @@ from dcmodel.arrays import ROUNDING, Array, Mask, sketch
 from dcmodel.model.region import FEASIBLE, Region, variation
 from dcmodel.oracle.function import BLUR, Function, Sample
 
+CANCELLING = 1e-5
+"""Beyond 1, a constraint's variation counts only up to this share of its terms. They may all but
+cancel, as those of a line through timestamps do, and then a steep slope excuses nothing."""
+
 
 def violations(sample: Sample, equal: Mask) -> Array:
     """By how much each entry of the penalised constraints fails."""
@@ -18,7 +22,9 @@ def allowances(function: Function, sample: Sample, size: float) -> Array:
     slopes = np.nan_to_num(function.output_slopes(sample, sketch(function.size))[1], posinf=0.0)
     blur = function.blur(sample)[function.program.tape.outputs[2]]
     size = max(size, float(np.abs(sample.point).max()))
-    return np.asarray(FEASIBLE * variation(slopes, blur / (BLUR * ROUNDING), size) + blur)
+    terms = blur / (BLUR * ROUNDING)
+    credible = np.minimum(variation(slopes, terms, size), np.maximum(CANCELLING * terms, 1.0))
+    return np.asarray(FEASIBLE * credible + blur)
 
 
 def violated(function: Function, sample: Sample, size: float) -> Mask:

@@ -7,6 +7,7 @@ import numpy as np
 from dcmodel.arrays import Array, generic_direction, length
 from dcmodel.model.local import Local
 from dcmodel.oracle.function import Sample
+from dcmodel.verdict.feasibility import violated
 from dcmodel.verdict.scene import Scene
 
 PROBE_LENGTHS = (1e-1, 1e-3)
@@ -72,7 +73,7 @@ class Probes:
             reached = length(scene.offset(trial))
             if lower:
                 best, gain = trial, scene.centre.value - trial.value + self.gain
-            elif best or not trial.value <= scene.centre.value + self.gain:
+            elif best or self._rises(trial):
                 break
             if reached < distance / 2:
                 break
@@ -81,6 +82,14 @@ class Probes:
                 if self.receded:
                     break
         return best
+
+    def _rises(self, trial: Sample) -> bool:
+        """Whether f is higher there, for more than a penalty on what counts as no violation."""
+        scene = self.scene
+        if trial.value <= scene.centre.value + self.gain:
+            return False
+        level = trial.outputs and trial.outputs[0] <= scene.centre.outputs[0] + self.gain
+        return not level or bool(violated(scene.function, trial, scene.first_size).any())
 
     def off_saddle(self) -> Sample | None:
         """Follow negative curvature along the active kinks."""

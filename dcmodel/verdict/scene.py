@@ -60,8 +60,8 @@ class Scene:
 
     @property
     def first_size(self) -> float:
-        """The size of x where the solve began, for the constraints' allowances."""
-        return first_length(self.start.point)
+        """The size of x at the start, for the constraints' allowances: here the default start's."""
+        return 1.0
 
     @property
     def size_of_x(self) -> float:
