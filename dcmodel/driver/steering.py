@@ -44,6 +44,8 @@ class Steering:
         self._lowerings = self._leaps = self._setbacks = 0
         self._least, self._useful = np.inf, penalty.weights
         """The least violation that a stage has left, and the weights that followed it."""
+        self._lowered, self._floor = False, 0 * penalty.weights
+        """Whether this stage's weights were lowered, and how far they may be from now on."""
 
     def solve(self, function: Function, first: Sample) -> Stop:
         penalty, outcome = self._penalty, first
@@ -77,6 +79,7 @@ class Steering:
             penalty.violated(function, centre),
             stop.certificate and stop.certificate.radius,
         )
+        lowered, self._lowered = self._lowered, False
         if stop.final or stop.status is Status.unbounded:
             return stop
         if watch.misfit is Misfit.leapt:
@@ -85,7 +88,9 @@ class Steering:
         if violated.any():
             slopes = function.output_slopes(centre, sketch(function.size))[1]
             if not (radius and (penalty.violations(centre) <= radius * slopes)[violated].all()):
-                return self._raise(watch, stop, method, violated, first)
+                if lowered:
+                    self._floor = np.where(violated, GROWTH * penalty.weights, self._floor)
+                return self._raise(watch, method, violated, first, lowered)
         else:
             needed = np.maximum(
                 penalty.natural_weights(function, centre), np.abs(method.multipliers())
@@ -94,10 +99,10 @@ class Steering:
             # Heavy weights also swamp the objective in the subproblems.
             swamped = heavy and watch.may_lower and stop.status is Status.stalled and not stop.cause
             if watch.misfit is Misfit.heavy or swamped:
-                penalty.weights, self._lowerings = (
-                    np.minimum(penalty.weights, MARGIN * needed),
-                    self._lowerings + 1,
+                penalty.weights = np.minimum(
+                    penalty.weights, np.maximum(MARGIN * needed, self._floor)
                 )
+                self._lowered, self._lowerings = True, self._lowerings + 1
                 return centre
             if not (heavy and radius and self._kind.wide_radius and not self._options.epsilon):
                 return stop
@@ -106,7 +111,7 @@ class Steering:
         return centre
 
     def _raise(
-        self, watch: Watch, stop: Stop, method: Method, violated: Mask, first: Sample
+        self, watch: Watch, method: Method, violated: Mask, first: Sample, lowered: bool
     ) -> Sample | Stop:
         penalty, function, centre = self._penalty, watch.function, method.state.centre
         worst = penalty.violations(centre).max()
@@ -120,6 +125,10 @@ class Steering:
         )
         kept = np.maximum(penalty.weights, MARGIN * np.abs(method.multipliers()))
         penalty.weights = np.where(violated | (not headway), grown, kept)
+        # Lowering began at a feasible point, which the new weights may prefer.
+        gained = watch.start.outputs[0].item() - centre.outputs[0].item()
+        if lowered and penalty.weights @ penalty.violations(centre) > gained:
+            return watch.start
         if headway or not penalty.violated(function, centre).any():
             self._least, self._useful, self._setbacks = min(worst, self._least), penalty.weights, 0
             return centre

@@ -193,7 +193,10 @@ def _values(fun: Any, jac: Any, args: tuple[Any, ...], x: Variable, role: str) -
         raise InvalidType(f"The fun of {role} is {fun!r:.40}. Give a function of x.")
     if has_derivative(jac, role):
         rows = _BlackBoxRows(fun, jac, args, x.value, role)
-        return hstack([external(partial(rows.row, k), x) for k in range(rows.count)] or [[]])
+        entries: list[Any] = [partial(rows.row, k) for k in range(rows.count)]
+        for k, entry in enumerate(entries):
+            entry.__name__ = f"{role}, entry {k}" if rows.count > 1 else role
+        return hstack([external(entry, x) for entry in entries] or [[]])
     return returned(traced(fun, args, x, role), role).ravel()
 
 

@@ -1,6 +1,7 @@
 """How rounding errors travel up a tape, and how much each entry matters to f."""
 
 from collections.abc import Sequence
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from dcmodel.arrays import ROUNDING, Array, Indices, Mask
 from dcmodel.atoms.elementwise import SQUARE
 from dcmodel.oracle.kink_steps import KinkStep, Select
-from dcmodel.oracle.smooth_steps import Elementwise, Product, Slopes
+from dcmodel.oracle.smooth_steps import Elementwise, Product, Slopes, TapeStep
 from dcmodel.oracle.tape import Sweep, Tape
 
 
@@ -45,23 +46,58 @@ def influences(tape: Tape, sweep: Sweep, affine: Mask, root: int) -> tuple[Influ
     total, direct = np.zeros((2, 3, len(affine)))
     total[0, tape.outputs[root]] = direct[0, tape.outputs[root]] = 1.0
 
+    # The size, in f's units, of the terms in the argument of a kink above each entry.
+    stakes, terms = np.zeros(len(affine)), cache(lambda: rounding_errors(tape, sweep) / ROUNDING)
+
+    value = abs(sweep.work[tape.outputs[root]].item())
+
     def pass_on(field: int, columns: Indices, amounts: Array, curved: Any) -> None:
         amounts = np.where(amounts < np.inf, amounts, 0.0)
         np.maximum.at(total[field], columns, amounts)
         np.maximum.at(direct[field], columns, amounts * curved)
 
     for step, slopes in zip(tape.steps[::-1], sweep.slopes[::-1], strict=True):
+        if sweep.held is not None:
+            total[:, sweep.held] = 0.0
         fields = np.flatnonzero(total[:, step.out].any(axis=1)).tolist()
+        slope_share, bend_share = _lasting(step, slopes, sweep.work, total[0], value)
         for (rows, columns), slope in zip(step.pattern(), step.entries(slopes), strict=True):
-            factors = 1.0 if isinstance(step, KinkStep | Select) else np.abs(slope)
+            factors = 1.0 if isinstance(step, KinkStep | Select) else slope_share * np.abs(slope)
             for field in fields:
                 pass_on(field, columns, total[field, rows] * factors, ~affine[rows])
+            if not affine[columns].all():
+                own = total[0, rows] * terms()[columns] if isinstance(step, KinkStep) else 0.0
+                np.maximum.at(stakes, columns, np.maximum(stakes[rows], own))
         if isinstance(step, Elementwise):
             for first, second, bend in step.curvature(sweep.work, total[0]):
-                pass_on(1, first, np.sqrt(np.abs(bend)) * (first == second), True)
+                root_bend = np.sqrt(bend_share * np.abs(bend)) * (first == second)
+                pass_on(1, first, root_bend, True)
+                # Along a curved kink, an entry that is flat now soon has the slope of the others.
+                pass_on(0, first, root_bend * np.sqrt(stakes[step.out]), True)
                 if step.atom is not SQUARE:
                     pass_on(2, first, 1 / np.maximum(np.abs(sweep.work[first]), 1.0), True)
     return Influence(*total[:, : tape.size]), Influence(*(direct * affine))
+
+
+def _lasting(
+    step: TapeStep, slopes: Slopes, work: Array, weights: Array, value: float
+) -> tuple[Any, Any]:
+    """The shares of a root's slope and curvature that are left where it has grown as large as f.
+
+    Near 0 both are huge, yet gone before they have changed f, so they say nothing about units.
+    """
+    if not (
+        isinstance(step, Elementwise)
+        and step.atom.pole
+        and step.atom.pole[0] == 0
+        and step.sources[0].live
+    ):
+        return 1.0, 1.0
+    argument, out = step.sources[0].read(work), work[step.out]
+    power, share = slopes[0] * argument / out, weights[step.out] * np.abs(out) / value
+    root = (power > 0) & (power < 1) & (np.abs(argument) < 1) & (share < 1)
+    share, power = np.where(root, share, 1.0), np.where(root, power, 1.0)
+    return share ** (1 / power - 1), share ** (2 / power - 1)
 
 
 def magnitudes(tape: Tape, slopes: Sequence[Slopes], seeds: Array, kinks: bool = True) -> Array:

@@ -66,6 +66,9 @@ class Structured(Advance):
             return self.distrusts(finding) or self._go_on_from(finding, found_by)
         if isinstance(finding, Objection):
             return Stop(Status.stalled, finding.message) if finding.message else self._stalled()
+        if len(self._held[0]):
+            # The pins that hold the cusps are no part of the problem, so they prove nothing.
+            return self._stalled()
         if self._valley_unexplored(finding):
             return None
         if self._needs_cuts:

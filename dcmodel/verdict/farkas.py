@@ -48,33 +48,36 @@ def seek(region: Region, point: Array, frame: Frame) -> Sought:
     """Minimise the largest distance from a constraint. At a vertex of that linear program, the
     multipliers rest on a least set of constraints that contradict each other."""
     point = np.clip(point, region.lower, region.upper)
-    units = frame.outward(np.ones(len(point))) if frame.axes is None else frame.units
-    rows = sp.csr_array(scaled(region.matrix, columns=units))
+    rows = sp.csr_array(frame.slopes(region.matrix))
     lengths = row_lengths(rows)
     lengths = np.where(lengths > 0, lengths, 1.0)
     rows, equal = scaled(rows, 1 / lengths), slice(region.equalities)
-    system = join(
-        [join([rows, -rows[equal]], axis=0), -np.ones((len(lengths) + region.equalities, 1))],
-        axis=1,
-    )
+    count = len(lengths) + region.equalities
+    # The bounds are rows too, since the frame may turn them. They hold whatever the distance.
+    axes = sp.csr_array(frame.slopes(sp.eye_array(len(point), format="csr")))
+    units = row_lengths(axes)
+    axes = scaled(axes, 1 / units)
+    distance = -1.0 * (np.arange(count + 2 * len(point)) < count)[:, None]
+    system = sp.csr_array(join([join([rows, -rows[equal], axes, -axes], axis=0), distance], axis=1))
     for _ in range(ROUNDS):
         if not region.broken(point, DRIFT).any():
             break
         worst = (region.excess(point) / lengths).max()
-        slack = (region.right - region.matrix @ point) / (lengths * worst)
-        box = (np.array([region.lower, region.upper]) - point) / (units * worst)
-        box = np.where(np.abs(box) < REMOTE, box, [[-np.inf], [np.inf]])
+        slack = (region.right - region.matrix @ point) / lengths
+        room = (region.upper - point) / units, (point - region.lower) / units
+        right = np.concatenate([slack, -slack[equal], *room]) / worst
+        near = np.flatnonzero((right < REMOTE) | (distance[:, 0] < 0))
         answer = linprog(
             np.eye(1, len(point) + 1, len(point))[0],
-            system,
-            np.append(slack, -slack[equal]).clip(max=REMOTE),
-            bounds=np.vstack([box.T, [0.0, np.inf]]),
+            system[near],
+            right[near].clip(max=REMOTE),
+            bounds=[(None, None)] * len(point) + [(0.0, None)],
             method="highs-ds",
         )
         if answer.x is None:
             break
-        point = np.clip(point + units * worst * answer.x[:-1], region.lower, region.upper)
-        multipliers, opposite = np.split(-answer.ineqlin.marginals, [len(lengths)])
+        point = np.clip(point + worst * frame.outward(answer.x[:-1]), region.lower, region.upper)
+        multipliers, opposite = np.split(-answer.ineqlin.marginals[:count], [len(lengths)])
         multipliers[equal] -= opposite
         multipliers[np.abs(multipliers) <= NEGLIGIBLE * np.abs(multipliers).max()] = 0.0
         if region.broken(point).any() and proves(region, multipliers / lengths):
