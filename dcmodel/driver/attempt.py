@@ -145,7 +145,10 @@ class Attempt:
             frame = region_frame(region, start)
         if (point := region.project(start, backend, frame)) is not None:
             return point
-        point, multipliers = farkas.seek(region, start, frame)
+        # The valleys that a far start shows may be gone near the constraints, so units come first.
+        point, multipliers = farkas.seek(region, start, Frame(frame.units))
+        if multipliers is None and region.broken(point).any():
+            point, multipliers = farkas.seek(region, point, region_frame(region, point))
         if multipliers is None and not region.broken(point).any():
             return point
         self._penalty.contradictory = True

@@ -114,3 +114,36 @@ def test_steep_variable_does_not_hide_a_flat_one():
     x = dc.Variable(2)
     result = minimise(1e5 * abs(x[0]) + 1e-3 * abs(x[1] - 5), [1, 0])
     assert_solved(result, "structured", 0, [0, 5])
+
+
+@pytest.fixture(scope="module")
+def balanced():
+    x = dc.Variable(2)
+    f = dc.max(x[0], -2 * x[0]) + (x[1] - 1) ** 2
+    return minimise(f, [3, 3], [x @ x <= 100]).certificate
+
+
+def test_ratio_and_gap_are_within_their_tolerances(balanced, classic):
+    assert balanced.verify() and balanced.ratio <= 1 and 0 <= balanced.gap < 1e-8
+    assert classic.certificate.ratio <= 1 and classic.certificate.gap >= 0
+
+
+def test_a_wrong_weight_on_a_branch_fails(balanced):
+    (weights,) = balanced._grounds.branch_weights
+    tied = (weights > 0) & (weights < 1)
+    assert sorted(weights[tied]) == pytest.approx([1 / 3, 2 / 3])
+    grounds = replace(balanced._grounds, branch_weights=(np.where(tied, 0.5, weights),))
+    assert replace(balanced, _grounds=grounds).verify() is False
+
+
+def test_a_large_norm_fails_even_if_it_is_stated_truly(balanced):
+    grounds = replace(balanced._grounds, centre=np.array([0.0, 1.5]))
+    assert replace(balanced, norm=1.0, _grounds=grounds).verify() is False
+
+
+def test_an_infeasible_point_fails_even_if_its_slopes_balance():
+    x = dc.Variable(2)
+    certificate = minimise(abs(x[0]), [1, 1], [x[1] <= 2]).certificate
+    for height, holds in [(1.5, True), (2.5, False)]:
+        grounds = replace(certificate._grounds, centre=np.array([0.0, height]))
+        assert replace(certificate, _grounds=grounds).verify() is holds
