@@ -38,6 +38,10 @@ class Penalty:
     def violations(self, sample: Sample) -> Array:
         return feasibility.violations(sample, self._equal)
 
+    def value(self, sample: Sample) -> float:
+        """Under the present weights, whatever those were when the sample was taken."""
+        return float(sample.outputs[0].item() + self.weights @ self.violations(sample))
+
     def violated(self, function: Function, sample: Sample) -> Mask:
         if not (violations := self.violations(sample)).any():
             return violations != 0

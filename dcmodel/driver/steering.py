@@ -125,10 +125,11 @@ class Steering:
         )
         kept = np.maximum(penalty.weights, MARGIN * np.abs(method.multipliers()))
         penalty.weights = np.where(violated | (not headway), grown, kept)
-        # Lowering began at a feasible point, which the new weights may prefer.
-        gained = watch.start.outputs[0].item() - centre.outputs[0].item()
-        if lowered and penalty.weights @ penalty.violations(centre) > gained:
-            return watch.start
+        # Weights that were too light may have led somewhere worse than where the stage began.
+        if penalty.value(watch.start) < penalty.value(centre):
+            centre = watch.start
+            if lowered:
+                return centre
         if headway or not penalty.violated(function, centre).any():
             self._least, self._useful, self._setbacks = min(worst, self._least), penalty.weights, 0
             return centre
