@@ -58,6 +58,7 @@ class Watch:
 
     def __post_init__(self) -> None:
         self.latest, self._count, self._fall = self.start, 0, 0.0
+        self._owed = False
 
     def futile(self, scene: Scene) -> bool:
         return bool(self.penalty.violated(self.function, scene.centre).any())
@@ -86,8 +87,10 @@ class Watch:
             return Misfit.astray if far else Misfit.light
         if not self.may_leap and fall < min(SETTLED * paid, self._fall / 2) and self.futile(scene):
             return Misfit.light
-        if self._count % PATIENCE:
+        # A look that an infeasible centre has spoilt is made up for at the next feasible one.
+        if self._count % PATIENCE and (not self._owed or self.futile(scene)):
             return None
+        self._owed = self.may_lower and self.futile(scene)
         ratios = penalty.weights / penalty.natural_weights(self.function, centre)
         if (ratios < 1 / SWAMPING).any() and (
             ratios[penalty.violated(self.function, centre)] < 1 / SWAMPING
@@ -96,7 +99,7 @@ class Watch:
         recent = self.run.history[-2 * PATIENCE :]
         crawling = 3 * sum(not record.accepted for record in recent) >= len(recent)
         heavy = (ratios > MARGIN * (OVERWEIGHT if crawling else SWAMPING)).any()
-        return Misfit.heavy if heavy and self.may_lower and not self.futile(scene) else None
+        return Misfit.heavy if heavy and self.may_lower and not self._owed else None
 
     def _astray(self, centre: Sample, violations: Array) -> bool:
         """Whether f has drawn the centre away from the constraints, with no end in sight."""

@@ -14,7 +14,7 @@ from dcmodel.driver.formulation import Instance
 from dcmodel.driver.options import METHODS, Options
 from dcmodel.driver.penalty import Penalty
 from dcmodel.driver.restoration import Restoration
-from dcmodel.driver.stages import MARGIN, OVERWEIGHT, Descend, Misfit, Watch
+from dcmodel.driver.stages import MARGIN, OVERWEIGHT, SWAMPING, Descend, Misfit, Watch
 from dcmodel.oracle.function import Function, Sample
 from dcmodel.solver.method import Method
 from dcmodel.solver.run import Run
@@ -41,7 +41,7 @@ class Steering:
         self._penalty, self._run, self._options, self._descend = penalty, run, options, descend
         self._restoration = Restoration(instance, penalty, run, options, descend)
         self._kind = METHODS[options.method]
-        self._lowerings = self._leaps = self._setbacks = 0
+        self._lowerings = self._leaps = self._setbacks = self._restorations = 0
         self._least, self._useful = np.inf, penalty.weights
         """The least violation that a stage has left, and the weights that followed it."""
         self._lowered, self._floor = False, 0 * penalty.weights
@@ -138,4 +138,13 @@ class Steering:
             return centre
         self._useful = penalty.weights = GROWTH * self._useful
         self._setbacks = 0
-        return self._restoration.restore(function, centre, first)
+        restored = self._restoration.restore(function, centre, first)
+        if isinstance(restored, Sample):
+            # Weights that grew far away, where the constraints were flat, mean nothing here.
+            self._restorations += 1
+            here, _ = self._run.evaluate(function, restored.point, "search", np.inf)
+            if here.finite:
+                natural = penalty.natural_weights(function, here)
+                most = SWAMPING * GROWTH**self._restorations * natural
+                self._useful = penalty.weights = np.minimum(penalty.weights, most)
+        return restored

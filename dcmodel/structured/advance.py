@@ -23,7 +23,7 @@ from dcmodel.verdict.coordinates import fitting_frame
 from dcmodel.verdict.derivatives import wrong_derivative
 from dcmodel.verdict.lipschitz import singularity
 from dcmodel.verdict.scene import first_length
-from dcmodel.verdict.standard import accuracy_of, size_of_f
+from dcmodel.verdict.standard import NEAR_ZERO, accuracy_of, size_of_f
 from dcmodel.verdict.status import Status, Stop
 
 KAPPA = 0.9
@@ -36,6 +36,22 @@ EXACT_NORMS = 30.0
 """A 2-norm stays a cone if its kink is within this many steps."""
 GROWTH = ((0.9, 10.0), (0.6, 3.0), (0.25, 1.0), (-np.inf, 0.5))
 """The factor on γ after a serious step, by the least ρ that earns it."""
+EXACT, EXACT_GROWTH = 1e-3, 100.0
+"""A ρ this near to 1 shows that the model is exact, and earns this factor."""
+CAUTION = (2.0, 3.0, np.inf)
+"""The most that γ grows in the serious steps after a failure, which haste would only repeat."""
+IDLE_GAMMA, IDLE_GAMMA_WITH_CUTS = 1e4, 1e2
+"""γ stays within this many times the one that binds, or steps would drift in flat directions."""
+TIMID, TIMID_STEPS = 1.2, 3
+"""So many steps in a row with a ρ above this are too short, as far up an exponential."""
+SHORTENING = (0.1, 0.5)
+"""The range of the factor on a failed step, since a parabola fits a kink only roughly."""
+CUT_OFF, FAR_CUT = 0.9, 3.0
+"""In predicted decreases: a new cut must lift the model above the first for the step to change,
+and says little about the centre if its error exceeds the second."""
+SHORT_STEP, LANDING = 10.0, 0.2
+"""A step within so many radii ends the descent to f = 0, unless it is Newton's and would leave
+under this share of its own decrease."""
 FIRST_STEP = 0.3
 """Its length, relative to the start's distance from 0."""
 PROGRESS = 1e4
@@ -43,10 +59,14 @@ PROGRESS = 1e4
 SURPRISES, UNFORESEEN = 4, 1e-4
 """After so many failed steps in which f rose straight, and H foresaw under this share of that, a
 smooth term counts as a kink, as logsumexp does from afar. Cuts model it until H matters again."""
+CURVED = 0.1
+"""H matters again once it accounts for this share of a step's predicted decrease."""
 CLOSING_IN = 1e-11
 """Steps this short, relative to the span of x, end beside a pole, which they would never reach."""
 REFRAMING = 8
 """The frame is checked at the centres 1, 2, 4 and then at every so many."""
+REGAUGING = 1.5
+"""That of a black box is checked whenever the evaluations have grown by this factor."""
 
 
 @dataclass
@@ -146,13 +166,13 @@ class Advance(Method):
     def _vanishing(self, step: Step) -> bool:
         """Whether f is all but 0 and on its way there, which no relative test would ever see."""
         state, small = self.state, self._endgame.tightening * self._small_decrease()
-        if step.length <= 10 * self._accuracy.radius * self._span:
+        if step.length <= SHORT_STEP * self._accuracy.radius * self._span:
             # Without kinks, Newton's steps double the digits, so they go on while they do.
             last = (
                 not len(self.local.branches.owner)
-                and abs(state.centre.value + step.objective) < 0.2 * -step.objective
+                and abs(state.centre.value + step.objective) < LANDING * -step.objective
             )
-            return not last and 1e-2 * abs(state.centre.value) <= -step.predicted <= small
+            return not last and NEAR_ZERO * abs(state.centre.value) <= -step.predicted <= small
         # A long step for so little, with no curvature to blame, runs along a flat valley.
         least = max(abs(state.centre.value), -step.bound)
         return step.model.metric is None and least <= PROGRESS * small
@@ -196,7 +216,8 @@ class Advance(Method):
     def propose(self) -> Step:
         if (
             self.state.function.external
-            and len(self.state.run.history) > 1.5 * self._gauged + self.state.function.size + 2
+            and len(self.state.run.history)
+            > REGAUGING * self._gauged + self.state.function.size + 2
         ):
             self._reframe()  # Null steps too tell more about a black box.
         state, local = self.state, self.local
@@ -257,21 +278,18 @@ class Advance(Method):
         predicted = min(step.predicted + step.model.curvature(step.d) / 2, step.predicted / 2)
         ratio = (trial.value - state.centre.value) / predicted
         growth = next(growth for least, growth in GROWTH if ratio > least)
-        growth = 100.0 if abs(ratio - 1) < 1e-3 and not self._needs_cuts else growth
-        # Growing fast straight after a failure would only repeat it.
+        growth = EXACT_GROWTH if abs(ratio - 1) < EXACT and not self._needs_cuts else growth
         self._streak = 0 if self._tried["null"] else self._streak + 1
-        growth = min(growth, (2.0, 3.0, np.inf)[min(self._streak, 2)])
-        # A γ far beyond the one that binds would only let the step drift in flat directions.
-        ceiling = (1e2 if self._needs_cuts else 1e4) * step.binding_gamma
+        growth = min(growth, CAUTION[min(self._streak, len(CAUTION) - 1)])
+        ceiling = (IDLE_GAMMA_WITH_CUTS if self._needs_cuts else IDLE_GAMMA) * step.binding_gamma
         state.gamma = min(state.gamma * growth, max(ceiling, state.gamma))
         self._learn(trial)
-        if step.model.curvature(step.d) > -step.predicted / 10 or any(
+        if step.model.curvature(step.d) > -CURVED * step.predicted or any(
             e.error < 0 for e in state.bundle.elements
         ):
             self._surprises = 0
-        # Steps that keep gaining more than H allows for are too short, as far up an exponential.
-        self._timid = self._timid + 1 if ratio > 1.2 and not self._needs_cuts else 0
-        if self._timid == 3:
+        self._timid = self._timid + 1 if ratio > TIMID and not self._needs_cuts else 0
+        if self._timid == TIMID_STEPS:
             trial, self._timid = extended(state, step, trial), 0
         return self._move(trial, step)
 
@@ -314,13 +332,15 @@ class Advance(Method):
         if needs_cuts and not inserted:
             state.bundle.insert(trial, error)  # It joins I₋, and once lowered also Δ⁺.
         # Lowering may have taken the new cut below the step, which would then come again.
-        cut_off = needs_cuts and state.bundle.lowered_cuts().at(step.d).max() > 0.9 * step.predicted
+        cut_off = (
+            needs_cuts and state.bundle.lowered_cuts().at(step.d).max() > CUT_OFF * step.predicted
+        )
         # The minimum of the parabola through the predicted and the actual change.
         ratio = (trial.value - state.centre.value) / step.predicted
-        factor = float(np.clip(0.5 / (1 - ratio), 0.1, 0.5))
+        factor = float(np.clip(0.5 / (1 - ratio), *SHORTENING))
         if not cut_off:
             self.shorten(step, factor)
-        elif error > -3 * step.predicted:
+        elif error > -FAR_CUT * step.predicted:
             state.gamma *= factor
         self._learn(trial)
 

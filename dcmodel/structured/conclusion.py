@@ -12,7 +12,7 @@ from dcmodel.model.region import Region
 from dcmodel.oracle.function import Function, Sample
 from dcmodel.solver.method import Conclusion, Settings
 from dcmodel.solver.run import Run
-from dcmodel.structured.advance import FIRST_STEP, PROGRESS, Advance
+from dcmodel.structured.advance import FIRST_STEP, Advance
 from dcmodel.structured.escapes import Allowance, Search
 from dcmodel.verdict.certificate import Certificate
 from dcmodel.verdict.judge import Finding, Judge, Objection, hides_a_slope, no_certificate_at
@@ -21,8 +21,6 @@ from dcmodel.verdict.multipliers import Ties
 from dcmodel.verdict.standard import OPAQUE
 from dcmodel.verdict.status import Status, Stop
 
-RETREAT = 1e-3
-"""The factor on the length of a step that Clarabel got wrong."""
 WIDENING = 1e3
 """The factor on a γ that may hide a decrease."""
 TIGHTENING = 1e-2
@@ -31,6 +29,11 @@ CONVERGING = 0.9
 """Each blind step must promise at most this share of what the one before did."""
 PROBED_STEPS = 8
 """How many steps may be found by probing alone, with no real progress between, before a stall."""
+AFTER_PROBE = 10.0
+"""After a probe, γ allows a step this many times as long. If the probe was within the radius, σ
+falls by as much."""
+MISLEADING = 100.0
+"""Cuts from beyond this many radii are then dropped, if some show that f is not convex."""
 
 
 class Structured(Advance):
@@ -114,23 +117,11 @@ class Structured(Advance):
         return True
 
     def refine(self, step: Step) -> bool:
-        """Heavy kinks may swamp the slope along them, in every subproblem from here on."""
+        """An answer worse than d = 0 shows that heavy kinks swamp the slope along them."""
         backend = self.state.backend
-        changed, backend.refining = not backend.refining, True
-        return changed
-
-    def refine_if_wrong(self, step: Step) -> bool:
-        return step.objective > self._small_decrease() and self.refine(step)
-
-    def retreat(self, step: Step) -> bool:
-        """An answer worse than d = 0 is Clarabel's error, which grows with the step's length."""
-        if not (step.objective > self._small_decrease() and step.length > 0):
+        if backend.refining or not step.objective > self._small_decrease():
             return False
-        self.expected = RETREAT * step.length
-        self.state.gamma = min(
-            self.state.gamma, self.expected * self.expected / max(step.objective, abs(step.bound))
-        )
-        self._tried["shorten"] += 1
+        backend.refining = True
         return True
 
     def widen(self, step: Step) -> bool:
@@ -144,25 +135,11 @@ class Structured(Advance):
         self.state.gamma *= WIDENING
         return True
 
-    def widen_before_probes(self, step: Step) -> bool:
-        """Judging a black box costs evaluations, and a QP does not."""
-        hidden = step.length / self.state.gamma * self._span > PROGRESS * self._small_decrease()
-        return (
-            self.state.function.opaque and hidden and not self._vanishing(step) and self.widen(step)
-        )
-
     def tighten(self, step: Step) -> bool:
         """σ is a guess at the judge's tolerance."""
         if self._sigma <= self.phi:
             return False
         self._endgame.tightening *= TIGHTENING
-        return True
-
-    def prune(self, step: Step) -> bool:
-        """Far cuts of a nonconvex f may block the way. Like (3.5), this shortens the steps."""
-        if not (self._needs_cuts and self.state.bundle.drop_beyond(self.epsilon)):
-            return False
-        self.state.gamma /= 10
         return True
 
     @property
@@ -226,15 +203,15 @@ class Structured(Advance):
         state = self.state
         self.expected = moved = length(state.offset(found)) or self.expected
         usable = 0.0 if self._tried["shorten"] else state.gamma
-        state.gamma = max(10 * moved * moved / (state.centre.value - found.value), usable)
+        state.gamma = max(AFTER_PROBE * moved * moved / (state.centre.value - found.value), usable)
         if moved > max(OPAQUE.radius * self._span, self.epsilon):
             return self._move(found, step)
         # A probe found what the model could not see, so its far cuts or H are misleading.
-        self._endgame.tightening /= 10
+        self._endgame.tightening /= AFTER_PROBE
         self._endgame.probed_steps += 1
         self._secants.forget()
         if len(state.bundle.minus) > 1:
-            state.bundle.drop_beyond(100 * self.epsilon)
+            state.bundle.drop_beyond(MISLEADING * self.epsilon)
         return (
             self._stalled()
             if self._endgame.probed_steps > PROBED_STEPS
@@ -248,15 +225,11 @@ _BEFORE: Sequence[tuple[Remedy, int]] = (
     (Structured.hold_cusps, 2),
     (Structured.reframe, 2),
     (Structured.flatten_cones, 3),
-    (Structured.widen_before_probes, 3),
 )
 """The remedies that come before the judge, each with its budget at one centre."""
 _AFTER: Sequence[tuple[Remedy, int]] = (
-    (Structured.refine_if_wrong, 1),
-    (Structured.retreat, 3),
+    (Structured.refine, 1),
     (Structured.tighten, 10),
     (Structured.widen, 4),
-    (Structured.refine, 1),
-    (Structured.prune, 3),
 )
 """Those that follow its objection."""
