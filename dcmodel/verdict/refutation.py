@@ -123,7 +123,9 @@ class Probes:
         flat = flat & (scene.region.floor < scene.region.ceiling)
         for seed in range(min(int(flat.sum()), PLATEAU_DIRECTIONS)):
             direction = flat * scene.frame.outward(generic_direction(len(flat), seed + 1))
-            for share in PROBE_LENGTHS if seed else self._lengths:
+            # The right length matters only where curvature does not show that f rises.
+            rises = local.curvature is not None and local.bend(scene.frame.inward(direction)) > 0
+            for share in PROBE_LENGTHS if seed or rises else self._lengths:
                 for sign in (1.0, -1.0):
                     # A variable on a bound can only move inward, whatever the others do.
                     move = np.where(inward, inward * np.abs(direction), sign * direction)

@@ -48,10 +48,10 @@ def test_tighten():
 
 
 def test_widen():
-    x = dc.Variable(2)
-    result = minimise(x[0], None, [dc.sum(dc.exp(x - 100)) >= 1, x[1] <= 50])
+    x = dc.Variable(2, bounds=(0, 10))
+    result = minimise(1e12 * abs(x[0] - x[1]) + (x[0] - 3) ** 2)
     assert_certified(result)
-    assert result.value == pytest.approx(100)
+    assert result.value < 1e-6
 
 
 def test_step_blindly():
