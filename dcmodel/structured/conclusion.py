@@ -21,6 +21,8 @@ from dcmodel.verdict.multipliers import Ties
 from dcmodel.verdict.standard import OPAQUE
 from dcmodel.verdict.status import Status, Stop
 
+RETREAT = 1e-3
+"""The factor on the length of a step that Clarabel got wrong."""
 WIDENING = 1e3
 """The factor on a γ that may hide a decrease."""
 TIGHTENING = 1e-2
@@ -122,6 +124,17 @@ class Structured(Advance):
         if backend.refining or not step.objective > self._small_decrease():
             return False
         backend.refining = True
+        return True
+
+    def retreat(self, step: Step) -> bool:
+        """If it is still worse, that is Clarabel's error, which grows with the step's length."""
+        if not (step.objective > self._small_decrease() and step.length > 0):
+            return False
+        self.expected = RETREAT * step.length
+        self.state.gamma = min(
+            self.state.gamma, self.expected * self.expected / max(step.objective, abs(step.bound))
+        )
+        self._tried["shorten"] += 1
         return True
 
     def widen(self, step: Step) -> bool:
@@ -229,6 +242,7 @@ _BEFORE: Sequence[tuple[Remedy, int]] = (
 """The remedies that come before the judge, each with its budget at one centre."""
 _AFTER: Sequence[tuple[Remedy, int]] = (
     (Structured.refine, 1),
+    (Structured.retreat, 3),
     (Structured.tighten, 10),
     (Structured.widen, 4),
 )

@@ -3,6 +3,7 @@
 import everyday
 import numpy as np
 import pytest
+from scipy.linalg import hilbert
 from support import assert_certified, assert_failed, minimise
 
 import dcmodel as dc
@@ -41,6 +42,13 @@ def test_refine():
     result = minimise(x + 1e6 * dc.pos(x**2 - y), 1.0, max_evaluations=300)
     assert_certified(result)
     assert result.value == pytest.approx(-np.sqrt(1e9))
+
+
+def test_retreat():
+    """Clarabel errs on no smaller Hilbert matrix."""
+    result = minimise(dc.max(abs(hilbert(1000) @ dc.Variable(1000))), 1.0)
+    assert_certified(result)
+    assert result.value < 1e-6
 
 
 def test_tighten():
