@@ -31,6 +31,7 @@ from dcmodel.problem import Maximize, Minimize, Problem
 from dcmodel.results.bundle import Bundle
 from dcmodel.results.dc_model import DCModel
 from dcmodel.results.result import Result
+from dcmodel.results.snapshots import Snapshot
 from dcmodel.solver.run import Record
 from dcmodel.syntax.operators import connect as _connect
 from dcmodel.verdict.certificate import Certificate
@@ -39,8 +40,8 @@ from dcmodel.verdict.status import Status
 # fmt: off
 __all__ = [
     "Variable", "Parameter", "Expression", "Constraint", "Minimize", "Maximize", "Problem",
-    "Result", "Record", "Status", "Certificate", "Verdict", "Bundle", "DCModel", "Oracle", "Error",
-    "compile", "minimize", "external",
+    "Result", "Record", "Status", "Certificate", "Verdict", "Bundle", "DCModel", "Snapshot",
+    "Oracle", "Error", "compile", "minimize", "external",
     "abs", "pos", "maximum", "minimum", "max", "min", "clip", "norm", "sum_largest", "where",
     "sum", "mean", "prod", "sum_squares", "logsumexp",
     "square", "sqrt", "exp", "log", "log1p", "sin", "cos", "tan", "arctan", "tanh", "huber",

@@ -2,9 +2,10 @@
 
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import fields
 from functools import cached_property
-from typing import Any
+from typing import Any, Never
 
 import numpy as np
 
@@ -25,12 +26,14 @@ from dcmodel.expressions.graph import topological
 from dcmodel.expressions.leaves import Parameter, Variable, key_of
 from dcmodel.expressions.printing import describe
 from dcmodel.oracle.oracle import Oracle, scalar_expression
+from dcmodel.plots.animation import animate
 from dcmodel.plots.landscape import plot_problem
 from dcmodel.plots.section import plot_model
+from dcmodel.plots.view import view_of
 from dcmodel.results.bundle import Bundle
 from dcmodel.results.dc_model import DCModel
 from dcmodel.results.progress import reporting
-from dcmodel.results.result import Result, combined, dual_values, origin_of, result_of
+from dcmodel.results.result import Result, combined, dual_values, result_of
 from dcmodel.solver.run import Record
 from dcmodel.syntax.constraints import as_constraints
 from dcmodel.verdict.status import Status
@@ -135,7 +138,28 @@ class Problem:
     def bundle(self) -> Bundle | None:
         return self._result.bundle if self._result else None
 
-    def solve(self, x0: Any = None, **options: Any) -> Result:
+    def solve(
+        self,
+        x0: Any = None,
+        *,
+        method: str | None = None,
+        epsilon: float | None = None,
+        delta: float | None = None,
+        descent: float | None = None,
+        reduction: float | None = None,
+        increase: float | None = None,
+        balance: float | None = None,
+        bundle_size: int | None = None,
+        max_evaluations: int | None = None,
+        time_limit: float | None = None,
+        verbose: bool | None = None,
+        callback: Callable[[Record], object] | None = None,
+        keep_models: bool | None = False,
+        starts: Any = None,
+        n_jobs: int | None = None,
+        seed: int | None = None,
+        **misspelt: Never,
+    ) -> Result:
         """Minimise or maximise from a start, and set each variable's ``value``.
 
         ``x0`` is a number, a flat array, an array in the shape of the only variable, or a dict
@@ -145,15 +169,17 @@ class Problem:
         The options are ``method`` ("structured" or "classic"); the tolerances ``epsilon`` and
         ``delta``; the paper's ``descent``, ``reduction``, ``increase`` and ``balance``;
         ``bundle_size``; the budgets ``max_evaluations`` and ``time_limit``; ``verbose`` and
-        ``callback``; and for a multistart ``starts``, ``n_jobs`` and ``seed``.
+        ``callback``; ``keep_models``, for a snapshot at each centre; and for a multistart
+        ``starts``, ``n_jobs`` and ``seed``. None stands for the default.
         """
-        settings = read_options(options)
+        given = locals()
+        settings = read_options({f.name: given[f.name] for f in fields(Options)} | misspelt)
         start = read_start(self.variables, x0)
         instance = self._formulation.instance()
         if settings.starts is None:
             return self._solve_once(instance, settings, start)
-        starts = many_starts(self.variables, instance.region, start, settings.starts, settings.seed)
-        return self._solve_many(instance, settings, starts)
+        many = many_starts(self.variables, instance.region, start, settings.starts, settings.seed)
+        return self._solve_many(instance, settings, many)
 
     def check(
         self, x: Any = None, *, epsilon: float | None = None, delta: float | None = None
@@ -202,7 +228,7 @@ class Problem:
 
             def observe(outcome: Outcome) -> bool:
                 progress.start_finished(result_of(instance, outcome))
-                model, seconds = outcome.model, time.perf_counter() - began
+                model, seconds = outcome.final and outcome.final.model, time.perf_counter() - began
                 gamma, p = (model.gamma, model.p) if model else (math.nan, math.nan)
                 point = frozen(outcome.point)
                 record = Record(
@@ -247,15 +273,25 @@ class Problem:
             constraint.dual_value = constraint.dual_value + dual if repeated else dual
             seen.add(id(constraint))
 
-    def plot(self, ax: Any = None) -> Any:
-        """Draw f with the path and the bundle, for one or two unknowns. Returns the axes."""
-        result = self._result
-        instance = origin_of(result).instance if result else self._formulation.instance()
-        return plot_problem(instance, self._result, ax)
+    def plot(self, ax: Any = None, *, snapshot: int | None = None) -> Any:
+        """Draw f with the path and the bundle, for one or two unknowns. Returns the axes.
 
-    def plot_model(self, direction: Any = None, ax: Any = None) -> Any:
-        """Draw f, Δ⁺, Δ⁻ and Δp along a line through the centre. Returns the axes."""
-        return plot_model(self._result, direction, ax)
+        ``snapshot`` is an index of ``result.snapshots``, for the picture at that centre.
+        """
+        if self._result is None and snapshot is None:
+            return plot_problem(self._formulation.instance(), None, ax)
+        view = view_of(self._result, snapshot)
+        return plot_problem(view.instance, view, ax)
+
+    def plot_model(
+        self, direction: Any = None, ax: Any = None, *, snapshot: int | None = None
+    ) -> Any:
+        """Draw f, the two parts of its model and their sum along a line. Returns the axes."""
+        return plot_model(view_of(self._result, snapshot), direction, ax)
+
+    def animate(self) -> Any:
+        """A Matplotlib animation with one frame for each of ``result.snapshots``."""
+        return animate(self._result)
 
     def __repr__(self) -> str:
         return as_text(_summary(self))
@@ -272,23 +308,23 @@ def _asks_to_stop(options: Options, record: Record) -> bool:
 
 def _summary(problem: Problem) -> Summary:
     formulation, constraints = problem._formulation, problem.constraints
-    fields = [(type(problem.objective).__name__.lower(), [describe(formulation.objective, 240)])]
+    facts = [(type(problem.objective).__name__.lower(), [describe(formulation.objective, 240)])]
     if constraints:
         listed = [describe(constraint) for constraint in constraints[:LINES]]
-        fields.append(("subject to", first(listed, len(constraints))))
+        facts.append(("subject to", first(listed, len(constraints))))
     leaves: dict[str, Sequence[Variable | Parameter]] = {
         "variables": formulation.variables,
         "parameters": formulation.parameters,
     }
     for label, some in leaves.items():
         if some:
-            fields.append((label, first([_leaf(leaf) for leaf in some[:LINES]], len(some))))
+            facts.append((label, first([_leaf(leaf) for leaf in some[:LINES]], len(some))))
     result = problem.result
     state = "not solved" if result is None else f"{result.status}, value {number(result.value, 10)}"
-    fields.append(("status", [state]))
+    facts.append(("status", [state]))
     sizes = [counted(formulation.size, "unknown")]
     sizes += [counted(len(constraints), "constraint")] if constraints else []
-    return Summary(f"Problem: {', '.join(sizes)}", fields)
+    return Summary(f"Problem: {', '.join(sizes)}", facts)
 
 
 def _leaf(leaf: Variable | Parameter) -> str:

@@ -134,6 +134,7 @@ def test_reference_names_everything_public():
         (dc.Verdict, "### `Verdict`"),
         (dc.Bundle, "### `Bundle`"),
         (dc.DCModel, "### `DCModel`"),
+        (dc.Snapshot, "### `Snapshot`"),
         (dc.Oracle, "## Oracles"),
     ],
 )

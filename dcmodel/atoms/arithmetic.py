@@ -8,7 +8,17 @@ from scipy.sparse import spmatrix
 from dcmodel.atoms.elementwise import SQRT, SQUARE
 from dcmodel.errors import InvalidType, InvalidValue
 from dcmodel.expressions import shapes, sparse
-from dcmodel.expressions.atom import CLOSED, FACTORS, RAISED, SIGNED, TERMS, Atom, Notation, Smooth
+from dcmodel.expressions.atom import (
+    CLOSED,
+    FACTORS,
+    RAISED,
+    SIGNED,
+    TERMS,
+    Atom,
+    Notation,
+    Range,
+    Smooth,
+)
 from dcmodel.expressions.broadcasting import broadcast, common_shape, unary
 from dcmodel.expressions.convert import as_expression
 from dcmodel.expressions.expression import Expression, Operation, args_of, op_of
@@ -58,6 +68,7 @@ MULTIPLY = Smooth(
     lower=lambda tape, u, v: tape.multiply(u, v),
     numpy=(np.multiply,),
     cvxpy="multiply",
+    signs=Range.times,
     notation=Notation("{} * {}", FACTORS, (FACTORS, SIGNED)),
 )
 DIVIDE = Smooth(
@@ -70,6 +81,7 @@ DIVIDE = Smooth(
     sympy=lambda s, u, v: s.divide(u, v),
     numpy=(np.divide,),
     cvxpy="DivExpression",
+    signs=Range.times,
     notation=Notation("{} / {}", FACTORS, (FACTORS, SIGNED)),
 )
 POWER = Smooth(
@@ -86,6 +98,7 @@ POWER = Smooth(
     sympy="Pow",
     lower=lambda tape, u, p: tape.power(u, p),
     numpy=(np.power, np.float_power),
+    signs=lambda u, p: (u.negative & ((p.low < p.high) | (p.low % 2 == 1)), True),
     notation=Notation("{}**{}", RAISED, (CLOSED, SIGNED)),
 )
 

@@ -8,7 +8,15 @@ from scipy import special
 
 from dcmodel.atoms import ties
 from dcmodel.errors import InvalidType, InvalidValue
-from dcmodel.expressions.atom import CLOSED, RAISED, Branching, Formula, Notation, Smooth
+from dcmodel.expressions.atom import (
+    CLOSED,
+    RAISED,
+    Branching,
+    Formula,
+    Notation,
+    Smooth,
+    never_negative,
+)
 from dcmodel.expressions.broadcasting import broadcast, unary
 from dcmodel.expressions.convert import as_expression
 from dcmodel.expressions.expression import Expression
@@ -38,6 +46,7 @@ SQUARE = _smooth(
     lambda y, u: 2.0,
     sympy=lambda s, u: s.Pow(u, 2),
     notation=Notation("{}**2", RAISED, (CLOSED,)),
+    signs=never_negative,
 )
 SQRT = _smooth(
     np.sqrt,
@@ -49,8 +58,11 @@ SQRT = _smooth(
     # The root of a sum of squares is a 2-norm.
     lower=lambda tape, u: tape.power(u, np.array(0.5)),
     branching=Branching(ties.zero_groups, "zeros", only_at_zero=True),
+    signs=never_negative,
 )
-EXP = _smooth(np.exp, lambda y, u: y, lambda y, u: y, sympy="exp", cvxpy="exp")
+EXP = _smooth(
+    np.exp, lambda y, u: y, lambda y, u: y, sympy="exp", cvxpy="exp", signs=never_negative
+)
 LOG = _smooth(
     np.log,
     lambda y, u: 1 / u,
@@ -145,6 +157,7 @@ HUBER = Smooth(
     sympy=lambda s, u, m: s.where(
         s.Le(s.Abs(u), m), s.Pow(u, 2), s.Add(s.Mul(2 * m, s.Abs(u)), -(m**2))
     ),
+    signs=never_negative,
 )
 
 

@@ -1,19 +1,19 @@
 """Which branches of a kink are active at a point: the ``masks`` of the atoms' `Branching`.
 
 A *jet* holds each entry's value, and then how it moves, along one added last axis. That of a
-condition holds its truth: 1, 0, or one half where it flips. ``tied(first, second)`` compares two.
-Each function returns `Kink.branches` and `Kink.tied`.
+condition holds its truth (1, 0, or one half where it flips) and its distance from flipping. Each
+function returns `Kink.branches`, `Kink.tied`, and each entry's distance from its kink.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from dcmodel.arrays import Array
 from dcmodel.expressions.expression import Expression, op_of
 
-Tied = Callable[[Array, Array], Array]
-Masks = tuple[Array, Array]
+Masks = tuple[Array, Array, Array]
 
 CONTESTED = 8
 """Of the k largest, only this many of the last are tested. The others count as staying ahead."""
@@ -21,39 +21,51 @@ MOST_COMPARISONS = 2_000_000
 """Among a great many ties, only the first few leaders are compared with the rest."""
 
 
-def signs(tied: Tied, term: Expression, u: Array) -> Masks:
-    zero, value = tied(u, np.zeros(u.shape[-1])), u[..., 0]
-    return np.array([zero | (value > 0), zero | (value < 0)]), zero
+class Ruler(NamedTuple):
+    apart: Callable[[Array, Array], Array]
+    """How far x must move to make two jets equal."""
+    radius: float
+
+    def tied(self, first: Array, second: Array) -> Array:
+        return np.asarray(self.apart(first, second) <= self.radius)
 
 
-def two_sides(tied: Tied, term: Expression, truth: Array) -> Masks:
-    truth = np.broadcast_to(truth[..., 0], term.shape)
-    return np.array([truth > 0, truth < 1]), np.asarray(truth == 0.5)
+def signs(ruler: Ruler, term: Expression, u: Array) -> Masks:
+    distances, value = ruler.apart(u, np.zeros(u.shape[-1])), u[..., 0]
+    zero = np.asarray(distances <= ruler.radius)
+    return np.array([zero | (value > 0), zero | (value < 0)]), zero, distances
 
 
-def zero_groups(tied: Tied, term: Expression, u: Array) -> Masks:
-    zero = signs(tied, term, u)[1].all(axis=getattr(op_of(term), "axes", ()))
-    return np.ones((1, *zero.shape), dtype=bool), np.asarray(zero)
+def two_sides(ruler: Ruler, term: Expression, jet: Array) -> Masks:
+    truth, distances = (np.broadcast_to(jet[..., i], term.shape) for i in (0, 1))
+    return np.array([truth > 0, truth < 1]), np.asarray(truth == 0.5), distances
 
 
-def best_arguments(sign: float, tied: Tied, term: Expression, *jets: Array) -> Masks:
-    return _largest(tied, sign * np.array(np.broadcast_arrays(*jets)), 1)
+def zero_groups(ruler: Ruler, term: Expression, u: Array) -> Masks:
+    (_, zero, distances), axes = signs(ruler, term, u), getattr(op_of(term), "axes", ())
+    zero = np.asarray(zero.all(axis=axes))
+    return np.ones((1, *zero.shape), dtype=bool), zero, np.hypot.reduce(distances, axes, initial=0)
 
 
-def best_entries(sign: float, tied: Tied, term: Expression, u: Array) -> Masks:
+def best_arguments(sign: float, ruler: Ruler, term: Expression, *jets: Array) -> Masks:
+    return _largest(ruler, sign * np.array(np.broadcast_arrays(*jets)), 1)
+
+
+def best_entries(sign: float, ruler: Ruler, term: Expression, u: Array) -> Masks:
     op = op_of(term)
     moved = np.moveaxis(sign * u, op.axes, range(len(op.axes)))
     rivals = moved.reshape(-1, *moved.shape[len(op.axes) :])
-    active, ties = _largest(tied, rivals, *op.settings)
-    return active.reshape(moved.shape[:-1]), ties
+    active, ties, distances = _largest(ruler, rivals, *op.settings)
+    return active.reshape(moved.shape[:-1]), ties, distances
 
 
-def best_magnitudes(tied: Tied, term: Expression, u: Array) -> Masks:
-    active, ties = best_entries(1.0, tied, term, np.copysign(1.0, u[..., :1]) * u)
-    return active, ties | zero_groups(tied, term, u)[1]
+def best_magnitudes(ruler: Ruler, term: Expression, u: Array) -> Masks:
+    active, ties, distances = best_entries(1.0, ruler, term, np.copysign(1.0, u[..., :1]) * u)
+    _, zero, to_zero = zero_groups(ruler, term, u)
+    return active, ties | zero, np.minimum(distances, to_zero)
 
 
-def _largest(tied: Tied, rivals: Array, count: int = 1) -> Masks:
+def _largest(ruler: Ruler, rivals: Array, count: int = 1) -> Masks:
     """The ``count`` largest rivals along the first axis with their ties, and where any tie.
 
     A rival is out if ``count`` others stay ahead of it. Testing one leader alone would leave it to
@@ -64,11 +76,15 @@ def _largest(tied: Tied, rivals: Array, count: int = 1) -> Masks:
     place, last, spent = max(count - CONTESTED, 0), len(ranked), 0
     ahead = np.full(ranking.shape, place)
     while place + 1 < last and (place < count or spent < MOST_COMPARISONS):
-        ahead[place + 1 : last] += ~tied(ranked[place + 1 : last], ranked[place])
+        ahead[place + 1 : last] += ~ruler.tied(ranked[place + 1 : last], ranked[place])
         spent, place = spent + ranked[place:last].size, place + 1
         last = np.flatnonzero((ahead < count).reshape(len(ahead), -1).any(axis=1))[-1] + 1
         if (ranked[place - 1, ..., 0] == ranked[last - 1, ..., 0]).all():
             break  # The rest are level.
     active = np.empty(ranking.shape, dtype=bool)
     np.put_along_axis(active, ranking, (ahead < count) & ~np.isnan(ranked[..., 0]), axis=0)
-    return active, np.asarray(active.sum(axis=0) > count)
+    distances = np.full(ranking.shape[1:], np.inf)
+    if count < len(ranked):
+        for group, rival in ((ranked[count:], ranked[count - 1]), (ranked[:count], ranked[count])):
+            distances = np.minimum(distances, ruler.apart(group, rival).min(axis=0))
+    return active, np.asarray(active.sum(axis=0) > count), distances

@@ -10,6 +10,10 @@ def pyplot() -> Any:
     return _load("matplotlib.pyplot", "Pictures need Matplotlib", "plot")
 
 
+def animation() -> Any:
+    return _load("matplotlib.animation", "Pictures need Matplotlib", "plot")
+
+
 def pandas() -> Any:
     return _load("pandas", "Tables need pandas", "tables")
 

@@ -8,17 +8,16 @@ import numpy as np
 from dcmodel.arrays import Array, sketch
 from dcmodel.backends.cvxpy_clarabel import OutOfTime
 from dcmodel.backends.qp import Unsolved
+from dcmodel.driver.album import Album, Moment, moment_of, room
 from dcmodel.driver.formulation import Instance
 from dcmodel.driver.options import METHODS, Options
 from dcmodel.driver.penalty import Penalty
 from dcmodel.driver.starts import Start, inside
 from dcmodel.driver.steering import Steering
 from dcmodel.errors import InvalidValue
-from dcmodel.model.delta import Model
 from dcmodel.model.frame import PLAIN, Frame
 from dcmodel.model.framing import region_frame
 from dcmodel.model.region import DRIFT
-from dcmodel.model.store import Element
 from dcmodel.oracle.function import Function, Sample
 from dcmodel.solver import loop
 from dcmodel.solver.method import Method
@@ -42,15 +41,13 @@ class Outcome:
     history: tuple[Record, ...]
     qp_solves: int
     seconds: float
-    elements: list[Element]
-    """The bundle, which is empty only if no point had a finite value."""
-    model: Model | None
-    frame: Frame
-    """That of the model."""
+    final: Moment | None
+    """None only if no point had a finite value."""
+    moments: tuple[Moment, ...]
+    centres: int
+    """How many moments there would be if memory allowed."""
     radius: float | None
-    """The method's ε in that frame, if it follows the scales of the problem."""
-    units: Array
-    """The weights in the largest violation."""
+    """The method's ε in its frame, if it follows the scales of the problem."""
     weights: Array
     """The penalty's weights."""
     error: BaseException | None = None
@@ -58,8 +55,14 @@ class Outcome:
 
 class Attempt:
     def __init__(
-        self, instance: Instance, options: Options, observer: Callable[[Record], object] | None
+        self,
+        instance: Instance,
+        options: Options,
+        observer: Callable[[Record], object] | None,
+        attempts: int = 1,
     ) -> None:
+        """The snapshots of so many ``attempts`` share the memory."""
+        self._album = Album(room() / attempts) if options.keep_models else None
         self._instance, self._options, self._region = instance, options, instance.region
         self._penalty = Penalty(instance)
         self._method: Method | None = None
@@ -136,7 +139,15 @@ class Attempt:
         method.state.extent = self._method.state.extent if self._method else 0.0
         method.state.start, method.state.stage, self._method = start, stage, method
         method.expected = reach or method.expected
-        return loop.minimise(method), method
+        return loop.minimise(method, self._witness), method
+
+    def _witness(self, method: Method) -> None:
+        if self._album is not None:
+            self._album.add(self._moment(method))
+
+    def _moment(self, method: Method) -> Moment:
+        place = self._run.place(method.state.centre)
+        return moment_of(self._instance, method, place, self._options.method == "structured")
 
     def _enter(self, function: Function, start: Array) -> Array | Stop:
         """A point near the start that meets the bounds and the linear constraints, if any does."""
@@ -178,6 +189,9 @@ class Attempt:
             options = replace(self._options, method="classic")
             method = METHODS["classic"](self._penalty.function(), self._region, run, best, options)
         value, violation, feasible = standing
+        final, album = self._moment(method) if method else None, self._album
+        if album and final:
+            album.add(final)
         return Outcome(
             stop,
             start.point if best is None else best.point,
@@ -187,11 +201,10 @@ class Attempt:
             tuple(run.history),
             run.backend.calls,
             run.seconds,
-            method.state.bundle.elements if method else [],
-            method.final_model() if method else None,
-            method.state.frame if method else PLAIN,
+            final,
+            album.moments if album else (),
+            album.centres if album else 0,
             method.epsilon if isinstance(method, Structured) else None,
-            self._penalty.units,
             self._penalty.weights,
             error,
         )

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -130,6 +130,14 @@ class Formulation:
         return instance
 
 
+class Subject(NamedTuple):
+    """Which function a run of a method minimised."""
+
+    weights: Array
+    restoring: bool = False
+    """Whether it was the largest violation, and not f with its penalty."""
+
+
 @dataclass(frozen=True, eq=False)
 class Instance:
     """A formulation with fixed values for its parameters."""
@@ -153,6 +161,21 @@ class Instance:
         return Function(
             program, program.tape.blank(self.values | {self.formulation._weights: weights})
         )
+
+    def subject(self, function: Function) -> Subject:
+        formulation, program = self.formulation, function.program
+        if not len(formulation.penalised):
+            return Subject(np.zeros(0))
+        weights = function.blank[program.tape.parameters[formulation._weights]]
+        return Subject(weights, program is formulation._programs[1])
+
+    def minimised(self, subject: Subject) -> Function:
+        return (self.violation if subject.restoring else self.function)(subject.weights)
+
+    def name(self, subject: Subject) -> str:
+        if subject.restoring:
+            return "the largest violation"
+        return "-" * (self.formulation.sign < 0) + "f" + " + penalty" * bool(len(subject.weights))
 
     def evaluate(self, expression: Expression, point: Array) -> Array:
         """Any expression of the problem's variables, at a flat point."""

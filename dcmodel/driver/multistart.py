@@ -36,7 +36,12 @@ def _with_function(outcome: Outcome, function: Any) -> Outcome:
 
 
 def _run(
-    token: str, instance: Instance, options: Options, index: int, start: Start, deadline: float
+    token: str,
+    instance: Instance,
+    options: Options,
+    index: int,
+    start: Start,
+    deadline: float,
 ) -> tuple[int, Outcome | None]:
     """One start, in any process. The model's graph stays behind when the outcome returns."""
     remaining = deadline - time.time()
@@ -47,7 +52,8 @@ def _run(
     instance = _compiled.setdefault(token, instance)
     # Sums come out differently on several threads, and the seed alone must decide the result.
     with _thread_pools().limit(limits=1):
-        outcome = Attempt(instance, replace(options, time_limit=remaining), None).solve(start)
+        timed = replace(options, time_limit=remaining)
+        outcome = Attempt(instance, timed, None, options.starts).solve(start)
     if isinstance(outcome.error, KeyboardInterrupt):
         raise outcome.error
     if outcome.error is not None:
@@ -78,7 +84,7 @@ def run_starts(
     import joblib
 
     token, deadline = uuid.uuid4().hex, time.time() + options.time_limit
-    plain = replace(options, callback=None, starts=None)
+    plain = replace(options, callback=None, starts=len(starts))
     tasks = (
         joblib.delayed(_run)(token, instance, plain, i, s, deadline) for i, s in enumerate(starts)
     )

@@ -36,6 +36,7 @@ class Options(Settings):
     time_limit: float = math.inf
     verbose: bool = False
     callback: Callable[[Record], object] | None = None
+    keep_models: bool = False
     starts: Any = None
     n_jobs: int | None = None
     seed: int = 0
@@ -116,6 +117,7 @@ _CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "time_limit": _number(0, math.inf, "a number of seconds above 0", closed=True),
     "verbose": _flag,
     "callback": _function,
+    "keep_models": _flag,
     "starts": _starts,
     "n_jobs": _jobs,
     "seed": _whole(0, "a whole number of at least 0"),

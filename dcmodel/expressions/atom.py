@@ -25,11 +25,38 @@ class Notation(NamedTuple):
     """The least precedence at which each argument goes without parentheses."""
 
 
+class Range(NamedTuple):
+    """What is known of some entries, whatever the variables and the parameters are."""
+
+    low: Any
+    high: Any
+
+    @property
+    def negative(self) -> Any:
+        """Whether each can be negative."""
+        return self.low < 0
+
+    @property
+    def positive(self) -> Any:
+        return self.high > 0
+
+    def times(self, other: Range) -> tuple[Any, Any]:
+        """Whether the product can be negative, and whether it can be positive."""
+        return (
+            self.negative & other.positive | self.positive & other.negative,
+            self.negative & other.negative | self.positive & other.positive,
+        )
+
+
+def never_negative(*arguments: Range) -> tuple[bool, bool]:
+    return False, True
+
+
 class Branching(NamedTuple):
     """What ``result.active`` says of a kink."""
 
     masks: Formula
-    """``masks(tied, term, *jets)`` gives the active branches and the ties: see `atoms/ties.py`."""
+    """``masks(ruler, term, *jets)`` gives the branches, ties and distances of `atoms/ties.py`."""
     wording: Literal["zeros", "sides", "entries"]
     """Whether it is told by its zeros, by the side that it equals, or by the entries that win."""
     labels: tuple[str, ...] = ()
@@ -92,6 +119,8 @@ class Smooth(Atom):
     """An argument, and ``formula(*arguments)``: its distance from an unbounded slope."""
     _: KW_ONLY
     lower: Formula = lambda tape, *arguments: tape.apply(tape.op, *arguments)
+    signs: Formula | None = None
+    """From its arguments' `Range`: whether it can be negative, and whether positive."""
 
 
 @dataclass(eq=False, kw_only=True)

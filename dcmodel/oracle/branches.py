@@ -88,6 +88,11 @@ class BranchModel(Nodes):
 
     def evaluate(self, step: Array, choice: Array | None = None) -> tuple[float, Array, Array]:
         """B(step) for a choice, or the circuit itself for None; the weights; the rows' values."""
+        nodes, weights, values = self.changes(step, choice)
+        return float(self.root_slope @ step + self.root_links @ nodes), weights, values
+
+    def changes(self, step: Array, choice: Array | None = None) -> tuple[Array, Array, Array]:
+        """The change in each node's value; the weights; the rows' values."""
         direct = self.slopes @ step
         held = self.linearised | self.in_concave if choice is not None else self.linearised
         nodes, weights, changes = np.zeros(len(self.count)), self.active, direct
@@ -96,8 +101,7 @@ class BranchModel(Nodes):
             found = self.support(self.offsets + changes)
             weights = np.where(held, self.active if choice is None else choice, found)
             nodes = self.per_node((weights - self.active) * self.offsets + weights * changes)
-        value = self.root_slope @ step + self.root_links @ nodes
-        return float(value), weights, self.offsets + changes
+        return nodes, weights, self.offsets + changes
 
     def flows(self, weights: Array) -> Array:
         """The derivative of the weighted model with respect to each node."""

@@ -10,9 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dcmodel.arrays import Array, Indices
+from dcmodel.expressions.atom import Range
 from dcmodel.expressions.expression import Expression
 from dcmodel.oracle import memory
 from dcmodel.oracle.kink_steps import KinkStep, Select
+from dcmodel.oracle.signs import Signs
 from dcmodel.oracle.smooth_steps import Source, TapeStep
 
 GATHERED = 256
@@ -37,6 +39,27 @@ class Slot(NamedTuple):
 
     def at(self, positions: Any) -> Slot:
         return self._replace(positions=np.asarray(positions))
+
+
+def spread(slot: Slot, shape: tuple[int, ...]) -> Slot:
+    if slot.positions.shape == shape:
+        return slot
+    return slot.at(np.broadcast_to(slot.positions, shape))
+
+
+def joined(slots: Sequence[Slot], positions: Any) -> Slot:
+    """Some of the entries of several slots."""
+    return Slot(
+        np.asarray(positions),
+        max(slot.level for slot in slots),
+        any(slot.live for slot in slots),
+        any(slot.kinked for slot in slots),
+        all(slot.unsigned for slot in slots),
+    )
+
+
+def stacked(slots: Sequence[Slot]) -> Slot:
+    return joined(slots, np.moveaxis(np.array([slot.positions for slot in slots]), 0, -1))
 
 
 @dataclass
@@ -80,6 +103,21 @@ class Builder:
         self._leaves: list[tuple[int, Array]] = []
         self._batches: dict[Hashable, list[_Pending]] = {}
         self._known: dict[Hashable, Slot] = {}
+        self._signs = Signs()
+        self._waiting: list[_Pending | tuple[Indices, Array]] = []
+        """The operations and constants whose signs have not been needed yet."""
+
+    def range_of(self, slot: Slot) -> Range:
+        for item in self._waiting:
+            if isinstance(item, tuple):
+                self._signs.constant(*item)
+            else:
+                inputs = [source.positions for source in item.inputs]
+                self._signs.operation(
+                    item.slot.positions, item.kind, inputs, item.settings, item.factors
+                )
+        self._waiting.clear()
+        return self._signs.of(slot.positions)
 
     def require(self, entries: int) -> None:
         if self._size + entries > self._capacity:
@@ -98,6 +136,7 @@ class Builder:
         key = (data.shape, fingerprint(data))
         if key not in self._known:
             self._known[key] = self.leaf(data)._replace(unsigned=bool((data >= 0).all()))
+            self._waiting.append((self._known[key].positions, data))
         return self._known[key]
 
     def emit(
@@ -138,6 +177,7 @@ class Builder:
             batch: Any = (level, family, lives, None if alone is None and size < GATHERED else key)
             operation = _Pending(kind, settings, factors, inputs, width, slot, self.term)
             self._batches.setdefault(batch, []).append(operation)
+            self._waiting.append(operation)
         return slot
 
     def finish(self) -> Plan:

@@ -113,6 +113,31 @@ class Circuit:
     def row_positions(self, ids: Indices) -> Indices:
         return self._positions[ids % self._rows]
 
+    def kinks_at(self, positions: Indices) -> tuple[Indices, Indices] | None:
+        """The number and the first row of the kinks with these outputs, unless they are fixed."""
+        if not self._terminal[positions].all():
+            return None
+        kinks = self._column_of[positions] - self.tape.size
+        return kinks, self._first_rows[kinks]
+
+    def roles(self, model: BranchModel) -> Mask:
+        """Whether each kink bends f up, and in a second row whether it bends f down."""
+        roles = np.zeros((2, len(self.outputs)), dtype=bool)
+        roles[1 * model.concave, self._owners[model.ids[model.starts] % self._rows]] = True
+        return roles
+
+    def shares(self, model: BranchModel, weights: Array) -> Array:
+        """The derivative of the weighted f with respect to each branch of each kink.
+
+        The entries of a 2-norm have its derivative between them, less what cancels at its zero.
+        """
+        lengths = np.sqrt(model.per_node(weights**2))[model.owner]
+        weights_of = np.where(model.polyhedral, weights, weights**2 / lengths.clip(1e-300))
+        rows = model.ids % self._rows
+        signs = np.where(model.in_concave, -1.0, 1.0) * self._kink_signs[self._owners[rows]]
+        shares = signs * weights_of * model.flows(weights)[model.owner]
+        return np.bincount(rows, shares, self._rows)
+
     @property
     def _rows(self) -> int:
         return max(len(self._positions), 1)

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -17,8 +17,9 @@ from dcmodel.expressions.expression import Expression, args_of, op_of
 from dcmodel.expressions.graph import topological
 from dcmodel.expressions.leaves import Constant, Parameter, Variable, key_of
 from dcmodel.expressions.operations import Rearrange, Reduce
-from dcmodel.oracle.builder import GATHERED, Builder, Slot, fingerprint
+from dcmodel.oracle.builder import GATHERED, Builder, Slot, fingerprint, joined, spread, stacked
 from dcmodel.oracle.kink_steps import Abs, Compare, LargestStep, Logic, NormStep, Pair, Select
+from dcmodel.oracle.provenance import Provenance, Span
 from dcmodel.oracle.smooth_steps import (
     BlackBox,
     Combine,
@@ -47,7 +48,9 @@ class _Rivals:
 
     shape: tuple[int, ...]
     sign: float
-    items: list[Slot]
+    items: list[Slot] = field(default_factory=list)
+    terms: list[tuple[Expression, list[Span]]] = field(default_factory=list)
+    """The user's terms in it, with the items that make up each of their arguments."""
 
 
 @dataclass
@@ -55,30 +58,11 @@ class _Magnitude:
     """An absolute value that its reader may absorb."""
 
     argument: Slot
+    term: Expression
 
 
 def _is_constant(value: Any) -> bool:
     return isinstance(value, np.ndarray) or sp.issparse(value)
-
-
-def _spread(slot: Slot, shape: tuple[int, ...]) -> Slot:
-    return (
-        slot if slot.positions.shape == shape else slot.at(np.broadcast_to(slot.positions, shape))
-    )
-
-
-def _joined(slots: Sequence[Slot], positions: Any) -> Slot:
-    return Slot(
-        np.asarray(positions),
-        max(slot.level for slot in slots),
-        any(slot.live for slot in slots),
-        any(slot.kinked for slot in slots),
-        all(slot.unsigned for slot in slots),
-    )
-
-
-def _stacked(slots: Sequence[Slot]) -> Slot:
-    return _joined(slots, np.moveaxis(np.array([slot.positions for slot in slots]), 0, -1))
 
 
 class Lowering:
@@ -90,6 +74,7 @@ class Lowering:
 
     def __init__(self, roots: Sequence[Expression], variables: Sequence[Variable]) -> None:
         self.builder = Builder(roots[0])
+        self.provenance = Provenance()
         self.parameters: list[tuple[Parameter, Slot]] = []
         self._variables = {}
         for variable in variables:
@@ -131,11 +116,16 @@ class Lowering:
             return dense(op.evaluate(*args)).astype(float)
         if isinstance(op, Rearrange):
             slots = [self._slot(arg) for arg in args]
-            return _joined(slots, op.evaluate(*(slot.positions for slot in slots)))
+            return joined(slots, op.evaluate(*(slot.positions for slot in slots)))
         if isinstance(op, Reduce):
             atom, (argument,) = op.atom, args
             if atom.of_magnitudes and isinstance(argument, _Magnitude):
-                atom, argument = atom.of_magnitudes, argument.argument
+                groups = argument.argument.at(op.grouped(argument.argument.positions))
+                slot = atom.of_magnitudes.lower(self, groups)
+                self.provenance.absorbed(
+                    argument.term, node, slot.positions, groups.width, not groups.unsigned
+                )
+                return slot
             slot = self._slot(argument)
             return atom.lower(self, slot.at(op.grouped(slot.positions)), *op.settings)
         if isinstance(op, External):
@@ -167,7 +157,7 @@ class Lowering:
         return _Terms(self._shape, [self._term(value, self._shape, -1.0)])
 
     def abs(self, value: Any) -> _Magnitude:
-        return _Magnitude(self._slot(value))
+        return _Magnitude(self._slot(value), self.builder.term)
 
     def select(self, *args: Any) -> Slot:
         return self._map(Select, args)
@@ -183,12 +173,16 @@ class Lowering:
         if isinstance(value, Slot):
             return value
         if isinstance(value, _Magnitude):
-            return self._abs(value.argument)
+            if (slot := self._abs(value.argument)) is not value.argument:
+                self.provenance.signs(value.term, slot.positions)
+            return slot
         if isinstance(value, _Rivals):
             if len(value.items) == 2:
                 slot = self._map(Pair, value.items, value.sign)
             else:
-                slot = self._group(LargestStep, _stacked(value.items), value.sign, 1)
+                slot = self._group(LargestStep, stacked(value.items), value.sign, 1)
+            for term, spans in value.terms:
+                self.provenance.sides(term, slot.positions, spans)
             return slot._replace(unsigned=value.sign > 0 and any(s.unsigned for s in value.items))
         if not isinstance(value, _Terms):
             return self.builder.constant(dense(value))
@@ -198,18 +192,35 @@ class Lowering:
         weights = np.empty((*value.shape, len(slots)))
         for i, factor in enumerate(factors):
             weights[..., i] = factor
-        return self.sum(_stacked(slots), weights)
+        return self.sum(stacked(slots), weights)
 
     def _map(self, kind: type[TapeStep], args: Sequence[Any], *settings: Any) -> Slot:
         slots = [self._slot(arg) for arg in args]
         shape = slots[0].positions.shape
         if any(slot.positions.shape != shape for slot in slots):
             shape = np.broadcast_shapes(*(slot.positions.shape for slot in slots))
-        return self.builder.emit(kind, [_spread(s, shape) for s in slots], shape, settings=settings)
+        return self.builder.emit(kind, [spread(s, shape) for s in slots], shape, settings=settings)
 
     def _abs(self, slot: Slot) -> Slot:
         """A needless abs would make the kinks inside it concave as well as convex."""
-        return slot if slot.unsigned else self._map(Abs, [slot])._replace(unsigned=True)
+        if slot.unsigned:
+            return slot
+        sides = self._possible_sides(slot)
+        magnitude = self._map(Pair, sides, 1.0) if sides else self._map(Abs, [slot])
+        return magnitude._replace(unsigned=True)
+
+    def _possible_sides(self, slot: Slot) -> list[Slot]:
+        """u and -u, each 0 where it cannot be positive. Nothing if that spares no kink inside."""
+        if not slot.kinked:
+            return []
+        known = self.builder.range_of(slot)
+        if (known.positive & known.negative).all():
+            return []
+        zero, negated = self.builder.constant(np.zeros(())), self.scale(np.array(-1.0), slot)
+        return [
+            joined([side, zero], np.where(possible, side.positions, zero.positions))
+            for side, possible in ((slot, known.positive), (negated, known.negative))
+        ]
 
     def apply(self, atom: Smooth, *args: Any) -> Slot:
         return self._map(Elementwise, args, atom)
@@ -231,7 +242,7 @@ class Lowering:
             inner, slot = value.items[0]
             if any(isinstance(f, float) and abs(f) == 1.0 for f in (inner, factor)):
                 return inner * factor, slot
-        return factor, _spread(self._slot(value), shape)
+        return factor, spread(self._slot(value), shape)
 
     def _add(self, left: Any, right: Any, sign: float, shape: tuple[int, ...]) -> _Terms:
         def count(value: Any) -> int:
@@ -251,10 +262,17 @@ class Lowering:
             return isinstance(value, _Rivals) and (value.shape, value.sign) == (shape, sign)
 
         first = next((arg for arg in args if extends(arg)), None)
-        rivals: _Rivals = first or _Rivals(shape, sign, [])
+        rivals: _Rivals = first or _Rivals(shape, sign)
+        spans, kept = [], len(rivals.items)
         for arg in args:
-            if arg is not first:
-                rivals.items += arg.items if extends(arg) else [_spread(self._slot(arg), shape)]
+            at = len(rivals.items)
+            if arg is not first and extends(arg):
+                rivals.items += arg.items
+                rivals.terms += [(t, [(a + at, b + at) for a, b in s]) for t, s in arg.terms]
+            elif arg is not first:
+                rivals.items.append(spread(self._slot(arg), shape))
+            spans.append((0, kept) if arg is first else (at, len(rivals.items)))
+        rivals.terms.append((self.builder.term, spans))
         return rivals
 
     def multiply(self, left: Any, right: Any) -> Any:
@@ -283,31 +301,39 @@ class Lowering:
 
     def scale(self, factor: Array, slot: Slot) -> Slot:
         shape = np.broadcast_shapes(factor.shape, slot.positions.shape)
-        return self._slot(_Terms(shape, [(np.broadcast_to(factor, shape), _spread(slot, shape))]))
+        return self._slot(_Terms(shape, [(np.broadcast_to(factor, shape), spread(slot, shape))]))
 
     def concatenate(self, slots: Sequence[Slot]) -> Slot:
-        return _joined(slots, np.concatenate([slot.positions for slot in slots], axis=-1))
+        return joined(slots, np.concatenate([slot.positions for slot in slots], axis=-1))
 
     def norm(self, groups: Slot) -> Slot:
         if groups.width == 0:
             return self.sum(groups)
         if groups.width == 1:
-            return self._abs(groups.at(groups.positions[..., 0]))
-        # The branch model needs a norm to grow with every kink inside it, which abs ensures.
-        return self._group(NormStep, self._abs(groups) if groups.kinked else groups)
+            slot = self._abs(groups.at(groups.positions[..., 0]))
+        else:
+            # The branch model needs a norm to grow with every kink inside it, which abs ensures.
+            slot = self._group(NormStep, self._abs(groups) if groups.kinked else groups)
+        if groups.width > 1 or not groups.unsigned:
+            self.provenance.sides(self.builder.term, slot.positions, [(0, max(groups.width, 2))])
+        return slot
 
     def largest(self, sign: float, groups: Slot, count: int = 1) -> Slot:
         """The sum of the ``count`` largest entries of each group, or with ``sign`` -1 smallest."""
         if count >= groups.width:
             return self.sum(groups)
-        return self._group(LargestStep, groups, sign, count)
+        slot = self._group(LargestStep, groups, sign, count)
+        self.provenance.entries(self.builder.term, slot.positions, groups.width)
+        return slot
 
     def largest_magnitude(self, groups: Slot) -> Slot:
         """One maximum over both signs, which makes far smaller QPs than abs inside max."""
-        if groups.unsigned:
-            return self._group(LargestStep, groups, 1.0, 1)
-        negated = self.scale(np.array(-1.0), groups)
-        return self._group(LargestStep, self.concatenate([groups, negated]), 1.0, 1)
+        sides = [groups]
+        if not groups.unsigned:
+            sides = self._possible_sides(groups) or [groups, self.scale(np.array(-1.0), groups)]
+        slot = self._group(LargestStep, self.concatenate(sides), 1.0, 1)
+        self.provenance.entries(self.builder.term, slot.positions, groups.width, 1.0 - len(sides))
+        return slot
 
     def prod(self, groups: Slot) -> Slot:
         """A tree of products, which has the right derivatives at zeros too."""

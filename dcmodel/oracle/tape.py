@@ -37,6 +37,8 @@ class Tape:
         self.template = layout.template
         self.outputs = [layout.final[slot.positions.ravel()] for slot in lowering.outputs]
         self.parameters = {p: layout.final[s.positions.ravel()] for p, s in lowering.parameters}
+        self.provenance = lowering.provenance
+        self.provenance.final = layout.final
         self._root, self._starts, self._terms = roots[0], layout.starts, layout.terms
 
     @cached_property

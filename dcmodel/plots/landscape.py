@@ -11,7 +11,7 @@ from dcmodel.driver.formulation import Instance
 from dcmodel.errors import InvalidValue
 from dcmodel.oracle.function import Program
 from dcmodel.plots import marks
-from dcmodel.results.result import Result
+from dcmodel.plots.view import View
 
 _CURVE, _GRID, _COSTLY_GRID = 601, 91, 41
 """The points along each axis."""
@@ -19,14 +19,14 @@ _COSTLY = 20_000
 """A model with more intermediate values than this, or an external term, gets the coarse grid."""
 
 
-class _Survey:
+class Survey:
     """f and the constraints at many points. Nothing is evaluated outside the bounds."""
 
     def __init__(self, instance: Instance, base: Array, free: Indices) -> None:
         formulation = instance.formulation
         program = Program([formulation.objective, *formulation.residuals], formulation.variables)
         self._tape, self._blank = program.tape, program.tape.blank(instance.values)
-        self._base, self._free, self._equal = base, free, formulation.equal
+        self._base, self.free, self._equal = base, free, formulation.equal
         self.low, self.high = instance.region.floor[free], instance.region.ceiling[free]
         self.costly = program.externals > 0 or len(self._blank) > _COSTLY
 
@@ -40,7 +40,7 @@ class _Survey:
         with np.errstate(all="ignore"):
             for i in np.flatnonzero(inside):
                 point = self._base.copy()
-                point[self._free] = coordinates[i]
+                point[self.free] = coordinates[i]
                 work = self._tape.forward(self._blank.copy(), point).work
                 values[i], residuals[i] = work[outputs[0]], work[equalities]
                 excess[i] = work[inequalities].max(initial=-np.inf)
@@ -48,20 +48,38 @@ class _Survey:
         return values, np.where(np.isnan(excess), np.inf, excess), residuals
 
 
-def plot_problem(instance: Instance, result: Result | None, ax: Any = None) -> Any:
-    variables = instance.formulation.variables
-    floor, ceiling = instance.region.floor, instance.region.ceiling
-    free = np.flatnonzero(floor < ceiling)
-    if not 1 <= len(free) <= 2:
+def _free(instance: Instance) -> Indices:
+    return np.flatnonzero(instance.region.floor < instance.region.ceiling)
+
+
+def drawable(instance: Instance) -> bool:
+    return 1 <= len(_free(instance)) <= 2
+
+
+def plot_problem(instance: Instance, view: View | None, ax: Any = None) -> Any:
+    if not drawable(instance):
         raise InvalidValue(
-            f"plot draws one or two unknowns, and this problem has {counted(len(free), 'free one')}"
+            "plot draws one or two unknowns, and this problem has "
+            f"{counted(len(_free(instance)), 'free one')}"
             ". Use problem.plot_model() for f along a line, or result.plot() for the convergence."
         )
     ax = canvas.axes(ax)
+    survey = draw_background(instance, view, ax)
+    if view is None:
+        canvas.legend(ax)
+    else:
+        draw_progress(ax, view, survey)
+    return ax
+
+
+def draw_background(instance: Instance, view: View | None, ax: Any) -> Survey:
+    """f and the constraints, in a window that is the same at every snapshot."""
+    variables, free, result = instance.formulation.variables, _free(instance), view and view.result
+    floor, ceiling = instance.region.floor, instance.region.ceiling
     starts = [np.zeros(v.size) if v.value is None else np.ravel(v.value) for v in variables]
     base = np.clip(np.concatenate(starts) if result is None else result.x, floor, ceiling)
-    survey = _Survey(instance, base, free)
-    paths = [marks.path(run)[:, free] for run in (result.runs or (result,))] if result else []
+    survey = Survey(instance, base, free)
+    paths = [path[:, free] for path in (view.whole_path, *view.paths)] if view else []
     held = result.bundle.points[:, free] if result and result.bundle else np.zeros((0, len(free)))
     window = _window(np.vstack([base[free], *paths]), held, survey.low, survey.high)
     chosen = canvas.chosen_limits(ax)
@@ -76,10 +94,7 @@ def plot_problem(instance: Instance, result: Result | None, ax: Any = None) -> A
         _contours(ax, survey, window)
         ax.set_ylim(*window[1])
     ax.set(xlim=window[0], xlabel=labels[0], ylabel=labels[1], title="not solved")
-    if result is not None:
-        _progress(ax, result, survey, paths, held, base[free])
-    canvas.legend(ax)
-    return ax
+    return survey
 
 
 def _window(visited: Array, held: Array, low: Array, high: Array) -> list[Any]:
@@ -97,7 +112,7 @@ def _window(visited: Array, held: Array, low: Array, high: Array) -> list[Any]:
     return [canvas.padded(pair, 0.05) for pair in zip(left, right, strict=True)]
 
 
-def _curve(ax: Any, survey: _Survey, limits: Any) -> Array:
+def _curve(ax: Any, survey: Survey, limits: Any) -> Array:
     edges = [e for e in (*survey.low, *survey.high) if limits[0] < e < limits[1]]
     x = np.union1d(np.linspace(limits[0], limits[1], _CURVE), edges)
     values, excess, residuals = survey.at(x[:, None])
@@ -109,7 +124,7 @@ def _curve(ax: Any, survey: _Survey, limits: Any) -> Array:
     return values
 
 
-def _contours(ax: Any, survey: _Survey, window: list[Any]) -> None:
+def _contours(ax: Any, survey: Survey, window: list[Any]) -> None:
     count, (left, right) = _COSTLY_GRID if survey.costly else _GRID, np.transpose(window)
     low, high = np.maximum(left, survey.low), np.minimum(right, survey.high)
     infeasible = bool((low > left).any() or (high < right).any())
@@ -156,9 +171,12 @@ def _hatch(ax: Any, grid: Any, excess: Array) -> None:
         ax.contour(*grid, excess, [0.0], colors="#555555", linewidths=1)
 
 
-def _progress(
-    ax: Any, result: Result, survey: _Survey, paths: list[Array], held: Array, last: Array
-) -> None:
+def draw_progress(ax: Any, view: View, survey: Survey) -> None:
+    """The path and the bundle."""
+    result, snapshot, paths = view.result, view.snapshot, [p[:, survey.free] for p in view.paths]
+    early = None if view.number is None else snapshot
+    last = (early.bundle.center if early else result.x)[survey.free]
+
     def placed(points: Array) -> Array:
         """The bundle's own values would be those of -f, or include a penalty."""
         return points.T if len(last) == 2 else np.array([points[:, 0], survey.at(points)[0]])
@@ -169,9 +187,14 @@ def _progress(
         ax.plot(*placed(points), "o" + line, label=None if i else "other starts", **style)
     ax.plot(*placed(paths[0]), "o" + line, color="black", lw=1.2, ms=3, zorder=4, label="path")
     ax.plot(*placed(paths[0][:1]), "s", mfc="white", mec="black", ms=7, zorder=4, label="start")
-    if result.bundle is not None:
-        x, y = placed(held)
-        marks.mark_bundle(ax, result.bundle, x, y, ~result.bundle.aggregate)
+    if snapshot is not None:
+        x, y = placed(snapshot.bundle.points[:, survey.free])
+        marks.mark_bundle(ax, snapshot.bundle, x, y, ~snapshot.bundle.aggregate)
     x, y = placed(last[None])[:, 0]
-    canvas.mark_point(ax, x, y, "solution" if result.success else "best point")
-    ax.set_title(f"{result.status}: f = {number(result.value, 8)}")
+    canvas.mark_point(ax, x, y, "solution" if view.solved else "centre" if early else "best point")
+    if early:
+        value = result.history[early.evaluation].value
+        ax.set_title(f"snapshot {view.number:,}: f = {number(value, 8)}")
+    else:
+        ax.set_title(f"{result.status}: f = {number(result.value, 8)}")
+    canvas.legend(ax)

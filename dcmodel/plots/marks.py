@@ -1,19 +1,10 @@
-"""The path and the bundle of a result, as marks on a picture."""
+"""The bundle, as marks on a picture."""
 
 from typing import Any
-
-import numpy as np
 
 from dcmodel.arrays import Array, Mask
 from dcmodel.display.canvas import BLUE, ORANGE
 from dcmodel.results.bundle import Bundle
-from dcmodel.results.result import Result
-
-
-def path(result: Result) -> Array:
-    """The centres of one run, as far as its history kept them."""
-    points = [record.x for record in result.history if record.accepted and record.x is not None]
-    return np.reshape(points, (len(points), len(result.x)))
 
 
 def mark_bundle(ax: Any, bundle: Bundle, x: Array, y: Array, shown: Mask) -> None:

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from dcmodel.arrays import Mask
+from dcmodel.arrays import Array, Mask, frozen
 from dcmodel.atoms.conditions import WHERE
 from dcmodel.display.text import WIDTH
 from dcmodel.display.words import GAP, first, shortened
@@ -14,6 +15,7 @@ from dcmodel.expressions.comparison import Constraint, relation_of, sides_of
 from dcmodel.expressions.expression import Expression, args_of, op_of
 from dcmodel.expressions.graph import branching_of
 from dcmodel.expressions.printing import describe
+from dcmodel.results.roles import Roles
 
 _LISTED = 12
 """The most positions that a line lists."""
@@ -35,6 +37,32 @@ class Kink:
     """
     tied: Mask
     """The entries that sit on their kink. For ``abs`` and the 1- and 2-norms, the zeros."""
+    _roles: Callable[[Expression], Roles]
+
+    @property
+    def convex(self) -> Mask:
+        """The entries whose kink bends the minimised function up."""
+        return self._bends[0]
+
+    @property
+    def concave(self) -> Mask:
+        """Those whose kink bends it down. An entry can do both."""
+        return self._bends[1]
+
+    @cached_property
+    def _bends(self) -> tuple[Mask, Mask]:
+        bends = self._roles(self.term).bends(self.term)
+        up, down = np.zeros((2, self.tied.size), dtype=bool) if bends is None else bends
+        return frozen(up.reshape(self.tied.shape)), frozen(down.reshape(self.tied.shape))
+
+    @cached_property
+    def weights(self) -> Array:
+        """The derivative of the certificate's weighted function with respect to each branch.
+
+        It has the shape of ``branches``. It is NaN without a certificate, and for ``where``.
+        """
+        weights, shape = self._roles(self.term).weights(self.term), self.branches.shape
+        return frozen(np.full(shape, np.nan) if weights is None else weights.reshape(shape))
 
     def __repr__(self) -> str:
         return shortened(_kink_line(self), 10 * WIDTH)

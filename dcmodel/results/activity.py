@@ -7,14 +7,16 @@ most the radius times the slope of their difference. So the units of a term do n
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from dcmodel.arrays import ROUNDING, Array, Mask, frozen, row_lengths
-from dcmodel.atoms.conditions import AND, LESS, LESS_EQUAL, NOT, OR, WHERE
+from dcmodel.arrays import ROUNDING, Array, frozen, row_lengths, sketch
+from dcmodel.atoms.conditions import WHERE
+from dcmodel.display import extras
 from dcmodel.display.notebook import as_html
 from dcmodel.display.text import as_text
 from dcmodel.display.words import Summary, number
@@ -22,7 +24,7 @@ from dcmodel.driver.formulation import Instance
 from dcmodel.driver.starts import split
 from dcmodel.errors import InvalidType, InvalidValue
 from dcmodel.expressions.black_box import External
-from dcmodel.expressions.comparison import Constraint, ascending, relation_of, sides_of
+from dcmodel.expressions.comparison import Constraint, sides_of
 from dcmodel.expressions.convert import as_expression
 from dcmodel.expressions.expression import Expression, args_of, op_of
 from dcmodel.expressions.graph import branching_of, topological, variables_of
@@ -31,10 +33,15 @@ from dcmodel.expressions.printing import describe
 from dcmodel.model.frame import Frame
 from dcmodel.oracle.branches import distance_to_tie
 from dcmodel.oracle.function import BLUR
-from dcmodel.oracle.influence import rounding_errors
-from dcmodel.oracle.tape import Tape
 from dcmodel.results.active_records import Binding, Kink, binding_lines, kink_lines
+from dcmodel.results.jets import Jets, deciders
+from dcmodel.results.kink_table import kink_table
+from dcmodel.results.roles import Roles
 from dcmodel.syntax.constraints import as_constraints
+from dcmodel.verdict.certificate import Certificate
+
+EXACT_SLOPES = 20_000_000
+"""Distances use whole gradients up to this many numbers, and a sketch of them beyond."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -92,6 +99,16 @@ class Activity:
             or (self._site.examine([term], [])[0][0])
         )
 
+    def to_dataframe(self) -> Any:
+        """A pandas table with one row for each entry of each kink.
+
+        It has the entry's ``role``, its active ``branch``, its ``distance`` from the kink, and
+        its ``weight`` in the certificate: how hard it pulls on the solution.
+        """
+        extras.pandas()
+        distances = self._site.distances([kink.term for kink in self.kinks])
+        return kink_table(self.kinks, distances, self._site.live)
+
     def __repr__(self) -> str:
         return as_text(self._summary())
 
@@ -99,9 +116,9 @@ class Activity:
         return as_html(self._summary())
 
     def _summary(self) -> Summary:
-        fields = self._fields(most=20, slack=True)
-        note = "" if fields else "The model shows no kinks, constraints or bounds."
-        return Summary(f"Active within radius {number(self.radius, 2)}", fields, note=note)
+        lines = self._fields(most=20, slack=True)
+        note = "" if lines else "The model shows no kinks, constraints or bounds."
+        return Summary(f"Active within radius {number(self.radius, 2)}", lines, note=note)
 
     def _fields(self, most: int, slack: bool) -> list[tuple[str, list[str]]]:
         """The lines by label. Without ``slack``, constraints that play no part are left out."""
@@ -125,11 +142,15 @@ def require_known(instance: Instance, expressions: Sequence[Expression]) -> None
         )
 
 
-class Site(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Site:
     """A point of a problem, with the distance within which things count as equal."""
 
     instance: Instance
     point: Array
+    weights: Array
+    """Of the penalty."""
+    certificate: Certificate | None
     radius: float
     ball: Frame
     """The frame in which the radius is measured."""
@@ -137,16 +158,12 @@ class Site(NamedTuple):
     def activity(self, externals: bool) -> Activity:
         """Without ``externals``, whatever needs a call of the user's function is left out."""
         formulation = self.instance.formulation
-        sides = [side for c in formulation.constraints for side in sides_of(c)]
-        live: set[int] = set()
         barred: set[int] = set()
-        for node in topological([formulation.objective, *sides]):
+        for node in self._nodes:
             below = [id(arg) for arg in args_of(node)]
-            if isinstance(node, Variable) or not live.isdisjoint(below):
-                live.add(id(node))
             if (isinstance(op_of(node), External) and not externals) or barred.intersection(below):
                 barred.add(id(node))
-        terms = _terms(formulation.objective, live)
+        terms = _terms(formulation.objective, self.live)
         kinks, constraints = self.examine(
             [term for term in terms if id(term) not in barred],
             [c for c in formulation.constraints if barred.isdisjoint(map(id, sides_of(c)))],
@@ -174,14 +191,70 @@ class Site(NamedTuple):
         self, terms: Sequence[Expression], constraints: Sequence[Constraint]
     ) -> tuple[list[Kink], list[Binding]]:
         """The records of some terms and constraints, from one evaluation."""
-        roots = [root for term in terms for root in _inputs(term)]
+        roots = [root for term in terms for root in deciders(term)]
         roots += [side for c in constraints for side in sides_of(c)]
         if not roots:
             return [], []
         with np.errstate(all="ignore"):
-            jets = _Jets(self, roots)
-            kinks = [Kink(term, *map(frozen, jets.masks(term))) for term in terms]
+            jets = self._jets(roots, self.ball.directions(len(self.point)))
+            masks = [map(frozen, jets.masks(term)[:2]) for term in terms]
+            kinks = [
+                Kink(t, next(m), next(m), self.roles) for t, m in zip(terms, masks, strict=True)
+            ]
             return kinks, [jets.binding(constraint) for constraint in constraints]
+
+    def _jets(self, roots: Sequence[Expression], directions: Array) -> Jets:
+        return Jets(self.instance, self.point, self.radius, roots, directions)
+
+    def distances(self, terms: Sequence[Expression]) -> list[Array]:
+        """Each entry's distance from its kink to first order, in the user's variables."""
+        roots, size = [root for term in terms for root in deciders(term)], len(self.point)
+        if not roots:
+            return []
+        exact = size * (size + sum(node.size for node in topological(roots))) <= EXACT_SLOPES
+        with np.errstate(all="ignore"):
+            jets = self._jets(roots, np.eye(size) if exact else sketch(size))
+            return [np.asarray(jets.masks(term)[2]) for term in terms]
+
+    def roles(self, term: Expression) -> Roles:
+        if id(term) not in self._own_terms:
+            raise InvalidValue(
+                f"{describe(term)} is not a term of this problem, so it has no role or weight. "
+                "Index by the very expression that the model was built from, or go through "
+                "result.active.kinks."
+            )
+        return self._roles
+
+    @cached_property
+    def _own_terms(self) -> set[int]:
+        formulation = self.instance.formulation
+        return set(map(id, topological([formulation.objective, *formulation.residuals])))
+
+    @cached_property
+    def _roles(self) -> Roles:
+        function = self.instance.function(self.weights)
+        with np.errstate(all="ignore"):
+            branches = function.branch_model(function.sample(self.point), np.inf)
+        return Roles(function, branches, self.certificate)
+
+    @cached_property
+    def live(self) -> set[int]:
+        """The nodes of the problem that depend on a variable."""
+        live: set[int] = set()
+        for node in self._nodes:
+            if isinstance(node, Variable) or not live.isdisjoint(map(id, args_of(node))):
+                live.add(id(node))
+        return live
+
+    @property
+    def _nodes(self) -> list[Expression]:
+        formulation = self.instance.formulation
+        sides = [side for c in formulation.constraints for side in sides_of(c)]
+        return topological([formulation.objective, *sides])
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The fields, without what has been worked out from them."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
 
 
 def _terms(objective: Expression, live: set[int]) -> list[Expression]:
@@ -189,69 +262,6 @@ def _terms(objective: Expression, live: set[int]) -> list[Expression]:
     return [
         node
         for node in topological(objective)
-        if branching_of(node) and id(_inputs(node)[0] if op_of(node) is WHERE else node) in live
+        if branching_of(node) and id(deciders(node)[0] if op_of(node) is WHERE else node) in live
         if node.size
     ]
-
-
-def _inputs(term: Expression) -> Sequence[Expression]:
-    """The expressions whose values decide a kink."""
-    if op_of(term) is WHERE:
-        return args_of(term)[:1]
-    return [term] if branching_of(term).only_at_zero else args_of(term)
-
-
-_CONDITIONS = (LESS, LESS_EQUAL, AND, OR, NOT)
-
-
-class _Jets:
-    """Expressions at the point. Along one added last axis lie a value, its blur, and its slopes."""
-
-    def __init__(self, site: Site, roots: Sequence[Expression]) -> None:
-        roots = list({id(root): root for root in roots}.values())
-        # A condition is decided by the sides of its comparisons.
-        self._logic = [n for n in topological(roots) if op_of(n) in _CONDITIONS]
-        roots += [arg for node in self._logic for arg in args_of(node)]
-        tape = Tape(roots, site.instance.formulation.variables)
-        sweep = tape.forward(tape.blank(site.instance.values), site.point)
-        wanted, tangent = np.concatenate(tape.outputs), np.zeros(len(sweep.work))
-        columns = [sweep.work[wanted], BLUR * rounding_errors(tape, sweep)[wanted]]
-        for direction in site.ball.directions(tape.size).T:
-            tangent[: tape.size] = direction
-            for step, slopes in zip(tape.steps, sweep.slopes, strict=True):
-                step.push(slopes, tangent)
-            # An infinite slope would tie everything.
-            columns.append(np.nan_to_num(tangent[wanted], posinf=0.0, neginf=0.0))
-        table, start = np.column_stack(columns), 0
-        self._radius, self._of = site.radius, {}
-        for root in roots:
-            self._of[id(root)] = table[start : start + root.size].reshape(*root.shape, len(columns))
-            start += root.size
-        for node in self._logic:
-            self._of[id(node)] = self._truth(node)
-
-    def _tied(self, first: Array, second: Array) -> Mask:
-        difference = first - second
-        gap, slope = np.abs(difference[..., 0]), np.hypot.reduce(difference[..., 2:], -1, initial=0)
-        blur = np.abs(first[..., 1]) + np.abs(second[..., 1])
-        return np.asarray(distance_to_tie(gap, slope, blur) <= self._radius)
-
-    def masks(self, term: Expression) -> tuple[Array, Array]:
-        """`Kink.branches` and `Kink.tied`."""
-        jets = [self._of[id(root)] for root in _inputs(term)]
-        return branching_of(term).masks(self._tied, term, *jets)
-
-    def _truth(self, node: Expression) -> Array:
-        """1 where a condition holds, 0 where it fails, and one half where it flips."""
-        op, jets = op_of(node), [self._of[id(arg)] for arg in args_of(node)]
-        truth = op.evaluate(*(jet[..., 0] for jet in jets))
-        if op in (LESS, LESS_EQUAL):
-            flips = self._tied(*jets) & np.subtract(*jets)[..., 2:].any(axis=-1)
-            truth = np.where(flips, 0.5, truth)
-        return np.asarray(truth)[..., None]
-
-    def binding(self, constraint: Constraint) -> Binding:
-        smaller, larger = (self._of[id(side)] for side in ascending(constraint))
-        active = self._tied(smaller, larger)
-        slack = (smaller[..., 0] < larger[..., 0]) & (relation_of(constraint) != "==")
-        return Binding(constraint, frozen(active), frozen(~(active | slack)))

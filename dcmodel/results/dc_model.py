@@ -9,23 +9,37 @@ import numpy as np
 from dcmodel.arrays import Array, frozen, row_lengths
 from dcmodel.backends.cvxpy_clarabel import Backend, as_problem
 from dcmodel.backends.qp import Unsolved
+from dcmodel.display.notebook import as_html
 from dcmodel.display.text import as_text
 from dcmodel.display.words import Summary, counted, number
-from dcmodel.errors import InvalidType, InvalidValue
+from dcmodel.errors import InvalidType, InvalidValue, TooLarge
 from dcmodel.inputs import real_array
 from dcmodel.model.delta import Cuts, Model
 from dcmodel.model.frame import PLAIN, Frame
 from dcmodel.model.minimiser import Minimiser
 from dcmodel.model.subproblem import Subproblem
+from dcmodel.results.expansion import Expansion
+
+_PARTS = {"piecewise": (True, True), "convex": (True, False), "concave": (False, True)}
+"""Whether each holds the convex part, and the concave one."""
 
 
 class DCModel:
-    """Δp(d) = p Δ⁺(d) + (1 - p) Δ⁻(d), which models f(centre + d) - f(centre).
+    """Models of f(centre + d) - f(centre) as a convex plus a concave function.
 
-    Δ⁺ is the largest of the pieces ``G @ d - alpha`` of ``plus``, and Δ⁻ the least of those of
-    ``minus``. After a structured solve, Δ⁺ also includes the branch model.
+    `piecewise` keeps every kink of the formula, and is `convex` plus `concave`.
 
     >>> import dcmodel as dc
+    >>> x = dc.Variable(name="x")
+    >>> model = dc.Problem(dc.Minimize(dc.minimum(abs(x), 2))).solve(x0=0).model
+    >>> model.convex([5]), model.concave([5]), model.piecewise([5])
+    (5.0, -3.0, 2.0)
+
+    Calling the model gives the paper's Δp(d) = p Δ⁺(d) + (1 - p) Δ⁻(d). Δ⁺ is the largest of the
+    pieces ``G @ d - alpha`` of ``plus``, and Δ⁻ the least of those of ``minus``. After a structured
+    solve, Δ⁺ also includes the branch model. Where there are only cuts, the two terms of Δp are the
+    two parts.
+
     >>> model = dc.DCModel(plus=([[1], [-1]], [0, 2]), minus=([[1]], [0]), p=0.75, gamma=2)
     >>> model.delta_plus([-3]), model.delta_minus([-3]), model([-3])
     (1.0, -3.0, 0.0)
@@ -35,6 +49,7 @@ class DCModel:
 
     _framed: Model
     _frame: Frame
+    _expansion: Expansion | None = None
 
     def __init__(self, plus: Any, minus: Any, p: float = 0.5, gamma: float = 1.0) -> None:
         convex, concave = _cuts(plus, "plus"), _cuts(minus, "minus")
@@ -81,6 +96,26 @@ class DCModel:
         metric = self._model.metric
         return None if metric is None else metric.public()
 
+    def piecewise(self, d: Any) -> float:
+        """The change in f with every smooth operation linearised and every kink kept."""
+        return self._parts(d)[0]
+
+    def convex(self, d: Any) -> float:
+        """The convex part of `piecewise`, which has the affine terms."""
+        if exact_parts(self) is None:
+            return self.p * self.delta_plus(d)
+        whole, concave = self._parts(d)
+        return whole - concave
+
+    def concave(self, d: Any) -> float:
+        """The concave part of `piecewise`. It is 0 where no kink bends f down."""
+        return self._parts(d)[1]
+
+    def _parts(self, d: Any) -> tuple[float, float]:
+        if expansion := exact_parts(self):
+            return expansion.at(self._step(d))
+        return self(d), (1 - self.p) * self.delta_minus(d)
+
     def delta_plus(self, d: Any) -> float:
         """The convex part Δ⁺ at a displacement from the centre."""
         return self._model.delta_plus(self._step(d))
@@ -125,26 +160,52 @@ class DCModel:
         whole = Subproblem(model, int(k), working)
         return as_problem(whole.program, model.size, whole.constant, model.gamma)
 
-    def to_sympy(self) -> Any:
-        """Δp as a SymPy expression in the real symbols d_0, d_1 and so on."""
-        from dcmodel.results.symbolic import model_to_sympy
+    def to_sympy(self, part: str | None = None) -> Any:
+        """Δp in the real symbols d_0, d_1 and so on, or the part that is named.
 
-        return model_to_sympy(self._model)
+        ``part`` is "piecewise", "convex" or "concave".
+        """
+        from dcmodel.results.symbolic import blend_to_sympy, parts_to_sympy
+
+        if not (part is None or (isinstance(part, str) and part in _PARTS)):
+            raise InvalidValue(
+                f'part={part!r:.60} is unknown. Pass "piecewise", "convex" or "concave", or '
+                "nothing for the blend of delta_plus and delta_minus."
+            )
+        wanted = _PARTS[part or "piecewise"]
+        if part is not None and (expansion := exact_parts(self)):
+            return parts_to_sympy(expansion.branches, expansion.concave_links, *wanted)
+        return blend_to_sympy(self._model, *wanted)
 
     def _step(self, d: Any) -> Array:
-        step, size = real_array(d, "The displacement d"), self._model.size
+        step, size = real_array(d, "The displacement d"), self._framed.size
         if step.size != size:
             raise InvalidValue(f"d has shape {step.shape}. Pass a flat array of {size} entries.")
         return step.ravel()
 
     def __repr__(self) -> str:
-        return as_text(_summary(self._model))
+        return as_text(self._summary())
+
+    def _repr_html_(self) -> str:
+        return as_html(self._summary())
+
+    def _summary(self) -> Summary:
+        has_metric = self._framed.metric is not None or self._frame.units is not None
+        try:
+            return _summary(self._framed, self._expansion, has_metric)
+        except (TooLarge, MemoryError):  # The cuts are still worth printing.
+            return _summary(self._framed, None, has_metric)._replace(note="")
 
 
-def published(model: Model, frame: Frame) -> DCModel:
+def published(model: Model, frame: Frame, expansion: Expansion | None) -> DCModel:
     public = DCModel.__new__(DCModel)
-    public._framed, public._frame = model, frame
+    public._framed, public._frame, public._expansion = model, frame, expansion
     return public
+
+
+def exact_parts(model: DCModel) -> Expansion | None:
+    """The model's kinks, or None if it has only cuts."""
+    return model._expansion if model._expansion and model._expansion.known else None
 
 
 def _cuts(pair: Any, name: str) -> Cuts:
@@ -159,25 +220,39 @@ def _cuts(pair: Any, name: str) -> Cuts:
     return Cuts(slopes.copy(), errors.copy())
 
 
-def _summary(model: Model) -> Summary:
-    def pieces(word: str, count: int) -> str:
-        return (
-            f"the {word} of {count:,} affine pieces"
-            if count > 1
-            else counted(count, "affine piece")
-        )
+def _pieces(word: str, count: int) -> str:
+    return f"the {word} of {count:,} affine pieces" if count > 1 else "1 affine piece"
 
-    convex = pieces("largest", len(model.plus.errors))
-    if model.branches is not None:
-        kinks = counted(len(model.branches.count), "kink")
-        convex = f"the largest of {counted(len(model.plus.errors), 'affine piece')} and the "
-        convex += f"branch model, which keeps {kinks}"
+
+def _summary(model: Model, expansion: Expansion | None, has_metric: bool) -> Summary:
+    plus = _pieces("largest", len(model.plus.errors))
+    if model.branches is not None and len(model.branches.owner):
+        plus = (
+            f"the largest of {counted(len(model.plus.errors), 'affine piece')} and the branch model"
+        )
     fields = [
-        ("delta_plus", [convex]),
-        ("delta_minus", [pieces("least", len(model.minus.errors))]),
+        ("delta_plus", [plus]),
+        ("delta_minus", [_pieces("least", len(model.minus.errors))]),
         ("p", [number(model.p)]),
         ("gamma", [number(model.gamma)]),
-        ("metric", ["none" if model.metric is None else f"{model.size:,} x {model.size:,}"]),
+        ("metric", [f"{model.size:,} x {model.size:,}" if has_metric else "none"]),
     ]
     unknowns = counted(model.size, "unknown")
-    return Summary(f"DCModel: p * delta_plus + (1 - p) * delta_minus, in {unknowns}", fields)
+    if expansion is None or not expansion.known:
+        hidden = [("from cuts", expansion.census.hidden_lines)] if expansion else []
+        title = f"DCModel: p * delta_plus + (1 - p) * delta_minus, in {unknowns}"
+        note = "It has only cuts: convex is p * delta_plus, and concave is (1 - p) * delta_minus."
+        return Summary(title, hidden + fields, note=note)
+    name, up, down, up_lines, down_lines, hidden_lines = expansion.census
+    title = (
+        f"DCModel: {counted(up, 'kink bends', 'kinks bend')} {name} up and "
+        f"{counted(down, 'bends', 'bend')} it down, in {unknowns}"
+    )
+    kinks = [("convex", up_lines or ["no kinks"]), ("concave", down_lines or ["no kinks"])]
+    if not hidden_lines:
+        return Summary(title, kinks + fields)
+    note = (
+        "The convex and concave kinks are known exactly. The hidden terms enter piecewise by their "
+        "slope at the centre, and only the cuts of delta_plus and delta_minus model their kinks."
+    )
+    return Summary(title, [*kinks, ("hidden", hidden_lines), *fields], note=note)

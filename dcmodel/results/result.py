@@ -6,7 +6,8 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
+from functools import cached_property, partial
+from itertools import takewhile
 from operator import attrgetter
 from typing import Any, NamedTuple
 
@@ -24,10 +25,11 @@ from dcmodel.errors import InvalidType, TooLarge
 from dcmodel.expressions.convert import as_expression
 from dcmodel.model.frame import PLAIN, Frame
 from dcmodel.results.activity import Activity, Site, require_known
-from dcmodel.results.bundle import Bundle, bundle_of
-from dcmodel.results.dc_model import DCModel, published
+from dcmodel.results.bundle import Bundle
+from dcmodel.results.dc_model import DCModel
 from dcmodel.results.history import History, history_of
 from dcmodel.results.levels import SAME_PROGRESS, Ending, reached
+from dcmodel.results.snapshots import Snapshot, Snapshots, snapshot_of, snapshots_of, thinning
 from dcmodel.verdict.certificate import Certificate, grounds_of
 from dcmodel.verdict.status import Status, Stop
 
@@ -40,10 +42,9 @@ class Origin(NamedTuple):
 
     instance: Instance
     weights: Array
-    """The weights of the penalty in the function that the bundle describes."""
+    """The last weights of the penalty."""
     feasible: bool
-    units: Array
-    """Those in the largest violation, if it describes that."""
+    final: Snapshot | None
     frame: Frame
     radius: float | None
     farkas: Array | None
@@ -76,6 +77,9 @@ class Result:
     model: DCModel | None
     runs: tuple[Result, ...]
     """After a multistart, every start's result, best first."""
+    snapshots: Snapshots
+    """With ``keep_models=True``, the bundle and the model at each centre. After a multistart,
+    those of the best start."""
     _origin: Origin
 
     @property
@@ -112,15 +116,15 @@ class Result:
         return self._site().activity(externals=False)
 
     def _site(self) -> Site:
+        site = partial(Site, self._origin.instance, self.x, self._origin.weights, self.certificate)
         if self.certificate is not None:
-            ball = grounds_of(self.certificate).standard.ball
-            return Site(self._origin.instance, self.x, self.certificate.radius, ball)
+            return site(self.certificate.radius, grounds_of(self.certificate).standard.ball)
         if self._origin.radius:
-            return Site(self._origin.instance, self.x, self._origin.radius, self._origin.frame)
+            return site(self._origin.radius, self._origin.frame)
         # Where the point is 0 up to rounding, the start tells the size of x.
         start = self.history[0].x if self.history else None
         size = max(length(self.x), 0.0 if start is None else min(length(start), 1.0))
-        return Site(self._origin.instance, self.x, UNCERTIFIED_RADIUS * (size or 1.0), PLAIN)
+        return site(UNCERTIFIED_RADIUS * (size or 1.0), PLAIN)
 
     def __getstate__(self) -> dict[str, Any]:
         """The fields, without what has been worked out from them."""
@@ -156,27 +160,29 @@ origin_of: Callable[[Result], Origin] = attrgetter("_origin")
 
 
 def result_of(instance: Instance, outcome: Outcome) -> Result:
-    model = None if outcome.model is None else published(outcome.model, outcome.frame)
+    final = snapshot_of(instance, outcome.final) if outcome.final else None
+    snapshots = snapshots_of((snapshot_of(instance, m) for m in outcome.moments), outcome.centres)
     return Result(
         frozen(outcome.point),
         float(outcome.value),
         outcome.stop.status,
-        outcome.stop.message,
+        f"{outcome.stop.message} {thinning(snapshots)}".rstrip(),
         float(outcome.violation),
         len(outcome.history),
         outcome.qp_solves,
         outcome.seconds,
         history_of(instance, outcome.history),
         outcome.stop.certificate,
-        bundle_of(outcome.elements, instance.formulation.layout) if outcome.elements else None,
-        model,
+        final.bundle if final else None,
+        final.model if final else None,
         (),
+        snapshots,
         Origin(
             instance,
             outcome.weights,
             bool(outcome.feasible),
-            outcome.units,
-            outcome.frame,
+            final,
+            outcome.final.frame if outcome.final else PLAIN,
             outcome.radius,
             outcome.stop.farkas,
         ),
@@ -241,8 +247,12 @@ def combined(
     outcomes = multistart.ranked(finished, instance.formulation.sign)
     runs = tuple(result_of(instance, outcome) for outcome in outcomes)
     records = [record for index in sorted(finished) for record in finished[index].history]
+    earlier = takewhile(lambda index: finished[index] is not outcomes[0], sorted(finished))
+    skipped = sum(len(finished[index].history) for index in earlier)
+    shifted = (replace(one, evaluation=one.evaluation + skipped) for one in runs[0].snapshots)
     result = replace(
         runs[0],
+        snapshots=snapshots_of(shifted, outcomes[0].centres),
         evaluations=len(records),
         qp_solves=sum(run.qp_solves for run in runs),
         seconds=seconds,
@@ -251,4 +261,5 @@ def combined(
     )
     if cut_short is None:
         return result
-    return replace(result, status=cut_short, message=Stop(cut_short).message, certificate=None)
+    message = f"{Stop(cut_short).message} {thinning(result.snapshots)}".rstrip()
+    return replace(result, status=cut_short, message=message, certificate=None)

@@ -1,6 +1,11 @@
-"""A DC model as a SymPy expression."""
+"""A DC model, or one of its parts, as a SymPy expression.
 
-from collections.abc import Sequence
+Each number is read as the shortest decimal that names it, and the arithmetic on those is exact.
+So 1 - 0.9 comes out as 0.1, and no kink moves.
+"""
+
+from collections.abc import Iterable, Sequence
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -13,72 +18,131 @@ from dcmodel.model.delta import Cuts, Model
 from dcmodel.oracle.branches import KINDS, BranchModel
 from dcmodel.syntax.sympy_export import TIDY
 
-MOST_ENTRIES = 200_000
+MOST_ENTRIES, DEEPEST = 200_000, 100
+
+Linear = dict[Any, Fraction]
+"""The factor on each symbol or kink. The constant is that on SymPy's 1."""
 
 
-def _number(value: float) -> Any:
-    """Seventeen digits, since SymPy's usual fifteen would move the kinks."""
-    return (
-        sympy.Integer(int(value))
-        if value == round(value) and abs(value) < 1e15
-        else sympy.Float(value, 17)
-    )
+def _decimal(value: Any) -> Fraction:
+    return value if isinstance(value, Fraction) else Fraction(repr(float(value)))
 
 
-def _affine(row: Array, symbols: Sequence[Any], constant: float = 0.0) -> Any:
-    terms = [_number(row[i]) * symbols[i] for i in np.flatnonzero(row).tolist()]
-    return sympy.Add(*terms, _number(constant))
+def _number(value: Fraction) -> Any:
+    nearest = float(value)
+    whole = nearest.is_integer() and abs(nearest) < 1e15
+    return sympy.Integer(int(nearest)) if whole else sympy.Float(repr(nearest))
 
 
-def _extreme(kind: Any, pieces: Sequence[Any]) -> Any:
+def _combined(terms: Iterable[tuple[Any, Linear]]) -> Linear:
+    total: Linear = {}
+    for factor, form in terms:
+        factor = _decimal(factor)
+        for key, value in form.items() if factor else ():
+            total[key] = total.get(key, 0) + factor * value
+    return {key: value for key, value in total.items() if value}
+
+
+def _alone(term: Any) -> Linear:
+    return {term: Fraction(1)}
+
+
+def _written(form: Linear) -> Any:
+    return sympy.Add(*(_number(value) * key for key, value in form.items()))
+
+
+_ONE = _alone(sympy.S.One)
+
+
+def _extreme(kind: Any, forms: Sequence[Linear]) -> Linear:
     """Max or Min, unevaluated: SymPy would take minutes to compare the pieces."""
-    pieces = list(dict.fromkeys(pieces))
-    return pieces[0] if len(pieces) == 1 else kind(*pieces, evaluate=False)
+    pieces = list(dict.fromkeys(map(_written, forms)))
+    return forms[0] if len(pieces) == 1 else _alone(kind(*pieces, evaluate=False))
 
 
-def _pieces(cuts: Cuts, step: Sequence[Any]) -> list[Any]:
-    return [_affine(slope, step, -error) for slope, error in zip(*cuts, strict=True)]
-
-
-def _branch_model(model: BranchModel, step: Sequence[Any]) -> Any:
-    slopes, links = sp.csr_array(model.slopes), sp.csr_array(model.links)
-    nodes: dict[int, Any] = {}
-
-    def row(i: Any) -> Any:
-        own, inner = (slice(*matrix.indptr[i : i + 2]) for matrix in (slopes, links))
-        symbols = [step[j] for j in slopes.indices[own]] + [node(j) for j in links.indices[inner]]
-        return _affine(np.append(slopes.data[own], links.data[inner]), symbols, model.offsets[i])
-
-    def node(k: Any) -> Any:
-        if k not in nodes:
-            rows = np.flatnonzero(model.owner == k)
-            base = _number(float(model.active[rows] @ model.offsets[rows]))
-            if model.concave[k] or model.linearised[rows[0]]:
-                rows = rows[model.active[rows] != 0]
-                nodes[k] = _affine(model.active[rows], [row(i) for i in rows]) - base
-            else:
-                kind, count = KINDS[model.kind[k]], int(model.count[k])
-                nodes[k] = kind.formula(TIDY, [row(i) for i in rows], count) - base
-        return nodes[k]
-
-    used = np.flatnonzero(model.root_links)
-    return _affine(model.root_slope, step) + _affine(
-        model.root_links[used], [node(k) for k in used]
-    )
-
-
-def model_to_sympy(model: Model) -> Any:
-    branches = model.branches
-    entries = (
-        model.plus.slopes.size + model.minus.slopes.size + (branches.slopes.size if branches else 0)
-    )
-    if entries > MOST_ENTRIES or (branches and branches.depth > 100):
+def _refuse_beyond(entries: float, depth: int = 0) -> None:
+    if not entries <= MOST_ENTRIES or depth > DEEPEST:
         raise TooLarge(
-            f"This model, with {entries:,} coefficients, is too large or too deeply nested for "
+            f"This model, with {entries:,.0f} coefficients, is too large or too deeply nested for "
             "SymPy. Call it, or use subproblem(k)."
         )
-    step = sympy.symbols(f"d_:{model.size}", real=True)
-    convex = _pieces(model.plus, step) + ([_branch_model(branches, step)] if branches else [])
-    return _number(model.p) * _extreme(sympy.Max, convex) + _number(1 - model.p) * _extreme(
-        sympy.Min, _pieces(model.minus, step)
-    )
+
+
+def _step(size: int) -> list[Linear]:
+    return [_alone(symbol) for symbol in sympy.symbols(f"d_:{size}", real=True)]
+
+
+class _Circuit:
+    """The nodes of a branch model. With ``held``, B's: the concave ones keep their branches."""
+
+    def __init__(self, model: BranchModel, held: bool) -> None:
+        self._model, self._step = model, _step(len(model.root_slope))
+        self._held = (model.in_concave | model.linearised) & held
+        self._slopes, self._links = sp.csr_array(model.slopes), sp.csr_array(model.links)
+        self._ends = np.append(model.starts[1:], len(model.owner))
+        self._nodes: dict[int, Linear] = {}
+        # SymPy writes a shared node out again wherever it is read.
+        sizes = own = model.per_node(1.0 + np.diff(self._slopes.indptr))
+        for _ in range(min(model.depth, DEEPEST) - 1):
+            sizes = own + model.per_node((self._links != 0) @ sizes)
+        _refuse_beyond(float(sizes @ (model.root_links != 0)) + len(self._step), model.depth)
+
+    def combination(self, slope: Array, links: Array) -> Linear:
+        nodes = [(links[k], self._node(k)) for k in np.flatnonzero(links).tolist()]
+        return _combined([*zip(slope, self._step, strict=True), *nodes])
+
+    def _row(self, i: int) -> Linear:
+        terms = [(self._model.offsets[i], _ONE)]
+        for matrix, read in ((self._slopes, self._step.__getitem__), (self._links, self._node)):
+            at = slice(*matrix.indptr[i : i + 2])
+            terms += zip(matrix.data[at], map(read, matrix.indices[at].tolist()), strict=True)
+        return _combined(terms)
+
+    def _node(self, k: int) -> Linear:
+        if k not in self._nodes:
+            model, own = self._model, range(self._model.starts[k], self._ends[k])
+            active, base = model.active[own], model.active[own] @ model.offsets[own]
+            if self._held[own[0]] or model.shared[k]:
+                value = _combined((w, self._row(i)) for w, i in zip(active, own, strict=True) if w)
+            else:
+                value = self._kink(k, [self._row(i) for i in own])
+            self._nodes[k] = _combined([(1, value), (-base, _ONE)])
+        return self._nodes[k]
+
+    def _kink(self, k: int, rows: list[Linear]) -> Linear:
+        model = self._model
+        kind, count, sign = KINDS[model.kind[k]], int(model.count[k]), 1 - 2 * model.concave[k]
+        if not kind.polyhedral or count > 1:
+            signed = [_written(_combined([(sign, row)])) for row in rows]
+            return _combined([(sign, _alone(kind.formula(TIDY, signed, count)))])
+        middle = _combined((Fraction(1, 2), row) for row in rows)
+        if len(rows) == 2 and set(middle) <= set(_ONE):
+            half = _combined([(1, rows[0]), (-1, middle)])
+            if set(half) - set(_ONE):
+                return _combined([(sign, _alone(TIDY.Abs(_written(half)))), (1, middle)])
+        return _extreme(sympy.Max if sign > 0 else sympy.Min, rows)
+
+
+def _pieces(cuts: Cuts) -> list[Linear]:
+    step = _step(cuts.slopes.shape[1])
+    return [
+        _combined([*zip(slope, step, strict=True), (-error, _ONE)])
+        for slope, error in zip(*cuts, strict=True)
+    ]
+
+
+def blend_to_sympy(model: Model, convex: bool = True, concave: bool = True) -> Any:
+    """Δp, or one of its two terms."""
+    _refuse_beyond(model.plus.slopes.size + model.minus.slopes.size)
+    p, above = _decimal(model.p), _pieces(model.plus)
+    if (branches := model.branches) is not None:
+        above.append(_Circuit(branches, True).combination(branches.root_slope, branches.root_links))
+    plus, minus = _extreme(sympy.Max, above), _extreme(sympy.Min, _pieces(model.minus))
+    return _written(_combined([(p * convex, plus), ((1 - p) * concave, minus)]))
+
+
+def parts_to_sympy(model: BranchModel, concave_links: Array, convex: bool, concave: bool) -> Any:
+    circuit = _Circuit(model, False)
+    whole = circuit.combination(model.root_slope, model.root_links) if convex else {}
+    part = circuit.combination(0 * model.root_slope, concave_links * (convex != concave))
+    return _written(_combined([(1, whole), (concave - convex, part)]))

@@ -1,5 +1,7 @@
 """The algorithm of Fuduli, Gaudioso and Giallombardo. Both methods run this one loop."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from dcmodel.arrays import length
@@ -20,12 +22,15 @@ HELD_BACK = 3
 """After this many serious steps at γ_max, the step is extrapolated."""
 
 
-def minimise(method: Method) -> Stop:
-    """The outline of section 3: main iterations, each followed by Algorithm 3.2."""
+def minimise(method: Method, witness: Callable[[Method], None]) -> Stop:
+    """The outline of section 3: main iterations, each followed by Algorithm 3.2.
+
+    ``witness`` sees the method at each centre, and again after each step that it proposes there.
+    """
     state, held_back = method.state, 0
     while True:
         state.extent = np.maximum(state.extent, np.abs(state.centre.point))
-        outcome = main_iteration(method)
+        outcome = main_iteration(method, witness)
         if isinstance(outcome, Stop):
             return outcome
         previous = state.centre
@@ -38,15 +43,17 @@ def minimise(method: Method) -> Stop:
             return stop
 
 
-def main_iteration(method: Method) -> Sample | Stop:
+def main_iteration(method: Method, witness: Callable[[Method], None]) -> Sample | Stop:
     """Algorithm 3.1: returns the next stability centre, or the reason to stop."""
     state, failures = method.state, 0
     method.begin()
+    witness(method)
     if method.flat() and (outcome := method.conclude(None)) is not None:  # Step 0
         return outcome
     while True:
         try:
             step = method.propose()  # Step 1
+            witness(method)
             if method.rebalance(step):  # Step 2
                 continue
             if not method.promising(step):

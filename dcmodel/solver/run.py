@@ -79,6 +79,7 @@ class Run:
         """The start, or the point to which it was moved."""
         self.milestones: list[tuple[float, float]] = []
         """Distances from the origin, and the objective there, on the way out to the centre."""
+        self._places: dict[int, int] = {}
         self._began = time.perf_counter()
         self.backend = Backend(self._began + time_limit)
         self._max_evaluations, self._observer = max_evaluations, observer
@@ -86,6 +87,10 @@ class Run:
     @property
     def seconds(self) -> float:
         return time.perf_counter() - self._began
+
+    def place(self, sample: Sample) -> int:
+        """The index in the history of the latest evaluation at the sample's point that counted."""
+        return self._places.get(hash(sample.point.tobytes()), len(self.history) - 1)
 
     def check_budgets(self) -> None:
         if len(self.history) >= self._max_evaluations:
@@ -121,8 +126,10 @@ class Run:
             bool(accepted),
             frozen(point) if accepted and len(point) <= KEPT_POINTS else None,
         )
-        if self.standing is None or standing.rank < self.standing.rank:
+        if best := self.standing is None or standing.rank < self.standing.rank:
             self.best, self.standing = sample.light(), standing
+        if best or accepted:
+            self._places[hash(point.tobytes())] = len(self.history)
         if label == "start":
             self.first = sample.light()
         self.history.append(record)

@@ -77,6 +77,7 @@ class _Endgame:
     blind_decrease: float = np.inf
     """What the last step promised that f was too coarse to confirm."""
     probed_steps: int = 0
+    digits: int = 0
 
 
 class Advance(Method):
@@ -228,7 +229,9 @@ class Advance(Method):
         # curvature twice. Such cuts are deleted, and the step minimises Δp with the others.
         model = self.model()
         model = model if self._needs_cuts else replace(model, plus=model.plus.first(1))
-        step = minimiser.solve(model) if state.p > IDLE_BALANCE else minimiser.best(model)
+        # With only the centre's own element, Δ⁻ tells nothing that Δ⁺ does not.
+        resting = state.p > IDLE_BALANCE or len(model.minus.errors) == 1
+        step = minimiser.solve(model) if resting else minimiser.best(model)
         state.bundle.note_use(step.cut_weights, step.k)
         if not self._needs_cuts:
             state.bundle.drop_above(step.d, step.predicted)

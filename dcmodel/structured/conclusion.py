@@ -14,7 +14,7 @@ from dcmodel.solver.method import Conclusion, Settings
 from dcmodel.solver.run import Run
 from dcmodel.structured.advance import FIRST_STEP, Advance
 from dcmodel.structured.escapes import Allowance, Search
-from dcmodel.verdict.certificate import Certificate
+from dcmodel.verdict.certificate import Certificate, grounds_of
 from dcmodel.verdict.judge import Finding, Judge, Objection, hides_a_slope, no_certificate_at
 from dcmodel.verdict.lipschitz import singularity
 from dcmodel.verdict.multipliers import Ties
@@ -31,6 +31,8 @@ CONVERGING = 0.9
 """Each blind step must promise at most this share of what the one before did."""
 PROBED_STEPS = 8
 """How many steps may be found by probing alone, with no real progress between, before a stall."""
+DIGITS = 4
+"""How many units in the last place the steps may leave between a point and its kink."""
 AFTER_PROBE = 10.0
 """After a probe, γ allows a step this many times as long. If the probe was within the radius, σ
 falls by as much."""
@@ -76,6 +78,8 @@ class Structured(Advance):
             return self._stalled()
         if self._valley_unexplored(finding):
             return None
+        if step and (neighbour := self._last_digit(step, finding)):
+            return neighbour
         if self._needs_cuts:
             state.bundle.drop_beyond(finding.radius)
         return Stop(Status.stationary, certificate=finding)
@@ -203,6 +207,22 @@ class Structured(Advance):
         if self._settings.delta or not hides_a_slope(state, certificate):
             return False
         return self._reframe(eager=True)
+
+    def _last_digit(self, step: Step, certificate: Certificate) -> Sample | None:
+        """Under a heavy kink, the last digit of one variable may be worth more than the tolerance.
+
+        The judge puts that down to rounding, and a step that is shared out changes no digit.
+        """
+        state, gain = self.state, grounds_of(certificate).standard.gain
+        point, slope = state.centre.point, state.centre.gradient
+        digits = -np.sign(slope) * np.spacing(np.abs(point))
+        digits[(point + digits < state.region.floor) | (point + digits > state.region.ceiling)] = 0
+        best = np.arange(len(point)) == np.argmin(slope * digits)
+        if self._endgame.digits == DIGITS or max(step.predicted, slope @ (best * digits)) > -gain:
+            return None
+        self._endgame.digits += 1
+        trial, lower = state.evaluate(state.frame.inward(best * digits), "probe", -gain)
+        return self._move(trial, step) if lower else None
 
     def _stalled(self) -> Stop:
         radius = max(OPAQUE.radius * self._span, self.epsilon)

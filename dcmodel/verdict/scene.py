@@ -68,12 +68,9 @@ class Scene:
         """The largest coordinate of x. Near 0 it is that of the earlier centres, up to 1."""
         one = self.frame.usual_length
         earlier = np.abs(self.frame.inward(np.broadcast_to(self.extent, self.function.size))).max()
-        return float(
-            max(
-                np.abs(self.frame.inward(self.centre.point)).max(),
-                min(one, earlier if earlier > ABOUT_ZERO * one else one),
-            )
-        )
+        moved = max(earlier / one, np.max(self.extent)) > ABOUT_ZERO
+        now = np.abs(self.frame.inward(self.centre.point)).max()
+        return float(max(now, min(one, earlier) if moved else one))
 
     def span(self, local: Local) -> float:
         """The length on which the problem takes place: the size of x, unless its kinks and limits

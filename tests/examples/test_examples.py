@@ -115,10 +115,14 @@ def test_largest_eigenvalue(run):
 
 def test_walkthrough(run):
     s = run("walkthrough")
-    # The picture teaches nothing unless both kinds of element are in it, and the step descends.
-    assert (s["bundle"].errors < 0).any() and (s["bundle"].errors > 0).any()
-    assert s["actual"] < 0
-    assert s["stopped"].status == "interrupted"
-    corner = np.array([2, 1]) / np.sqrt(3)
-    assert s["result"].x == pytest.approx(-corner, abs=1e-6)
-    assert s["best"].x == pytest.approx(corner, abs=1e-6)
+    assert s["result"].x == pytest.approx([2, 1]) and s["model"].concave(s["d"]) < 0
+    assert s["model"].piecewise(s["d"]) == pytest.approx(s["actual"])
+    assert s["caps"].weight.tolist() == [1, 1, 1, 1, 0, 1, 1, 0]
+
+
+def test_branch_model(run):
+    """The formulas of the manual."""
+    model = run("branch_model")["model"]
+    for d in (-3, 0.5, 2, 4):
+        assert model.convex([d]) == pytest.approx(abs(d - 0.75) - 0.75)
+        assert model.concave([d]) == pytest.approx(min(0, 2 - abs(d - 0.75)))

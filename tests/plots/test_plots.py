@@ -48,9 +48,8 @@ def valleys(**options):
     return problem
 
 
-@pytest.mark.parametrize("options", [{}, {"method": "classic", "epsilon": 2, "max_evaluations": 5}])
-def test_the_model_along_a_line(options):
-    problem = valleys(**options)
+def test_the_cuts_along_a_line():
+    problem = valleys(method="classic", epsilon=2, max_evaluations=5)
     ax, bundle, model = problem.plot_model([3, 4]), problem.bundle, problem.model
     t, values = curve(ax, "f")
     steps = np.outer(t, [0.6, 0.8])
@@ -62,6 +61,63 @@ def test_the_model_along_a_line(options):
     pieces = np.array([one.get_ydata() for one in ax.lines if one.get_linestyle() == ":"])
     assert pieces.min(axis=0) == pytest.approx(curve(ax, r"$\Delta^-")[1][[0, -1]])
     assert line(ax, "pieces of $I_+").get_linestyle() != ":"
+
+
+def depot(scale=1.0, **options):
+    shops, x = np.array([[0, 0], [1, 3], [2, 1], [9, 8], [10, 6]]), dc.Variable(2, name="x")
+    cost = dc.minimum(dc.norm(x - scale * shops, 1, axis=1), 6 * scale)
+    problem = dc.Problem(dc.Minimize(dc.sum(cost)))
+    problem.solve(x0=3 * scale, **options)
+    return problem
+
+
+@pytest.mark.parametrize("snapshot", [None, 0, -2])
+def test_the_parts_along_a_line(snapshot):
+    problem = depot(keep_models=True)
+    shown = problem.result if snapshot is None else problem.result.snapshots[snapshot]
+    ax, model = problem.plot_model([3, 4], snapshot=snapshot), shown.model
+    t, values = curve(ax, "f")
+    steps = np.outer(t, [0.6, 0.8])
+    assert values == pytest.approx([problem.oracle(shown.bundle.center + d)[0] for d in steps])
+    for name in ("convex", "concave", "piecewise"):
+        part = [shown.bundle.values[0] + getattr(model, name)(d) for d in steps]
+        assert curve(ax, name)[1] == pytest.approx(part)
+    assert not any("Delta" in label for label in legend(ax))
+
+
+@pytest.mark.parametrize("scale", [1e-4, 1, 1e5])
+@pytest.mark.parametrize("direction", [None, [1, 0]])
+def test_the_range_reaches_a_concave_kink(scale, direction):
+    t, values = curve(depot(scale).plot_model(direction), "f")
+    slopes = np.diff(values)[np.diff(t) > 1e-6 * scale] / np.diff(t)[np.diff(t) > 1e-6 * scale]
+    assert np.diff(slopes).min() < -0.2
+
+
+def test_a_mixed_objective_shows_the_cuts_as_well():
+    x = dc.Variable(name="x")
+    f = dc.external(lambda v: (abs(v), np.sign(v)), x) + dc.minimum(abs(x - 2), 1) / 2
+    problem = dc.Problem(dc.Minimize(f))
+    problem.solve(x0=0.5)
+    labels = legend(problem.plot_model())
+    assert "concave part" in labels and sum("Delta" in label for label in labels) == 3
+
+
+def test_the_landscape_at_a_snapshot():
+    problem = valleys(keep_models=True)
+    first, ax = problem.plot(snapshot=0), problem.plot(snapshot=1)
+    assert ax.axis() == first.axis()
+    centres = [snapshot.bundle.center for snapshot in problem.result.snapshots[:2]]
+    np.testing.assert_array_equal(curve(ax, "path").T, centres)
+    np.testing.assert_array_equal(curve(ax, "centre").ravel(), centres[1])
+
+
+@pytest.mark.parametrize(("size", "method"), [(1, "classic"), (2, "structured"), (3, "classic")])
+def test_an_animation_has_a_frame_for_each_snapshot(size, method, tmp_path):
+    problem = dc.Problem(dc.Minimize(dc.sum(dc.minimum(abs(dc.Variable(size) - 1), 2))))
+    result = problem.solve(x0=2.5, method=method, keep_models=True, max_evaluations=4)
+    problem.animate().save(tmp_path / "models.gif", writer="pillow", dpi=30)
+    frames = pytest.importorskip("PIL.Image").open(tmp_path / "models.gif").n_frames
+    assert frames == len(result.snapshots) > 1
 
 
 def test_before_the_end_the_line_follows_the_step():
@@ -208,4 +264,10 @@ def test_bad_input_is_refused_before_a_figure_is_made():
             problem.plot_model(direction)
     with pytest.raises(dc.Error, match="one Matplotlib Axes"):
         problem.plot(ax=[1, 2])
+    for call in (problem.animate, lambda: problem.plot(snapshot=0)):
+        with pytest.raises(dc.Error, match="keep_models=True"):
+            call()
+    for snapshot in (99, -99, 0.5, "0"):
+        with pytest.raises(dc.Error, match="whole number from 0"):
+            depot(keep_models=True).plot_model(snapshot=snapshot)
     assert not plt.get_fignums()

@@ -62,6 +62,15 @@ def test_widen():
     assert result.value < 1e-6
 
 
+@pytest.mark.parametrize("seed", [4, 11])
+def test_last_digit(seed):
+    x, target = dc.Variable(2, bounds=(0, 10)), np.random.default_rng(seed).uniform(1, 9)
+    result = minimise(1e12 * abs(x[0] - x[1]) + (x[0] - target) ** 2)
+    assert_certified(result)
+    assert result.value < 1e-6
+    assert not any(bound.active.any() for bound in result.active.bounds)
+
+
 def test_step_blindly():
     assert_right(2609)
 

@@ -1,0 +1,130 @@
+"""f around a centre with every kink kept, in the user's variables, as two parts."""
+
+from collections import Counter
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dcmodel.arrays import Array
+from dcmodel.atoms.conditions import WHERE
+from dcmodel.display.words import LINES, counted, first
+from dcmodel.driver.album import Moment
+from dcmodel.driver.formulation import Instance
+from dcmodel.expressions.black_box import External
+from dcmodel.expressions.expression import Expression, args_of, op_of
+from dcmodel.expressions.graph import topological, variables_of
+from dcmodel.expressions.printing import describe
+from dcmodel.oracle.branches import BranchModel
+from dcmodel.oracle.function import Function
+from dcmodel.oracle.split import concave_links
+from dcmodel.results.roles import Roles
+
+
+class Census(NamedTuple):
+    """The kinks of a model, and the lines that name their terms."""
+
+    name: str
+    """Of the function that was minimised."""
+    up: int
+    down: int
+    up_lines: list[str]
+    down_lines: list[str]
+    hidden_lines: list[str]
+
+
+class Expansion:
+    """It is worked out on first use, from the centre alone, and never calls the user's function."""
+
+    def __init__(self, instance: Instance, moment: Moment) -> None:
+        assert moment.elements[0].sample is not None
+        self._instance, self._subject = instance, moment.subject
+        self._centre, self._sweep = moment.elements[0].sample.point, moment.sweep
+
+    @cached_property
+    def _function(self) -> Function:
+        return self._instance.minimised(self._subject)
+
+    @cached_property
+    def known(self) -> bool:
+        """Whether it shows anything that cuts do not: f has exact kinks, or no hidden ones."""
+        function = self._function
+        if function.external and self._sweep is None:
+            return False
+        return not function.opaque or not self.branches.shared.all()
+
+    @cached_property
+    def mixed(self) -> bool:
+        return self._function.opaque
+
+    @cached_property
+    def branches(self) -> BranchModel:
+        with np.errstate(all="ignore"):
+            sweep = self._sweep or self._function.sample(self._centre).sweep
+            assert sweep is not None
+            return self._function.program.circuit.branch_model(sweep, np.inf)
+
+    @cached_property
+    def concave_links(self) -> Array:
+        with np.errstate(all="ignore"):
+            return concave_links(self.branches)
+
+    def at(self, step: Array, branches: BranchModel | None = None) -> tuple[float, float]:
+        """The whole and its concave part. ``branches`` may be this model along a line."""
+        branches = branches or self.branches
+        with np.errstate(all="ignore"):
+            nodes = branches.changes(step)[0]
+            whole = branches.root_slope @ step + branches.root_links @ nodes
+            return float(whole) + 0.0, float(self.concave_links @ nodes) + 0.0
+
+    @cached_property
+    def census(self) -> Census:
+        formulation, program = self._instance.formulation, self._function.program
+        written = {
+            id(node) for node in topological([formulation.objective, *formulation.residuals])
+        }
+        counts: list[list[tuple[Expression, int]]] = [[], []]
+        if self.known:
+            roles = Roles(self._function, self.branches)
+            for term in program.tape.provenance.terms:
+                if (bends := roles.bends(term)) is not None:
+                    for side, entries in zip(counts, bends, strict=True):
+                        side += [(term, int(entries.sum()))] * bool(entries.any())
+        hidden = [describe(node, 60) for node in topological(program.roots[0]) if _hides(node)]
+        return Census(
+            self._instance.name(self._subject),
+            sum(count for _, count in counts[0]),
+            sum(count for _, count in counts[1]),
+            _lines(counts[0], written),
+            _lines(counts[1], written),
+            first(hidden[:LINES], len(hidden)),
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the graph, whose external terms may not pickle."""
+        names = ["known", "mixed", "census", *["branches"] * self.known]
+        return {name: getattr(self, name) for name in names}
+
+
+def _hides(node: Expression) -> bool:
+    if op_of(node) is WHERE:
+        return bool(variables_of(args_of(node)[:1]))
+    return isinstance(op_of(node), External) and bool(variables_of([node]))
+
+
+def _lines(counts: list[tuple[Expression, int]], written: set[int]) -> list[str]:
+    """A line for each term if they all fit, and otherwise one for each atom."""
+    own = [(term, count) for term, count in counts if id(term) in written]
+    totals: Counter[Any] = Counter()
+    groups: dict[Any, list[Expression]] = {}
+    for term, count in own:
+        key = id(term) if len(own) <= LINES else op_of(term).name
+        totals[key] += count
+        groups.setdefault(key, []).append(term)
+    lines = [
+        f"{totals[key]:,} in {counted(len(terms), 'term') + ' like ' if len(terms) > 1 else ''}"
+        + describe(terms[0], 60)
+        for key, terms in groups.items()
+    ]
+    added = sum(count for term, count in counts if id(term) not in written)
+    return lines + [f"{added:,} in the penalty on the constraints"] * bool(added)

@@ -1,0 +1,96 @@
+"""The values and slopes of the user's own terms at a point, and the ties among them."""
+
+from collections.abc import Sequence
+from functools import reduce
+
+import numpy as np
+
+from dcmodel.arrays import Array, frozen
+from dcmodel.atoms.conditions import AND, LESS, LESS_EQUAL, NOT, OR, WHERE
+from dcmodel.atoms.ties import Masks, Ruler
+from dcmodel.driver.formulation import Instance
+from dcmodel.expressions.comparison import Constraint, ascending, relation_of
+from dcmodel.expressions.expression import Expression, args_of, op_of
+from dcmodel.expressions.graph import branching_of, topological
+from dcmodel.oracle.branches import distance_to_tie
+from dcmodel.oracle.function import BLUR
+from dcmodel.oracle.influence import rounding_errors
+from dcmodel.oracle.tape import Tape
+from dcmodel.results.active_records import Binding
+
+
+def deciders(term: Expression) -> Sequence[Expression]:
+    """The expressions whose values decide a kink."""
+    if op_of(term) is WHERE:
+        return args_of(term)[:1]
+    return [term] if branching_of(term).only_at_zero else args_of(term)
+
+
+_CONDITIONS = (LESS, LESS_EQUAL, AND, OR, NOT)
+
+
+class Jets:
+    """Expressions at the point. Along one added last axis lie a value, its blur, and its slopes."""
+
+    def __init__(
+        self,
+        instance: Instance,
+        point: Array,
+        radius: float,
+        roots: Sequence[Expression],
+        directions: Array,
+    ) -> None:
+        roots = list({id(root): root for root in roots}.values())
+        # A condition is decided by the sides of its comparisons.
+        self._logic = [n for n in topological(roots) if op_of(n) in _CONDITIONS]
+        roots += [arg for node in self._logic for arg in args_of(node)]
+        tape = Tape(roots, instance.formulation.variables)
+        sweep = tape.forward(tape.blank(instance.values), point)
+        wanted, tangent = np.concatenate(tape.outputs), np.zeros(len(sweep.work))
+        columns = [sweep.work[wanted], BLUR * rounding_errors(tape, sweep)[wanted]]
+        for direction in directions.T:
+            tangent[: tape.size] = direction
+            for step, slopes in zip(tape.steps, sweep.slopes, strict=True):
+                step.push(slopes, tangent)
+            # An infinite slope would tie everything.
+            columns.append(np.nan_to_num(tangent[wanted], posinf=0.0, neginf=0.0))
+        table, start = np.column_stack(columns), 0
+        self._ruler, self._of = Ruler(_apart, radius), {}
+        for root in roots:
+            self._of[id(root)] = table[start : start + root.size].reshape(*root.shape, len(columns))
+            start += root.size
+        for node in self._logic:
+            self._of[id(node)] = self._truth(node)
+
+    def masks(self, term: Expression) -> Masks:
+        jets = [self._of[id(root)] for root in deciders(term)]
+        return branching_of(term).masks(self._ruler, term, *jets)
+
+    def _truth(self, node: Expression) -> Array:
+        """1 where a condition holds, 0 where it fails, or one half; and how far it is from that."""
+        op, jets = op_of(node), [self._of[id(arg)] for arg in args_of(node)]
+        truth = op.evaluate(*(jet[..., 0] for jet in jets))
+        if op in (LESS, LESS_EQUAL):
+            distance = np.where(np.subtract(*jets)[..., 2:].any(axis=-1), _apart(*jets), np.inf)
+            truth = np.where(distance <= self._ruler.radius, 0.5, truth)
+        else:  # A fixed mask never flips.
+            flips = [
+                j[..., 1]
+                for j, a in zip(jets, args_of(node), strict=True)
+                if op_of(a) in _CONDITIONS
+            ]
+            distance = reduce(np.minimum, flips, np.array(np.inf))
+        return np.stack(np.broadcast_arrays(truth, distance), axis=-1)
+
+    def binding(self, constraint: Constraint) -> Binding:
+        smaller, larger = (self._of[id(side)] for side in ascending(constraint))
+        active = self._ruler.tied(smaller, larger)
+        slack = (smaller[..., 0] < larger[..., 0]) & (relation_of(constraint) != "==")
+        return Binding(constraint, frozen(active), frozen(~(active | slack)))
+
+
+def _apart(first: Array, second: Array) -> Array:
+    difference = first - second
+    gap, slope = np.abs(difference[..., 0]), np.hypot.reduce(difference[..., 2:], -1, initial=0)
+    blur = np.abs(first[..., 1]) + np.abs(second[..., 1])
+    return distance_to_tie(gap, slope, blur)
