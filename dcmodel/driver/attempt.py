@@ -147,7 +147,8 @@ class Attempt:
 
     def _moment(self, method: Method) -> Moment:
         place = self._run.place(method.state.centre)
-        return moment_of(self._instance, method, place, self._options.method == "structured")
+        symbolic = self._options.method == "structured" or isinstance(method, Structured)
+        return moment_of(self._instance, method, place, symbolic)
 
     def _enter(self, function: Function, start: Array) -> Array | Stop:
         """A point near the start that meets the bounds and the linear constraints, if any does."""

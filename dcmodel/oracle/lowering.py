@@ -332,7 +332,7 @@ class Lowering:
         if not groups.unsigned:
             sides = self._possible_sides(groups) or [groups, self.scale(np.array(-1.0), groups)]
         slot = self._group(LargestStep, self.concatenate(sides), 1.0, 1)
-        self.provenance.entries(self.builder.term, slot.positions, groups.width, 1.0 - len(sides))
+        self.provenance.entries(self.builder.term, slot.positions, groups.width, len(sides) > 1)
         return slot
 
     def prod(self, groups: Slot) -> Slot:

@@ -21,14 +21,14 @@ class Trace(NamedTuple):
 
     outputs: Indices
     """The position of the tape's kink behind each entry."""
-    parts: Sequence[tuple[Any, Any, float]]
-    """Each is the first column of each branch, its number of columns, and a factor. They
-    broadcast to one axis for the branches, followed by those of the entries."""
+    parts: Sequence[tuple[Any, Any]]
+    """Each is the first column of each branch, and its number of columns. They broadcast to
+    one axis for the branches, followed by those of the entries."""
 
     def gather(self, rows: Array, first_rows: Indices) -> Array:
         """Each branch's sum of the tape's ``rows``, given each entry's first row."""
         total: Any = 0.0
-        for column, count, factor in self.parts:
+        for column, count in self.parts:
             first, count = np.broadcast_arrays(first_rows + column, count)
             limits = np.stack([first, first + count], axis=-1).ravel()
             order = np.argsort(limits[::2], kind="stable")  # Or the gaps would be summed too.
@@ -36,7 +36,7 @@ class Trace(NamedTuple):
             sums[order] = np.add.reduceat(
                 np.append(rows, 0.0), limits.reshape(-1, 2)[order].ravel()
             )[::2]
-            total = total + factor * (count > 0) * sums.reshape(first.shape)
+            total = total + (count > 0) * sums.reshape(first.shape)
         return np.asarray(total)
 
 
@@ -64,7 +64,7 @@ class Provenance:
 
         def trace() -> Trace:
             first, stop = np.transpose(spans).reshape(2, -1, *[1] * outputs.ndim)
-            return Trace(outputs, [(first, stop - first, 1.0)])
+            return Trace(outputs, [(first, stop - first)])
 
         self._notes[id(term)] = term, trace
 
@@ -74,14 +74,14 @@ class Provenance:
         if isinstance(op_of(term), Reduce):
             self._notes[id(term)] = term, lambda: _signs(_ungrouped(term, outputs), 0, 1, True)
 
-    def entries(self, term: Expression, outputs: Indices, width: int, mirror: float = 0.0) -> None:
-        """A reduction. Its negated entries follow, with the factor ``mirror``, unless that is 0."""
+    def entries(
+        self, term: Expression, outputs: Indices, width: int, mirrored: bool = False
+    ) -> None:
+        """A reduction. If ``mirrored``, its negated entries follow, and count with their own."""
 
         def trace() -> Trace:
             columns = np.arange(width).reshape(-1, *[1] * outputs.ndim)
-            return Trace(
-                outputs, [(columns, 1, 1.0)] + [(columns + width, 1, mirror)] * bool(mirror)
-            )
+            return Trace(outputs, [(columns, 1)] + [(columns + width, 1)] * mirrored)
 
         self._notes[id(term)] = term, trace
 
@@ -96,12 +96,12 @@ class Provenance:
             return _signs(kinks, columns, width * mirrored, mirrored)
 
         self._notes[id(term)] = term, trace
-        self.entries(reader, outputs, width, float(mirrored))
+        self.entries(reader, outputs, width, mirrored)
 
 
 def _signs(outputs: Indices, columns: Any, offset: int, mirrored: bool) -> Trace:
     side = np.arange(2).reshape(2, *[1] * outputs.ndim)
-    return Trace(outputs, [(columns + side * offset, 1 * ((side == 0) | mirrored), 1.0)])
+    return Trace(outputs, [(columns + side * offset, 1 * ((side == 0) | mirrored))])
 
 
 def _ungrouped(reduction: Expression, grouped: Indices) -> Indices:

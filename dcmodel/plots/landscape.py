@@ -81,7 +81,7 @@ def draw_background(instance: Instance, view: View | None, ax: Any) -> Survey:
     survey = Survey(instance, base, free)
     paths = [path[:, free] for path in (view.whole_path, *view.paths)] if view else []
     held = result.bundle.points[:, free] if result and result.bundle else np.zeros((0, len(free)))
-    window = _window(np.vstack([base[free], *paths]), held, survey.low, survey.high)
+    window = _window(np.vstack([base[free], *paths]), held, survey, bool(view and view.travelled))
     chosen = canvas.chosen_limits(ax)
     window = [own if given is None else given for own, given in zip(window, chosen, strict=False)]
     names = entry_names(instance.formulation.layout)
@@ -97,12 +97,14 @@ def draw_background(instance: Instance, view: View | None, ax: Any) -> Survey:
     return survey
 
 
-def _window(visited: Array, held: Array, low: Array, high: Array) -> list[Any]:
+def _window(visited: Array, held: Array, survey: Survey, travelled: bool) -> list[Any]:
     """Limits around the path and the nearer bundle points, or the bounds if those are not far."""
     size, span = np.abs(visited).max(axis=0), np.ptp(visited, axis=0)
-    moved = span > 1e-6 * size
+    low, high, moved = survey.low, survey.high, span > (1e-13 if travelled else 1e-6) * size
     span = np.where(moved, span, np.maximum(size, span.max()))
-    span = np.where(span > 0, np.maximum(span, 0.2 * span.max() * (size <= span)), 2.0)
+    # An unknown that stayed near 0 borrows the other's scale, unless it has units of its own.
+    borrowed = np.minimum(0.2 * span.max(), 100 * span) * (size <= span)
+    span = np.where(span > 0, np.maximum(span, borrowed), 2.0)
     points = np.vstack([visited, held[(np.abs(held - visited[0]) <= 1.5 * span).all(axis=1)]])
     margin = np.where(moved, 0.3, 1.0) * span
     left, right = points.min(axis=0) - margin, points.max(axis=0) + margin

@@ -4,19 +4,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dcmodel.arrays import Array, dense, generic_direction, length, row_lengths
+from dcmodel.arrays import ROUNDING, Array, dense, generic_direction, length, row_lengths
 from dcmodel.backends.cvxpy_clarabel import Backend
 from dcmodel.display.words import counted, entries
 from dcmodel.errors import InvalidValue
 from dcmodel.inputs import real_array
 from dcmodel.model.choices import row_gradients
 from dcmodel.oracle.branches import BranchModel
+from dcmodel.oracle.function import BLUR
 from dcmodel.plots.view import View
 from dcmodel.results.bundle import Bundle
 from dcmodel.results.dc_model import DCModel, exact_parts
 
 NEGLIGIBLE = 1e-6
-"""Over a move of this share of the centre's size, a picture would show little but rounding."""
+"""Over a move of this share of the path, a picture would show little but rounding."""
 BEYOND = 1.5
 """The range goes this many times as far as a concave kink, so that the bend shows."""
 COMPARABLE = 5.0
@@ -68,7 +69,7 @@ def choose_line(view: View, bundle: Bundle, model: DCModel, unit: Array | None) 
     expansion = exact_parts(model)
     if expansion is None or not expansion.concave_links.any():
         return lines[0]
-    least = NEGLIGIBLE * max(reach, length(bundle.center))
+    least = max(NEGLIGIBLE * reach, BLUR * ROUNDING * length(bundle.center))
     if unit is None and len(aim) > 1:
         move = _toward_a_concave_kink(view, bundle.center, expansion.branches, least)
         if move is not None:
@@ -138,7 +139,8 @@ def _aim(view: View, bundle: Bundle, step: Array | None) -> tuple[Array, str]:
     centre, region = bundle.center, view.instance.region
     offsets = np.nan_to_num(bundle.points - centre)
     distances, visited = row_lengths(offsets), view.whole_path - centre
-    scale = max(length(centre), row_lengths(visited).max(initial=0.0))
+    scale = row_lengths(visited).max(initial=0.0)
+    scale = scale if scale and view.travelled else max(scale, length(centre))
     least = NEGLIGIBLE * scale
     # One wild trial would shrink everything else to a dot.
     far = (distances > least) & (distances <= (2 * scale or np.inf))

@@ -69,7 +69,7 @@ def plot_model(view: View, direction: Any = None, ax: Any = None) -> Any:
             f"after {counted((view.result.runs or (view.result,))[0].evaluations, 'evaluation')}"
         )
     else:
-        moment = f"at snapshot {view.number:,} (evaluation {view.snapshot.evaluation:,})"
+        moment = f"at snapshot {view.number:,}"
     ax.set(ylabel=name, title=f"The DC model {moment}")
     canvas.legend(ax)
     return ax

@@ -1,5 +1,6 @@
 """What a picture shows of a result: its end, or one of its snapshots."""
 
+import math
 import numbers
 from typing import Any, NamedTuple
 
@@ -37,6 +38,14 @@ class View(NamedTuple):
     def whole_path(self) -> Array:
         """The centres of the best run."""
         return path((self.result.runs or (self.result,))[0])
+
+    @property
+    def travelled(self) -> bool:
+        """Whether f changed along the path, which then shows the scale better than |x| does."""
+        values = [r.value for r in (self.result.runs or (self.result,))[0].history if r.accepted]
+        return len(values) > 1 and not math.isclose(
+            values[0], values[-1], rel_tol=1e-6, abs_tol=1e-12
+        )
 
     @property
     def paths(self) -> list[Array]:

@@ -12,12 +12,14 @@ from dcmodel.backends.qp import Unsolved
 from dcmodel.display.notebook import as_html
 from dcmodel.display.text import as_text
 from dcmodel.display.words import Summary, counted, number
+from dcmodel.driver.album import Moment
 from dcmodel.errors import InvalidType, InvalidValue, TooLarge
 from dcmodel.inputs import real_array
 from dcmodel.model.delta import Cuts, Model
 from dcmodel.model.frame import PLAIN, Frame
 from dcmodel.model.minimiser import Minimiser
 from dcmodel.model.subproblem import Subproblem
+from dcmodel.results.bundle import Bundle
 from dcmodel.results.expansion import Expansion
 
 _PARTS = {"piecewise": (True, True), "convex": (True, False), "concave": (False, True)}
@@ -49,6 +51,8 @@ class DCModel:
 
     _framed: Model
     _frame: Frame
+    _centre: Array
+    _value: float
     _expansion: Expansion | None = None
 
     def __init__(self, plus: Any, minus: Any, p: float = 0.5, gamma: float = 1.0) -> None:
@@ -63,6 +67,7 @@ class DCModel:
         if not isinstance(gamma, numbers.Real) or not 0 < gamma < np.inf:
             raise InvalidValue(f"gamma={gamma!r:.60} is out of range. Pass a number above 0.")
         self._framed, self._frame = Model(convex, concave, float(p), float(gamma)), PLAIN
+        self._centre, self._value = np.zeros(self._framed.size), 0.0
 
     @cached_property
     def _model(self) -> Model:
@@ -174,8 +179,8 @@ class DCModel:
             )
         wanted = _PARTS[part or "piecewise"]
         if part is not None and (expansion := exact_parts(self)):
-            return parts_to_sympy(expansion.branches, expansion.concave_links, *wanted)
-        return blend_to_sympy(self._model, *wanted)
+            return parts_to_sympy(expansion, self._centre, *wanted)
+        return blend_to_sympy(self._model, self._centre, self._value, *wanted)
 
     def _step(self, d: Any) -> Array:
         step, size = real_array(d, "The displacement d"), self._framed.size
@@ -197,9 +202,10 @@ class DCModel:
             return _summary(self._framed, None, has_metric)._replace(note="")
 
 
-def published(model: Model, frame: Frame, expansion: Expansion | None) -> DCModel:
+def published(moment: Moment, bundle: Bundle, expansion: Expansion | None) -> DCModel:
     public = DCModel.__new__(DCModel)
-    public._framed, public._frame, public._expansion = model, frame, expansion
+    public._framed, public._frame, public._expansion = moment.model, moment.frame, expansion
+    public._centre, public._value = bundle.center, float(bundle.values[0])
     return public
 
 

@@ -38,12 +38,8 @@ subject_of: Callable[[Snapshot], Subject] = attrgetter("_subject")
 
 def snapshot_of(instance: Instance, moment: Moment) -> Snapshot:
     expansion = Expansion(instance, moment) if moment.symbolic else None
-    return Snapshot(
-        bundle_of(moment.elements, instance.formulation.layout),
-        published(moment.model, moment.frame, expansion),
-        moment.evaluation,
-        moment.subject,
-    )
+    bundle = bundle_of(moment.elements, instance.formulation.layout)
+    return Snapshot(bundle, published(moment, bundle, expansion), moment.evaluation, moment.subject)
 
 
 class Snapshots(tuple[Snapshot, ...]):

@@ -1,10 +1,12 @@
 """A DC model, or one of its parts, as a SymPy expression.
 
 Each number is read as the shortest decimal that names it, and the arithmetic on those is exact.
-So 1 - 0.9 comes out as 0.1, and no kink moves.
+So 1 - 0.9 comes out as 0.1. A constant loses only digits that the rounding of the centre itself
+has left there, so no kink moves by more than that.
 """
 
-from collections.abc import Iterable, Sequence
+import math
+from collections.abc import Callable, Iterable, Sequence
 from fractions import Fraction
 from typing import Any
 
@@ -12,13 +14,17 @@ import numpy as np
 import scipy.sparse as sp
 import sympy
 
-from dcmodel.arrays import Array
+from dcmodel.arrays import ROUNDING, Array
 from dcmodel.errors import TooLarge
 from dcmodel.model.delta import Cuts, Model
 from dcmodel.oracle.branches import KINDS, BranchModel
+from dcmodel.oracle.function import BLUR
+from dcmodel.results.expansion import Expansion
 from dcmodel.syntax.sympy_export import TIDY
 
 MOST_ENTRIES, DEEPEST = 200_000, 100
+SAVED_DIGITS = 3
+"""A constant is shortened only if that saves so many digits more than its rounding error."""
 
 Linear = dict[Any, Fraction]
 """The factor on each symbol or kink. The constant is that on SymPy's 1."""
@@ -47,17 +53,47 @@ def _alone(term: Any) -> Linear:
     return {term: Fraction(1)}
 
 
-def _written(form: Linear) -> Any:
-    return sympy.Add(*(_number(value) * key for key, value in form.items()))
-
-
 _ONE = _alone(sympy.S.One)
 
 
-def _extreme(kind: Any, forms: Sequence[Linear]) -> Linear:
-    """Max or Min, unevaluated: SymPy would take minutes to compare the pieces."""
-    pieces = list(dict.fromkeys(map(_written, forms)))
-    return forms[0] if len(pieces) == 1 else _alone(kind(*pieces, evaluate=False))
+class _Pen:
+    """Writes linear forms. It knows how large the numbers behind each symbol and kink are."""
+
+    def __init__(self, centre: Array) -> None:
+        symbols = sympy.symbols(f"d_:{len(centre)}", real=True)
+        self.step = [_alone(symbol) for symbol in symbols]
+        self._sizes = dict(zip(symbols, np.abs(centre).tolist(), strict=True))
+
+    def _size(self, form: Linear) -> float:
+        return sum(abs(float(factor)) * self._sizes.get(key, 0.0) for key, factor in form.items())
+
+    def written(self, form: Linear, size: float = 0.0) -> Any:
+        """``size`` is that of any further terms that went into the constant."""
+        constant, blur = (
+            form.get(sympy.S.One, Fraction(0)),
+            BLUR * ROUNDING * (self._size(form) + size),
+        )
+        if constant and blur:
+            short: Fraction = round(constant, -math.ceil(math.log10(blur)) - SAVED_DIGITS)
+            form = form | {sympy.S.One: short if abs(short - constant) <= blur else constant}
+        return sympy.Add(*(_number(value) * key for key, value in form.items()))
+
+    def kink(self, build: Callable[..., Any], rows: Sequence[Linear], size: float = 0.0) -> Linear:
+        term = build(*(self.written(row, size) for row in rows))
+        self._sizes[term] = max(self._size(r) + abs(float(r.get(sympy.S.One, 0))) for r in rows)
+        return _alone(term)
+
+    def extreme(self, kind: Any, rows: Sequence[Linear], size: float = 0.0) -> Linear:
+        """Max or Min, unevaluated: SymPy would take minutes to compare the pieces."""
+        if all(row == rows[0] for row in rows):
+            return rows[0]
+        return self.kink(lambda *pieces: kind(*pieces, evaluate=False), rows, size)
+
+    def pieces(self, cuts: Cuts) -> list[Linear]:
+        return [
+            _combined([*zip(slope, self.step, strict=True), (-error, _ONE)])
+            for slope, error in zip(*cuts, strict=True)
+        ]
 
 
 def _refuse_beyond(entries: float, depth: int = 0) -> None:
@@ -68,15 +104,11 @@ def _refuse_beyond(entries: float, depth: int = 0) -> None:
         )
 
 
-def _step(size: int) -> list[Linear]:
-    return [_alone(symbol) for symbol in sympy.symbols(f"d_:{size}", real=True)]
-
-
 class _Circuit:
     """The nodes of a branch model. With ``held``, B's: the concave ones keep their branches."""
 
-    def __init__(self, model: BranchModel, held: bool) -> None:
-        self._model, self._step = model, _step(len(model.root_slope))
+    def __init__(self, model: BranchModel, pen: _Pen, held: bool) -> None:
+        self._model, self._pen, self._step = model, pen, pen.step
         self._held = (model.in_concave | model.linearised) & held
         self._slopes, self._links = sp.csr_array(model.slopes), sp.csr_array(model.links)
         self._ends = np.append(model.starts[1:], len(model.owner))
@@ -113,36 +145,33 @@ class _Circuit:
         model = self._model
         kind, count, sign = KINDS[model.kind[k]], int(model.count[k]), 1 - 2 * model.concave[k]
         if not kind.polyhedral or count > 1:
-            signed = [_written(_combined([(sign, row)])) for row in rows]
-            return _combined([(sign, _alone(kind.formula(TIDY, signed, count)))])
+            signed = [_combined([(sign, row)]) for row in rows]
+            term = self._pen.kink(lambda *us: kind.formula(TIDY, list(us), count), signed)
+            return _combined([(sign, term)])
         middle = _combined((Fraction(1, 2), row) for row in rows)
         if len(rows) == 2 and set(middle) <= set(_ONE):
             half = _combined([(1, rows[0]), (-1, middle)])
             if set(half) - set(_ONE):
-                return _combined([(sign, _alone(TIDY.Abs(_written(half)))), (1, middle)])
-        return _extreme(sympy.Max if sign > 0 else sympy.Min, rows)
+                return _combined([(sign, self._pen.kink(TIDY.Abs, [half])), (1, middle)])
+        return self._pen.extreme(sympy.Max if sign > 0 else sympy.Min, rows)
 
 
-def _pieces(cuts: Cuts) -> list[Linear]:
-    step = _step(cuts.slopes.shape[1])
-    return [
-        _combined([*zip(slope, step, strict=True), (-error, _ONE)])
-        for slope, error in zip(*cuts, strict=True)
-    ]
-
-
-def blend_to_sympy(model: Model, convex: bool = True, concave: bool = True) -> Any:
+def blend_to_sympy(model: Model, centre: Array, value: float, convex: bool, concave: bool) -> Any:
     """Δp, or one of its two terms."""
     _refuse_beyond(model.plus.slopes.size + model.minus.slopes.size)
-    p, above = _decimal(model.p), _pieces(model.plus)
+    p, pen = _decimal(model.p), _Pen(centre)
+    above = pen.pieces(model.plus)
     if (branches := model.branches) is not None:
-        above.append(_Circuit(branches, True).combination(branches.root_slope, branches.root_links))
-    plus, minus = _extreme(sympy.Max, above), _extreme(sympy.Min, _pieces(model.minus))
-    return _written(_combined([(p * convex, plus), ((1 - p) * concave, minus)]))
+        circuit = _Circuit(branches, pen, held=True)
+        above.append(circuit.combination(branches.root_slope, branches.root_links))
+    plus = pen.extreme(sympy.Max, above, abs(value))
+    minus = pen.extreme(sympy.Min, pen.pieces(model.minus), abs(value))
+    return pen.written(_combined([(p * convex, plus), ((1 - p) * concave, minus)]))
 
 
-def parts_to_sympy(model: BranchModel, concave_links: Array, convex: bool, concave: bool) -> Any:
-    circuit = _Circuit(model, False)
+def parts_to_sympy(expansion: Expansion, centre: Array, convex: bool, concave: bool) -> Any:
+    model, pen = expansion.branches, _Pen(centre)
+    circuit = _Circuit(model, pen, held=False)
     whole = circuit.combination(model.root_slope, model.root_links) if convex else {}
-    part = circuit.combination(0 * model.root_slope, concave_links * (convex != concave))
-    return _written(_combined([(1, whole), (concave - convex, part)]))
+    part = circuit.combination(0 * model.root_slope, expansion.concave_links * (convex != concave))
+    return pen.written(_combined([(1, whole), (concave - convex, part)]))

@@ -93,6 +93,15 @@ def test_the_range_reaches_a_concave_kink(scale, direction):
     assert np.diff(slopes).min() < -0.2
 
 
+def test_pictures_of_timestamps_show_the_seconds():
+    t = dc.Variable()
+    errors = abs(t - (1.7e9 + np.array([0, 10, 20, 300])))
+    problem = dc.Problem(dc.Minimize(dc.sum(dc.minimum(errors, 60))))
+    problem.solve(x0=1.7e9 + 35)
+    for ax in (problem.plot(), problem.plot_model()):
+        assert 20 < np.ptp(ax.get_xlim()) < 1000 and ax.get_ylim()[0] < 80
+
+
 def test_a_mixed_objective_shows_the_cuts_as_well():
     x = dc.Variable(name="x")
     f = dc.external(lambda v: (abs(v), np.sign(v)), x) + dc.minimum(abs(x - 2), 1) / 2

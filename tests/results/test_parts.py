@@ -1,6 +1,7 @@
 """The convex and the concave part of a model, against f itself."""
 
 import pickle
+import re
 
 import numpy as np
 import pytest
@@ -133,6 +134,8 @@ def test_numbers_are_tidy_and_exact():
     x = dc.Variable(name="x")
     model = minimise(0.1 * x + 3 * abs(0.1 * x - 1 / 3), 0.0, max_evaluations=1).model
     assert str(model.to_sympy("convex")).startswith("0.1*d_0 + 3*Abs(0.1*d_0 - 0.3333333333333333)")
+    for part in (None, "piecewise", "convex", "concave"):
+        assert not re.search(r"\d{3}", str(depot().to_sympy(part)))
     blend = dc.DCModel(([[1], [-1]], [0, 0.1 + 0.2]), ([[1]], [0]), p=0.9).to_sympy()
     assert str(blend) == "0.1*d_0 + 0.9*Max(d_0, -d_0 - 0.30000000000000004)"
 

@@ -48,10 +48,10 @@ def test_weights_are_the_data_points_multipliers(ours, theirs):
 def test_a_reduction_has_the_weights_of_its_entries(method):
     f = dc.norm(A @ dc.Variable(3) - B, np.inf)
     result, wanted = minimise(f, method=method), multipliers(cp.norm_inf)
-    assert result.active[f].weights == pytest.approx(wanted, abs=1e-3)
+    assert result.active[f].weights == pytest.approx(np.abs(wanted), abs=1e-3)
     (row,) = table(result).itertuples()
     assert set(row.branch_weights) >= set(np.flatnonzero(np.abs(wanted) > 1e-5))
-    assert row.branch == np.argmax(np.abs(wanted))
+    assert row.branch == np.argmax(np.abs(wanted)) and row.weight == pytest.approx(1)
 
 
 def test_nested_maxima_keep_their_own_weights():
