@@ -1,5 +1,6 @@
 """Array types and helpers shared by the oracle and the solver."""
 
+import math
 from functools import lru_cache
 from typing import Any, TypeAlias
 
@@ -25,7 +26,12 @@ def length(vector: Array) -> float:
 def row_lengths(matrix: Matrix) -> Array:
     """The 2-norm of each row."""
     if sp.issparse(matrix):
-        return np.sqrt(matrix.power(2) @ np.ones(matrix.shape[1]))
+        if matrix.format == "csc":
+            return np.sqrt(np.bincount(matrix.indices, matrix.data**2, matrix.shape[0]))
+        matrix, squares = matrix.tocsr(), np.zeros(matrix.shape[0])
+        filled = np.flatnonzero(np.diff(matrix.indptr))
+        squares[filled] = np.add.reduceat(matrix.data**2, matrix.indptr[filled])
+        return np.sqrt(squares)
     lengths: Array = np.sqrt(np.einsum("ij,ij->i", matrix, matrix))
     extreme = (lengths < 1e-140) | (lengths > 1e140)
     if extreme.any():
@@ -35,7 +41,10 @@ def row_lengths(matrix: Matrix) -> Array:
 
 def product(first: Any, second: Any) -> Array:
     """An elementwise product in which a zero cancels NaN and infinity."""
-    return np.where((first == 0) | (second == 0), 0.0, first * second)
+    plain = np.multiply(first, second)
+    if math.isnan(plain.sum()):
+        return np.where((first == 0) | (second == 0), 0.0, plain)
+    return plain
 
 
 def dense(matrix: Matrix) -> Array:
@@ -92,3 +101,12 @@ def sketch(size: int) -> Array:
     if size <= 16:
         return frozen(np.eye(size))
     return frozen(np.random.default_rng(size).standard_normal((size, 8)) / np.sqrt(8))
+
+
+def rough_sketch(size: int) -> Array:
+    """Like `sketch`, with two directions: enough to tell near from far."""
+    return (
+        sketch(size)
+        if size <= 2
+        else np.sqrt(size / 2) * np.transpose([generic_direction(size, seed) for seed in (1, 2)])
+    )

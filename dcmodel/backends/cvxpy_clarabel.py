@@ -14,11 +14,15 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL, dims_to_solver_cones
 
-from dcmodel.arrays import Array, Matrix
+from dcmodel.arrays import Array, Matrix, dense, join
+from dcmodel.clock import OutOfTime
 
 TEMPLATE_ENTRIES = 4096
 """Dense problems up to this size refill a parametrised problem, at a third of the cost of a new
 one. Larger templates take too long to compile."""
+
+QUICK_FROM, HASTY_FAILURES = 1000, 3
+"""Programs with more entries get the quick settings first, until those have failed so often."""
 
 LONG = 3000
 """With more variables and constraints, a problem may take seconds, and Ctrl-C must end it."""
@@ -34,6 +38,8 @@ _SETTINGS = {
     "tol_gap_rel": 1e-9,
     "tol_feas": 1e-9,
 }
+_QUICK = {"equilibrate_enable": False, "iterative_refinement_enable": False}
+"""These halve Clarabel's time, and a normalised program seldom needs them."""
 _CAUTIOUS = {"equilibrate_enable": False, "max_step_fraction": 0.9, "max_iter": 400}
 _local = threading.local()
 
@@ -50,17 +56,45 @@ class QuadraticProgram:
     b: Array
     equalities: int = 0
     cones: Array = field(default_factory=lambda: np.zeros(0, dtype=np.intp))
+    factor: Matrix | None = None
+    """Adds factor' factor to P, on the first variables. `explicit` writes that out."""
 
     @property
     def linear_rows(self) -> int:
         return len(self.b) - int(self.cones.sum())
 
     def times_P(self, x: Array) -> Array:
-        return np.asarray(self.P * x if self.P.ndim == 1 else self.P @ x)
+        product = np.asarray(self.P * x if self.P.ndim == 1 else self.P @ x)
+        if self.factor is not None:
+            size = self.factor.shape[1]
+            product[:size] += (self.factor @ x[:size]) @ self.factor
+        return product
 
-
-class OutOfTime(Exception):
-    """The deadline passed before or during a subproblem."""
+    def explicit(self) -> "QuadraticProgram":
+        """The program without a factor: multiplied out if that is no larger, or else with the
+        factor's images as its last variables and its first rows."""
+        if self.factor is None:
+            return self
+        (rank, size), width = self.factor.shape, len(self.q)
+        if size * size <= 2 * self.factor.size:
+            P, full = (
+                np.diag(self.P) if self.P.ndim == 1 else dense(self.P).copy(),
+                dense(self.factor),
+            )
+            P[:size, :size] += full.T @ full
+            return replace(self, P=P, factor=None)
+        images = [
+            sp.csr_array(self.factor),
+            sp.csr_array((rank, width - size)),
+            -sp.eye_array(rank),
+        ]
+        rows = [join(images, 1), join([self.A, sp.csr_array((len(self.b), rank))], 1)]
+        if self.P.ndim == 1:
+            P = np.append(self.P, np.ones(rank))
+        else:
+            P = sp.csr_array(sp.block_diag([sp.csr_array(self.P), sp.eye_array(rank)], "csr"))
+        q, b = np.append(self.q, np.zeros(rank)), np.append(np.zeros(rank), self.b)
+        return QuadraticProgram(P, q, join(rows, 0), b, self.equalities + rank, self.cones)
 
 
 class Backend:
@@ -69,11 +103,21 @@ class Backend:
     def __init__(self, deadline: float = math.inf) -> None:
         self.calls = 0
         self.deadline = deadline
+        self._hasty = HASTY_FAILURES
         self.refining = False
         """Whether `qp.solve` spends a second call on costs that heavy rows have swamped."""
 
     def solve(self, qp: QuadraticProgram, cautious: bool = False) -> tuple[Array, Array] | None:
         """The primal and the dual solution, unchecked, or None if Clarabel found none."""
+        if not cautious and self._hasty and qp.A.size + qp.P.size > QUICK_FROM:
+            if (answer := self._solve(qp, _QUICK, (cp.OPTIMAL,))) is not None:
+                return answer
+            self._hasty -= 1
+        return self._solve(qp, _CAUTIOUS if cautious else {}, (cp.OPTIMAL, cp.OPTIMAL_INACCURATE))
+
+    def _solve(
+        self, qp: QuadraticProgram, changes: dict[str, Any], accepted: tuple[str, ...]
+    ) -> tuple[Array, Array] | None:
         small = _padded(len(qp.q)) * _padded(len(qp.b)) <= TEMPLATE_ENTRIES
         small = small and qp.P.ndim == 1 and not sp.issparse(qp.A)
         form = _template(qp) if small and not len(qp.cones) else _Fresh(qp)
@@ -84,11 +128,11 @@ class Backend:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             try:
-                settings: dict[str, Any] = _SETTINGS | (_CAUTIOUS if cautious else {})
+                settings: dict[str, Any] = _SETTINGS | changes
                 if len(qp.q) + len(qp.b) > LONG:
                     settings["solver"] = _Interruptible()
                 form.problem.solve(**settings, time_limit=remaining)
-                solved = form.problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
+                solved = form.problem.status in accepted
             except cp.SolverError:
                 solved = False
         if time.perf_counter() >= self.deadline:
@@ -219,6 +263,7 @@ class _Fresh:
 def as_problem(qp: QuadraticProgram, size: int, constant: float, factor: float) -> Any:
     """``qp`` for users to print and solve, with ``constant`` added to its objective and the sum
     multiplied by ``factor``. Its first ``size`` variables are the step "d"."""
+    qp = qp.explicit()
     qp, constant = replace(qp, P=factor * qp.P, q=factor * qp.q), factor * constant
     parts = [cp.Variable(size, name="d")]
     if len(qp.q) > size:

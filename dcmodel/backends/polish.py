@@ -11,7 +11,7 @@ import qdldl
 import scipy.sparse as sp
 from scipy.linalg import lapack
 
-from dcmodel.arrays import Array, Matrix
+from dcmodel.arrays import Array, Matrix, dense
 from dcmodel.backends.cvxpy_clarabel import QuadraticProgram
 
 ROUNDS = 4
@@ -65,7 +65,8 @@ def _refine(
 def _factor(P: Matrix, A: Matrix) -> Callable[[Array], Array] | None:
     rows, size = A.shape
     signs = np.concatenate([np.ones(size), -np.ones(rows)])
-    if not sp.issparse(A):
+    if not sp.issparse(A) or (P.ndim == 2 and not sp.issparse(P) and rows <= 2 * size):
+        A = dense(A)
         system = np.diag(1e-11 * signs)
         system[:size, :size] += np.diag(P) if P.ndim == 1 else P
         system[size:, :size], system[:size, size:] = A, A.T

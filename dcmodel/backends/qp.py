@@ -9,9 +9,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg import cho_factor, cho_solve
 
-from dcmodel.arrays import Array, dense, length, row_lengths, scaled
+from dcmodel.arrays import ROUNDING, Array, Indices, dense, length, row_lengths, scaled
 from dcmodel.backends.cvxpy_clarabel import Backend, QuadraticProgram
+from dcmodel.backends.holding import WORTHWHILE, Holds
 from dcmodel.backends.polish import polish
 
 SMALL = 10_000
@@ -56,13 +58,36 @@ def solve(
     expected: float,
     backend: Backend,
     negligible: float = 0.0,
+    slack: float = 0.0,
 ) -> tuple[Array, Array]:
     """The primal and the dual solution.
 
     The first ``size`` variables are a step of about the length ``expected``, and ``units`` is
     how much each variable changes for a step of length 1. An error of ``negligible`` in the
-    objective is not worth solving again.
+    objective is not worth solving again. With ``slack``, a good step is enough.
     """
+
+    def on_columns(part: QuadraticProgram, free: Indices) -> tuple[Array, Array]:
+        steps, whole, moves = int(np.count_nonzero(free < size)), part.explicit(), units[free]
+        if added := len(whole.q) - len(free):
+            moves = np.append(moves, row_lengths(scaled(part.factor, columns=moves[:steps])))
+        x, duals = _refined(whole, steps, moves, expected, backend, negligible)
+        return x[: len(free)], duals[added:]
+
+    if size > WORTHWHILE and (holds := Holds(qp, size, units * expected)).worthwhile:
+        with suppress(Unsolved):
+            return holds.solve(on_columns, slack)
+    return on_columns(qp, np.arange(len(qp.q)))
+
+
+def _refined(
+    qp: QuadraticProgram,
+    size: int,
+    units: Array,
+    expected: float,
+    backend: Backend,
+    negligible: float,
+) -> tuple[Array, Array]:
     x, duals = _solve(qp, size, units, expected, backend, negligible)
     if not backend.refining or not qp.linear_rows:
         return x, duals
@@ -162,25 +187,35 @@ def _change_basis(qp: QuadraticProgram, size: int) -> tuple[QuadraticProgram, Ar
     dual. Staying primal within it avoids the dual's cancellation near a solution.
     """
     entries = qp.A.nnz if sp.issparse(qp.A) else qp.A.size
-    few_rows = 2 * (len(qp.b) + 1) <= size and 4 * entries >= size * len(qp.b) > 0
-    few_rows = few_rows and size > 30 and not sp.issparse(qp.P)
+    full = 4 * entries >= size * len(qp.b) > 0 or qp.P.ndim == 2
+    few_rows = full and 2 * (len(qp.b) + 1) <= size and size > 30 and not sp.issparse(qp.P)
     if not few_rows and (qp.P.ndim == 1 or sp.issparse(qp.A) or sp.issparse(qp.P)):
         return qp, None
     A, diagonal = dense(qp.A), qp.P if qp.P.ndim == 1 else np.diag(qp.P)
-    values, basis = diagonal[:size], None
-    if qp.P.ndim == 2:
-        values, basis = np.linalg.eigh(qp.P[:size, :size])
-        values = np.maximum(values, 1e-16 * abs(values[-1]))
+    block = diagonal[:size] if qp.P.ndim == 1 else qp.P[:size, :size]
     if few_rows:
-        span = np.vstack([A[:, :size], qp.q[:size]]).T
-        span = span if basis is None else basis.T @ span
-        span = np.linalg.qr(span * (values.min() / values)[:, None])[0]
-        values, rotation = np.linalg.eigh(span.T @ (values[:, None] * span))
-        basis = span @ rotation if basis is None else basis @ span @ rotation
-    assert basis is not None
+        span = np.linalg.qr(_divided(block, np.vstack([A[:, :size], qp.q[:size]]).T))[0]
+        image = block[:, None] * span if block.ndim == 1 else block @ span
+        values, rotation = np.linalg.eigh(span.T @ image)
+        basis = span @ rotation
+    else:
+        values, basis = np.linalg.eigh(block)
+    if block.ndim == 2:
+        values = np.maximum(values, ROUNDING / 2 * abs(values[-1]))
     return replace(
         qp,
         P=np.concatenate([np.maximum(values, 0.0), diagonal[size:]]),
         q=np.concatenate([qp.q[:size] @ basis, qp.q[size:]]),
         A=np.hstack([A[:, :size] @ basis, A[:, size:]]),
     ), basis
+
+
+def _divided(P: Array, columns: Array) -> Array:
+    """A multiple of P⁻¹ times the columns, for a semidefinite P or the vector of its diagonal."""
+    if P.ndim == 2:
+        with suppress(np.linalg.LinAlgError):
+            return np.asarray(cho_solve(cho_factor(P / P.max(), check_finite=False), columns))
+        values, basis = np.linalg.eigh(P)
+        values = np.maximum(values, ROUNDING / 2 * abs(values[-1]))
+        return np.asarray(basis @ _divided(values, basis.T @ columns))
+    return np.asarray(columns * (P.min() / P)[:, None])

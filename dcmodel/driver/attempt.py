@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dcmodel import clock
 from dcmodel.arrays import Array, sketch
-from dcmodel.backends.cvxpy_clarabel import OutOfTime
 from dcmodel.backends.qp import Unsolved
 from dcmodel.driver.album import Album, Moment, moment_of, room
 from dcmodel.driver.formulation import Instance
@@ -82,7 +82,7 @@ class Attempt:
                 stop = self._solve(start)
             except Halt as halt:
                 stop = Stop(halt.status)
-            except OutOfTime:
+            except clock.OutOfTime:
                 stop = Stop(Status.time_limit)
             except Unsolved:
                 stop = Stop(Status.stalled, loop.UNSOLVED)
@@ -116,6 +116,11 @@ class Attempt:
                 f"The start is outside the domain: {function.outside_domain(sample)}. Pass an x0 "
                 "at which every term is finite, or give the variables bounds."
             )
+        with clock.until(deadline):
+            return self._minimise(function, sample)
+
+    def _minimise(self, function: Function, sample: Sample) -> Stop:
+        run = self._run
         if sample.outputs:
             steering = Steering(self._instance, self._penalty, run, self._options, self._descend)
             return steering.solve(function, sample)

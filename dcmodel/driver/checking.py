@@ -138,7 +138,9 @@ def _scene(penalty: Penalty, region: Region, sample: Sample) -> Scene:
 
 def _examine(scene: Scene, options: Options) -> Finding:
     for _ in range(FRAMES):
-        judge = Judge(scene, scene.local(), options.epsilon, options.delta)
+        judge = Judge(
+            scene, scene.local(0.0, scene.horizon(options.epsilon)), options.epsilon, options.delta
+        )
         finding = judge.examine(max(judge.standard.gain, BLUR * scene.centre.noise))
         sound = isinstance(finding, Certificate) and (
             options.delta or not hides_a_slope(scene, finding)

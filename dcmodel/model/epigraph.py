@@ -3,6 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
+from dcmodel import clock
 from dcmodel.arrays import Array, Mask, Matrix, assemble, join, row_lengths
 from dcmodel.oracle.branches import BranchModel
 from dcmodel.oracle.nodes import Part, Statement
@@ -53,11 +54,14 @@ class Epigraph:
         pins = matrix((nodes, total), (owner[held], held, pinned[held]))
         factors = np.append(multiple[free], np.ones(width - len(free)))
         carried = matrix((nodes, width), (carriers, np.arange(width), factors))
-        values = direct = join([pins @ model.slopes, carried], axis=1)
-        shifts = direct_shifts = model.per_node((pinned - active) * offsets)
-        inner = pins @ model.links if model.depth > 1 else None
-        for _ in range(model.depth - 1):
-            values, shifts = direct + inner @ values, direct_shifts + inner @ shifts
+        values = join([pins @ model.slopes, carried], axis=1)
+        shifts = model.per_node((pinned - active) * offsets)
+        # Each round doubles the length of the paths through pinned nodes that are accounted for.
+        inner, paths = pins @ model.links if model.depth > 1 else None, 1
+        while inner is not None and paths < model.depth and abs(inner).sum():
+            clock.check()
+            values, shifts = values + inner @ values, shifts + inner @ shifts
+            inner, paths = inner @ inner if 2 * paths < model.depth else None, 2 * paths
         self.cost = model.root_links @ values
         self.cost[:size] += model.root_slope
         self.constant = float(model.root_links @ shifts)
@@ -87,9 +91,8 @@ def _node_slopes(model: BranchModel, rows: Mask) -> Array:
     for _ in range(model.depth):
         previous = slopes
         # A row that is flat on the active branches inside it still moves with the others.
-        slopes = np.maximum.reduceat(
-            np.where(own > 0, own, model.links @ slopes) * rows, model.starts
-        )
+        rates = np.where(own > 0, own, model.links @ slopes) * rows
+        slopes = rates[model.best_rows(rates)]
         if slopes.all() or np.array_equal(slopes, previous):
             break
     return np.where(slopes > 0, slopes, slopes[slopes > 0].min() if slopes.any() else 1.0)

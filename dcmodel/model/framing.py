@@ -47,7 +47,7 @@ def formula_frame(
     def rows() -> Array | None:
         if len(entries) * function.size > MOST_ENTRIES:
             return None
-        return dense(scaled(function.gradients(at, entries), weights[entries]))
+        return weights[entries, None] * function.affine_gradients(at, entries)
 
     return _fitted(present, region, at.point, rates, rows)
 
@@ -139,8 +139,11 @@ def _whitened(rows: Array, units: Array) -> Frame | None:
     units = units / np.where(lengths > 0, lengths, lengths.max() or 1.0)
     if not np.isfinite(rows).all() or units.max() > WIDEST * units.min():
         return None
+    squares = np.linalg.eigvalsh((rows := rows * units).T @ rows)
+    if squares[-1] < NARROW**2 * squares[0]:
+        return None
     # J itself is factorised. J'J would square the ratio that is to be measured.
-    _, values, axes = np.linalg.svd(np.linalg.qr(rows * units, mode="r"))
+    _, values, axes = np.linalg.svd(np.linalg.qr(rows, mode="r"))
     values = np.append(values, np.zeros(len(units) - len(values)))
     values = np.where(values > FLAT * values[0], np.maximum(values, values[0] / LONGEST), values[0])
     if not values[0] > NARROW * values.min():

@@ -29,6 +29,7 @@ from dcmodel.model.metric import Metric
 from dcmodel.model.region import Limits
 from dcmodel.oracle.branches import BranchModel
 from dcmodel.oracle.circuit import Curvature
+from dcmodel.oracle.folding import Horizon
 from dcmodel.oracle.function import Function, Sample
 from dcmodel.oracle.largest import FRACTION
 
@@ -191,8 +192,13 @@ class Local:
         return vectors[:, 0] if values[0] + 1 < -SADDLE else None
 
 
-def framed_branches(function: Function, centre: Sample, frame: Frame, reach: float) -> BranchModel:
-    plain = function.branch_model(centre, reach)
+def framed_branches(
+    function: Function, centre: Sample, frame: Frame, reach: float, horizon: Horizon
+) -> BranchModel:
+    return in_frame(function.branch_model(centre, reach, horizon), frame)
+
+
+def in_frame(plain: BranchModel, frame: Frame) -> BranchModel:
     return replace(
         plain, slopes=frame.slopes(plain.slopes), root_slope=frame.slopes(plain.root_slope)
     )

@@ -68,6 +68,8 @@ class Minimiser:
     """A decrease that is not worth a larger working set."""
     only: Mask | None = None
     """The branches that may enter the QP, if not all."""
+    thrifty: bool = False
+    """Whether a local minimiser of Δp will do."""
 
     def best(self, model: Model) -> Step:
         """The global minimiser of γΔp(d) + ‖d‖²/2: the best of the P(k).
@@ -77,15 +79,20 @@ class Minimiser:
         """
         slopes, errors = model.minus
         bounds = np.full(len(errors), -np.inf)
-        whitened = model.whitened(slopes) if len(errors) > 1 else slopes
+        whitened = model.whitened(slopes) if len(errors) > 1 and not self.thrifty else slopes
         k, best = int(np.argmax(errors)), None
         while True:
             step = self.solve(model, k)
             best = step if best is None or step.objective < best.objective else best
             bounds[k] = np.inf
             values, share = model.minus.at(step.d), 1 - model.p
-            spread = (share * row_lengths(whitened - whitened[k])) ** 2 / 2
-            bounds = np.maximum(bounds, step.bound + share * (values - values[k]) - spread)
+            if self.thrifty:
+                # As in the DC algorithm: only pieces that are lower at the best step are tried.
+                heights = share * model.minus.at(best.d)
+                bounds[heights >= heights[best.k] - self.slack * abs(best.objective)] = np.inf
+            else:
+                spread = (share * row_lengths(whitened - whitened[k])) ** 2 / 2
+                bounds = np.maximum(bounds, step.bound + share * (values - values[k]) - spread)
             k = int(np.argmin(bounds))
             if not bounds[k] < best.objective - max(self.slack, 1e-9) * abs(best.objective):
                 return best
@@ -121,7 +128,13 @@ class Minimiser:
         """The step on one working set, and the branches that it violates."""
         program, epigraph, branches = subproblem.program, subproblem.epigraph, model.branches
         x, duals = qp.solve(
-            program, model.size, subproblem.units, self.expected, self.backend, self.negligible
+            program,
+            model.size,
+            subproblem.units,
+            self.expected,
+            self.backend,
+            self.negligible,
+            self.slack,
         )
         d, p = x[: model.size], 1.0 if k is None else model.p
         normal, cut_weights, weights = subproblem.multipliers(duals)

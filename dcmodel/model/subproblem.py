@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from dcmodel.arrays import Array, Mask, Matrix, dense, join, row_lengths, scaled
+from dcmodel.arrays import Array, Mask, Matrix, dense, join, row_lengths
 from dcmodel.backends.cvxpy_clarabel import QuadraticProgram
 from dcmodel.model.delta import Model
 from dcmodel.model.epigraph import Epigraph
@@ -43,20 +43,11 @@ class Subproblem:
         if k is not None:
             cost[:size] += (1 - p) * model.minus.slopes[k]
             self.constant -= (1 - p) * model.minus.errors[k]
-        equalities = self._first = 0
+        equalities = 0
         if model.limits is not None:
             blocks.insert(0, (model.limits.rows, model.limits.slack))
             equalities = model.limits.equalities
         diagonal = np.zeros(len(cost) - size)
-        if model.metric is not None and (factor := model.metric.factor) is not None:
-            self._first = rank = factor.shape[0]
-            images = join([_widen(factor, len(cost)), -sp.eye_array(rank, format="csr")], axis=1)
-            blocks.insert(0, (images, np.zeros(rank)))
-            cost, diagonal = np.append(cost, np.zeros(rank)), np.append(diagonal, np.ones(rank))
-            units, equalities = (
-                np.append(units, row_lengths(scaled(factor, columns=units[:size]))),
-                equalities + rank,
-            )
         blocks = blocks or [(np.zeros((0, size)), np.zeros(0))]
         rows = join([_widen(block, len(cost)) for block, _ in blocks], axis=0)
         limits = np.concatenate([limit for _, limit in blocks])
@@ -64,14 +55,15 @@ class Subproblem:
         if sp.issparse(quadratic):
             rows = sp.csr_array(rows)
         self.units = units
-        self.program = QuadraticProgram(quadratic, cost, rows, limits, equalities, cones)
+        factor = model.metric and model.metric.factor
+        self.program = QuadraticProgram(quadratic, cost, rows, limits, equalities, cones, factor)
 
     def multipliers(self, duals: Array) -> tuple[Array, Array, Array | None]:
         """The multipliers of the limits, the weights of the cuts, and those of the branches."""
         model, cuts = self._model, self.cuts
         limits = 0 if model.limits is None else len(model.limits.slack)
         on_top = len(cuts) + (len(cuts) > 0 and self.epigraph is not None)
-        normal, top, rest = np.split(duals[self._first :], [limits, limits + on_top])
+        normal, top, rest = np.split(duals, [limits, limits + on_top])
         top, weights = np.maximum(top, 0.0), np.zeros(len(model.plus.errors))
         weights[cuts] = top[: len(cuts)] / (top.sum() or 1.0)
         return normal, weights, None if self.epigraph is None else self.epigraph.weights(rest)
@@ -90,8 +82,10 @@ def _widen(matrix: Matrix, width: int) -> Matrix:
 def _block_diagonal(first: Matrix, rest: Array, sparse: bool) -> Matrix:
     if first.ndim == 1:
         return np.concatenate([first, rest])
-    if sparse or sp.issparse(first):
-        blocks = [sp.csr_array(first), sp.diags_array(rest)] if len(rest) else [sp.csr_array(first)]
+    if not len(rest):
+        return first
+    if sp.issparse(first) or (sparse and len(rest) > len(first)):
+        blocks = [sp.csr_array(first), sp.diags_array(rest)]
         return sp.csr_array(sp.block_diag(blocks, format="csr"))
     result = np.diag(np.concatenate([np.zeros(len(first)), rest]))
     result[: len(first), : len(first)] = dense(first)

@@ -5,10 +5,11 @@ import scipy.sparse as sp
 
 from dcmodel.arrays import Array, Indices, Mask
 from dcmodel.atoms.arithmetic import DIVIDE, MULTIPLY
-from dcmodel.oracle.jacobian import LocalJacobian
+from dcmodel.oracle.jacobian import Jacobians
 from dcmodel.oracle.kink_steps import Select
+from dcmodel.oracle.recursion import Recursion
 from dcmodel.oracle.smooth_steps import Combine, Elementwise, Product, Slopes, Sum, TapeStep
-from dcmodel.oracle.tape import Tape
+from dcmodel.oracle.tape import Tape, steps_of
 
 
 def _is_affine(step: TapeStep) -> bool:
@@ -24,20 +25,22 @@ def affine_entries(tape: Tape) -> Mask:
     curved = np.zeros(len(tape.template), dtype=bool)
     for step in tape.steps:
         curved[step.out] = not _is_affine(step)
-        for rows, columns in step.pattern():
-            curved[rows[curved[columns]]] = True
-    return ~curved
+    return np.asarray(tape.totals(1.0 * curved, ~curved, 1.0) == 0)
 
 
 def coefficients(tape: Tape, blank: Array, positions: Indices) -> tuple[sp.csr_array, Array]:
-    """A and b such that these affine entries are Ax + b. No other step is run."""
+    """A and b such that these affine entries are Ax + b. No external term is run."""
     work = blank.copy()
     used = [i for i, step in enumerate(tape.steps) if _is_affine(step)]
     slopes: list[Slopes] = [()] * len(tape.steps)
-    for i in used:
-        slopes[i] = tape.steps[i].forward(work)[0]
-    local = LocalJacobian(tape.steps, used, np.arange(len(work)) < tape.size, positions[:0])
-    matrix = sp.csr_array(local.rows(slopes, positions)[:, : tape.size])
+    for stage in tape.stages:
+        if isinstance(stage, Recursion):
+            stage.fill(work)
+        for i in steps_of(stage):
+            if _is_affine(tape.steps[i]):
+                slopes[i] = tape.steps[i].forward(work)[0]
+    jacobians = Jacobians(tape, used, positions[:0], positions[:0])
+    matrix = jacobians.rows(slopes, positions, np.zeros(0, dtype=bool))
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
     return matrix, work[positions]

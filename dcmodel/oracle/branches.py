@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from dcmodel import clock
 from dcmodel.arrays import Array, Indices, Mask, Matrix, sketch
 from dcmodel.oracle.largest import Largest
 from dcmodel.oracle.nodes import Kind, Nodes
@@ -22,6 +23,17 @@ def distance_to_tie(gaps: Array, slopes: Array, blur: Any) -> Array:
     """How far x must move to close each gap, beyond what rounding may cause. All ties use this."""
     gaps = np.maximum(gaps - blur, 0.0)
     return np.divide(gaps, slopes, out=np.where(gaps == 0, 0.0, np.inf), where=slopes > 0)
+
+
+class Folding(NamedTuple):
+    """What a branch model knows of the kinks that it leaves out."""
+
+    near: Mask
+    """Which of all the tape's branches it has."""
+    spacing: float
+    """The distance within which three quarters of them all lie."""
+    clearance: float
+    """The distance to the nearest convex kink that it lacks."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +63,7 @@ class BranchModel(Nodes):
     """A node that is not polyhedral is linearised unless its kink is within this distance."""
     blur: Array | float = 0.0
     """The gap of each row that rounding alone may cause."""
+    folding: Folding | None = None
 
     @cached_property
     def kinds(self) -> list[tuple[Kind, Mask]]:
@@ -97,18 +110,27 @@ class BranchModel(Nodes):
         held = self.linearised | self.in_concave if choice is not None else self.linearised
         nodes, weights, changes = np.zeros(len(self.count)), self.active, direct
         for level in range(self.depth):
-            changes = direct + self.links @ nodes if level else direct
+            clock.check()
+            before, changes = nodes, direct + self.links @ nodes if level else direct
             found = self.support(self.offsets + changes)
             weights = np.where(held, self.active if choice is None else choice, found)
             nodes = self.per_node((weights - self.active) * self.offsets + weights * changes)
+            if level and np.array_equal(nodes, before):
+                break
         return nodes, weights, self.offsets + changes
 
     def flows(self, weights: Array) -> Array:
         """The derivative of the weighted model with respect to each node."""
         flows = self.root_links
         for _ in range(self.depth - 1):
-            flows = self.root_links + (weights * flows[self.owner]) @ self.links
+            before, flows = flows, self.root_links + self._back @ (weights * flows[self.owner])
+            if np.array_equal(flows, before):
+                break
         return flows
+
+    @cached_property
+    def _back(self) -> Matrix:
+        return self.links.T
 
     def gradient(self, weights: Array) -> Array:
         """The weighted gradient of the branches."""
@@ -130,7 +152,11 @@ class BranchModel(Nodes):
         """Each row's gradient, with inner kinks on their active branches, seen through `sketch`."""
         direct = tangents = np.asarray(self.slopes @ sketch(len(self.root_slope)))
         for _ in range(self.depth - 1):
-            tangents = direct + self.links @ self.per_node(self.active[:, None] * tangents)
+            clock.check()
+            inner = self.per_node(self.active[:, None] * tangents)
+            before, tangents = tangents, direct + self.links @ inner
+            if np.array_equal(tangents, before):
+                break
         return tangents
 
     @cached_property

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
+from itertools import chain, groupby
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from dcmodel.expressions.atom import Range
 from dcmodel.expressions.expression import Expression
 from dcmodel.oracle import memory
 from dcmodel.oracle.kink_steps import KinkStep, Select
+from dcmodel.oracle.recursion import LONG, NARROW, SCALAR_KINDS, Recursion
 from dcmodel.oracle.signs import Signs
 from dcmodel.oracle.smooth_steps import Source, TapeStep
 
@@ -75,6 +77,7 @@ class _Pending:
 
 class Plan(NamedTuple):
     steps: list[TapeStep]
+    recursions: list[Recursion]
     template: Array
     """The work vector before a sweep: zero, apart from the constants."""
     final: Indices
@@ -189,21 +192,50 @@ class Builder:
             final[start : start + data.size] = np.arange(at, at + data.size)
             template[at : at + data.size] = data.ravel()
             at += data.size
-        steps, starts, terms = [], [], []
-        for batch in sorted(self._batches.values(), key=lambda batch: batch[0].slot.level):
-            step = _merge(batch, final)
-            outputs = np.concatenate([operation.slot.positions.ravel() for operation in batch])
-            step.out = slice(at, at + len(outputs))
-            final[outputs] = np.arange(at, at + len(outputs))
-            steps.append(step)
-            for operation in batch:
-                starts.append(at)
-                terms.append(operation.term)
-                at += operation.slot.positions.size
-        return Plan(steps, template, final, np.array(starts, dtype=np.intp), terms)
+        steps: list[TapeStep] = []
+        starts, terms = [], []
+        recursions = []
+        ordered = sorted(self._batches.items(), key=lambda item: item[1][0].slot.level)
+        for narrow, items in groupby(ordered, lambda item: _narrow(item[1])):
+            keys, batches = zip(*items, strict=True)
+            if recursive := narrow and len(batches) >= LONG:
+                order, batches = _outputs(chain(*batches)), _by_family(keys, batches)
+            slices = []
+            for batch in batches:
+                outputs = _outputs(batch)
+                slices.append(slice(at, at + len(outputs)))
+                final[outputs] = np.arange(at, at + len(outputs))
+                for operation in batch:
+                    starts.append(at)
+                    terms.append(operation.term)
+                    at += operation.slot.positions.size
+            steps += [_merge(batch, final, out) for batch, out in zip(batches, slices, strict=True)]
+            if recursive:
+                span = range(len(steps) - len(batches), len(steps))
+                recursions.append(Recursion(steps, span, final[order]))
+        return Plan(steps, recursions, template, final, np.array(starts, dtype=np.intp), terms)
 
 
-def _merge(batch: list[_Pending], final: Indices) -> TapeStep:
+def _narrow(batch: list[_Pending]) -> bool:
+    reads = sum(len(o.inputs) * o.inputs[0].positions.size for o in batch[: NARROW + 1])
+    return batch[0].kind in SCALAR_KINDS and reads <= NARROW
+
+
+def _outputs(operations: Iterable[_Pending]) -> Indices:
+    return np.concatenate([operation.slot.positions.ravel() for operation in operations])
+
+
+def _by_family(
+    keys: Sequence[Any], batches: Sequence[list[_Pending]]
+) -> tuple[list[_Pending], ...]:
+    """The batches, joined across their levels."""
+    families: dict[Hashable, list[_Pending]] = {}
+    for (_, *family), batch in zip(keys, batches, strict=True):
+        families.setdefault(tuple(family), []).extend(batch)
+    return tuple(families.values())
+
+
+def _merge(batch: list[_Pending], final: Indices, out: slice) -> TapeStep:
     first = batch[0]
     factors: list[Any] = []
     for i, factor in enumerate(first.factors):
@@ -218,7 +250,7 @@ def _merge(batch: list[_Pending], final: Indices) -> TapeStep:
             ]
             factors.append(np.concatenate(parts))
     step = first.kind(*first.settings, *factors)
-    step.width = first.width
+    step.width, step.out = first.width, out
     step.sources = [
         Source(final[np.concatenate([o.inputs[i].positions.ravel() for o in batch])], slot.live)
         for i, slot in enumerate(first.inputs)

@@ -6,14 +6,18 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from dcmodel.arrays import ROUNDING, Array, Indices, Mask, Matrix, assemble
+from dcmodel import clock
+from dcmodel.arrays import ROUNDING, Array, Indices, Mask, Matrix, assemble, scaled
 from dcmodel.atoms.elementwise import SQUARE
 from dcmodel.oracle import memory
-from dcmodel.oracle.branches import KINDS, BranchModel
+from dcmodel.oracle.branches import KINDS, BranchModel, Folding, distance_to_tie
+from dcmodel.oracle.folding import DEEP, Horizon, nearest, worth_folding
+from dcmodel.oracle.hazards import entry_tangents
 from dcmodel.oracle.influence import magnitudes
-from dcmodel.oracle.jacobian import LocalJacobian, entry_counts, reader_counts
+from dcmodel.oracle.jacobian import Jacobians, entry_counts, reader_counts
 from dcmodel.oracle.kink_steps import KinkStep
-from dcmodel.oracle.smooth_steps import BlackBox, Elementwise
+from dcmodel.oracle.nodes import Nodes
+from dcmodel.oracle.smooth_steps import BlackBox, Elementwise, Slopes
 from dcmodel.oracle.tape import Sweep, Tape
 
 SMALL = 20_000
@@ -61,12 +65,12 @@ class Circuit:
         self._shared = self._find_shared(terminal)
         terminal[self._shared] = True
         self._terminal = terminal
-        smooth = [i for i in live if not isinstance(steps[i], KinkStep)]
-        self._to_kinks = LocalJacobian(steps, smooth, terminal, self._shared)
 
         branches = [kink.branches() for kink in kinks]
         sizes = [len(positions) for positions, _ in branches] + [len(self._shared)]
         self.outputs = _concatenate([outputs, self._shared])
+        self._jacobians = Jacobians(tape, live, self.outputs, self._shared)
+        self._sizes = [positions.shape for positions, _ in branches]
         self._widths = np.repeat([len(signs) for _, signs in branches] + [1], sizes)
         self._counts = np.repeat([kink.count for kink in kinks] + [1], sizes)
         self._kinds = np.repeat([KINDS.index(kink.kind) for kink in kinks] + [0], sizes)
@@ -78,9 +82,9 @@ class Circuit:
         signs = [np.tile(signs, len(positions)) for positions, signs in branches]
         self._signs = _concatenate([*signs, np.ones(len(self._shared))], float)
         self._owners = np.repeat(np.arange(len(self.outputs)), self._widths)
-        # The two branches of abs read one entry, whose Jacobian is then computed once.
-        defining = _concatenate([positions, total + np.arange(len(self._shared)), tape.outputs[0]])
-        self._entries, self._entry_of = np.unique(defining, return_inverse=True)
+        self._defining = _concatenate([positions, total + np.arange(len(self._shared))])
+        looped = (i in run.span for i, _ in self._kinks for run in tape.recursions)
+        self.deep = len(kinks) > DEEP or any(looped)
         self._column_of = np.arange(total)
         self._column_of[self.outputs] = tape.size + np.arange(len(self.outputs))
         self._check_size(terminal, positions)
@@ -89,21 +93,21 @@ class Circuit:
         if len(terminal) < 2 * WIDE:
             return np.zeros(0, dtype=np.intp)
         steps = self.tape.steps
-        counts, readers = entry_counts(steps, terminal), reader_counts(steps, len(terminal))
+        counts, readers = entry_counts(self.tape, terminal), reader_counts(steps, len(terminal))
         return np.flatnonzero((counts >= WIDE) & (readers >= WIDE))
 
     def _check_size(self, terminal: Mask, positions: Indices) -> None:
         if len(positions) * len(terminal) > memory.capacity():
-            counts = entry_counts(self.tape.steps, terminal)[positions]
+            counts = entry_counts(self.tape, terminal)[positions]
             if counts.sum() > memory.capacity():
                 by_kink = np.bincount(self._owners[: len(counts)], counts)
                 term = self.tape.term_at(int(self.outputs[np.argmax(by_kink)]))
                 raise memory.too_large(term, counts.sum(), "Jacobian")
 
-    @property
+    @cached_property
     def size(self) -> tuple[int, float]:
         """The number of kinks, and about how many entries their branches' Jacobian has."""
-        counts = entry_counts(self.tape.steps, self._terminal)
+        counts = entry_counts(self.tape, self._terminal)
         return len(self.outputs), float(counts[self._positions].sum())
 
     def row_values(self, sweep: Sweep, ids: Indices) -> Array:
@@ -112,6 +116,27 @@ class Circuit:
 
     def row_positions(self, ids: Indices) -> Indices:
         return self._positions[ids % self._rows]
+
+    def rows(self, ids: Indices) -> Indices:
+        """The tape's branches behind some rows of a branch model."""
+        return ids % self._rows
+
+    def crossed(self, sweep: Sweep, model: BranchModel, move: Array) -> tuple[Indices, float]:
+        """The folded convex branches that overtake along a move, the soonest first, and by about
+        how much they raise f."""
+        assert model.folding is not None
+        every, rates = self._nodes(sweep), entry_tangents(self.tape, sweep, move[:, None])[0]
+        values = every.offsets + self._signs * rates[self._positions]
+        excess = (values - values[every.rivals]) * (1 - 2 * every.active)
+        flows = (self._kink_signs * self.tape.reverse(sweep)[self.outputs])[every.owner]
+        polyhedral = np.array([kind.polyhedral for kind in KINDS])[self._kinds[every.owner]]
+        rows = np.flatnonzero((excess > 0) & (flows > 0) & polyhedral & ~model.folding.near)
+        gaps, costs = (
+            np.abs(every.offsets[rows] - every.offsets[every.rivals[rows]]),
+            np.zeros(len(self.outputs)),
+        )
+        np.maximum.at(costs, every.owner[rows], flows[rows] * excess[rows])
+        return rows[np.argsort(gaps / (gaps + excess[rows]), kind="stable")], float(costs.sum())
 
     def kinks_at(self, positions: Indices) -> tuple[Indices, Indices] | None:
         """The number and the first row of the kinks with these outputs, unless they are fixed."""
@@ -126,17 +151,25 @@ class Circuit:
         roles[1 * model.concave, self._owners[model.ids[model.starts] % self._rows]] = True
         return roles
 
-    def shares(self, model: BranchModel, weights: Array) -> Array:
+    def shares(self, sweep: Sweep, model: BranchModel, weights: Array) -> Array:
         """The derivative of the weighted f with respect to each branch of each kink.
 
         The entries of a 2-norm have its derivative between them, less what cancels at its zero.
         """
-        lengths = np.sqrt(model.per_node(weights**2))[model.owner]
-        weights_of = np.where(model.polyhedral, weights, weights**2 / lengths.clip(1e-300))
+
+        def parts(nodes: Nodes, kinds: Indices, weights: Array) -> Array:
+            lengths = np.sqrt(nodes.per_node(weights**2))[nodes.owner].clip(1e-300)
+            polyhedral = np.array([kind.polyhedral for kind in KINDS])[kinds[nodes.owner]]
+            return np.where(polyhedral, weights, weights**2 / lengths)
+
         rows = model.ids % self._rows
         signs = np.where(model.in_concave, -1.0, 1.0) * self._kink_signs[self._owners[rows]]
-        shares = signs * weights_of * model.flows(weights)[model.owner]
-        return np.bincount(rows, shares, self._rows)
+        shares = signs * parts(model, model.kind, weights) * model.flows(weights)[model.owner]
+        if model.folding is None:
+            return np.bincount(rows, shares, self._rows)
+        every, flows = self._nodes(sweep), self.adjoint(sweep, model, weights)[self.outputs]
+        folded = parts(every, self._kinds, every.active) * flows[self._owners] * ~model.folding.near
+        return np.asarray(np.bincount(rows, shares, self._rows) + folded)
 
     @property
     def _rows(self) -> int:
@@ -145,18 +178,76 @@ class Circuit:
     def _row_signs(self, ids: Indices) -> Array:
         return np.where(ids >= self._rows, -1.0, 1.0) * self._signs[ids % self._rows]
 
-    def branch_model(self, sweep: Sweep, reach: float) -> BranchModel:
-        n, kinks = self.tape.size, len(self.outputs)
-        jacobian = self._to_kinks.rows(sweep.slopes, self._entries)
-        columns = self._column_of[jacobian.indices]
-        entry = np.repeat(np.arange(len(self._entries)), np.diff(jacobian.indptr))
-        direct = columns < n
+    def _folding(
+        self, sweep: Sweep, nodes: Nodes, reach: float, horizon: Horizon
+    ) -> Folding | None:
+        if not worth_folding(len(nodes.owner), self.tape.size, self.deep):
+            return None
+        tangents = entry_tangents(self.tape, sweep, horizon.directions)[:, self._positions]
+        tangents, kinds = (
+            np.nan_to_num(tangents * self._signs, False, 0, 0, 0).T,
+            self._kinds[nodes.owner],
+        )
+        distances, curved = np.zeros(len(kinds)), np.zeros(len(kinds), dtype=bool)
+        for i, kind in enumerate(KINDS):
+            if (own := kinds == i).any():
+                found = distance_to_tie(*kind.separation(nodes, own, tangents), 0.0)
+                distances, curved = (
+                    np.where(own, found, distances),
+                    curved | own * (not kind.polyhedral),
+                )
+        concave = (self._kink_signs * self.tape.reverse(sweep)[self.outputs] < 0)[nodes.owner]
+        near = nearest(distances, concave, curved, self.tape.size, self.deep, horizon)
+        near |= curved & ~concave & (distances <= reach)
+        near[nodes.rivals[near & ~curved]] = True
+        near[nodes.rivals[near & ~curved]] = True
+        near |= self._is_shared[nodes.owner] | (
+            curved & (nodes.per_node(near * 1) > 0)[nodes.owner]
+        )
+        finite = distances[np.isfinite(distances)]
+        spacing = float(np.quantile(finite, 0.75, method="lower")) if len(finite) else np.inf
+        clearance = float(distances[~(near | concave | curved)].min(initial=np.inf))
+        return None if near.all() else Folding(near, spacing, clearance)
+
+    def _passing(self, sweep: Sweep, folding: Folding | None) -> list[Slopes]:
+        """The slopes, with only the folded branches left in those of the kinks."""
+        slopes, start = list(sweep.slopes), 0
+        for (i, kink), (count, width) in zip(self._kinks, self._sizes, strict=True):
+            if folding is None:
+                slopes[i] = [0.0] * len(kink.sources)
+            else:
+                near, start = folding.near[start : start + count * width], start + count * width
+                slopes[i] = kink.only(slopes[i], ~near.reshape(count, width))
+        return slopes
+
+    def branch_model(
+        self, sweep: Sweep, reach: float, horizon: Horizon | None = None
+    ) -> BranchModel:
+        """With a ``horizon``, the far kinks of a large model are folded."""
+        n, every = self.tape.size, self._nodes(sweep)
+        folding = horizon and self._folding(sweep, every, reach, horizon)
+        near = np.flatnonzero(folding.near) if folding else np.arange(len(every.owner))
+        widths = np.bincount(self._owners[near], minlength=len(self.outputs))
+        kept, passing = np.flatnonzero(widths), self._passing(sweep, folding or None)
+        # The two branches of abs read one entry, whose Jacobian is then computed once.
+        defining = np.append(self._defining[near], self.tape.outputs[0])
+        entries, entry_of = np.unique(defining, return_inverse=True)
+        jacobian = self._jacobians.rows(passing, entries, widths > 0)
+        entry = np.repeat(np.arange(len(entries)), np.diff(jacobian.indptr))
+        direct = jacobian.indices < n
         linked = ~direct & (jacobian.data != 0)
 
-        # Number a kink k as node k where f grows with it, and as node kinks + k where f falls.
-        targets = columns[linked] - n
+        # Number a kept kink k as node k where f grows with it, and as node kinks + k where f
+        # falls. The near rows are numbered likewise.
+        targets = jacobian.indices[linked] - n
         factors = jacobian.data[linked] * self._kink_signs[targets]
-        pointers = np.searchsorted(entry[linked], np.arange(len(self._entries) + 1))
+        targets, kinks, count = np.searchsorted(kept, targets), len(kept), max(len(near), 1)
+        pointers = np.searchsorted(entry[linked], np.arange(len(entries) + 1))
+        widths = widths[kept]
+        first_rows, row_signs = (
+            np.cumsum(widths) - widths,
+            np.outer([1, -1], self._signs[near]).ravel(),
+        )
 
         def links_of(entries: Indices, signs: Array) -> tuple[Indices, Indices, Array]:
             sizes = pointers[entries + 1] - pointers[entries]
@@ -166,64 +257,65 @@ class Circuit:
 
         def rows_of(nodes: Indices) -> Indices:
             kink = nodes % max(kinks, 1)
-            first = self._first_rows[kink] + self._rows * (nodes >= kinks)
-            return _ranges(first, self._widths[kink])
+            return _ranges(first_rows[kink] + count * (nodes >= kinks), widths[kink])
 
-        _, root_targets, root_factors = links_of(self._entry_of[-1:], np.ones(1))
+        _, root_targets, root_factors = links_of(entry_of[-1:], np.ones(1))
         reached, frontier, depth = np.zeros(2 * kinks, dtype=bool), np.unique(root_targets), 0
         while len(frontier):
-            reached[frontier], depth = True, depth + 1
-            ids = rows_of(frontier)
-            frontier = np.unique(
-                links_of(self._entry_of[ids % self._rows], self._row_signs(ids))[1]
+            clock.check()
+            reached[frontier], depth, own = True, depth + 1, rows_of(frontier)
+            frontier = np.flatnonzero(
+                np.bincount(links_of(entry_of[own % count], row_signs[own])[1])
             )
 
         nodes = np.flatnonzero(reached)
-        number, kink, ids = np.cumsum(reached) - 1, nodes % max(kinks, 1), rows_of(nodes)
-        entries, signs = self._entry_of[ids % self._rows], self._row_signs(ids)
-        sparse = len(ids) * (n + len(nodes)) > SMALL
-        slopes = _rows_with(direct, entry, columns, jacobian.data, (len(self._entries), n), sparse)
-        root_slope = slopes[self._entry_of[-1:]]
-        slopes = slopes[entries]
-        if sparse:
-            slopes.data *= np.repeat(signs, np.diff(slopes.indptr))
-        else:
-            slopes *= signs[:, None]
-        rows, link_targets, link_factors = links_of(entries, signs)
-        owner = np.repeat(np.arange(len(nodes)), self._widths[kink])
+        number, kink, own = np.cumsum(reached) - 1, nodes % max(kinks, 1), rows_of(nodes)
+        rows, signs, mirrored = near[own % count], row_signs[own], own >= count
+        sparse = len(own) * (n + len(nodes)) > SMALL
+        slopes = _rows_with(
+            direct, entry, jacobian.indices, jacobian.data, (len(entries), n), sparse
+        )
+        root_slope = slopes[entry_of[-1:]]
+        slopes = scaled(slopes[entry_of[own % count]], signs)
+        link_rows, link_targets, link_factors = links_of(entry_of[own % count], signs)
+        owner, kink = np.repeat(np.arange(len(nodes)), widths[kink]), kept[kink]
+        counts = self._counts[kink]
+        if folding:
+            chosen = np.bincount(owner, every.active[rows], len(nodes)).round().astype(np.intp)
+            counts = np.where(counts > 1, chosen, counts)
         return BranchModel(
             slopes=slopes,
             links=assemble(
-                (rows, number[link_targets], link_factors), (len(ids), len(nodes)), sparse
+                (link_rows, number[link_targets], link_factors), (len(own), len(nodes)), sparse
             ),
             root_slope=(root_slope.toarray() if sparse else root_slope)[0],
             root_links=np.bincount(number[root_targets], root_factors, len(nodes)).astype(float),
-            **self._gaps(sweep, ids),
+            offsets=np.where(mirrored, -every.offsets[rows], every.offsets[rows]),
+            active=every.active[rows],
             owner=owner,
-            count=self._counts[kink],
+            count=counts,
             kind=self._kinds[kink],
             concave=nodes >= kinks,
             shared=self._is_shared[kink],
-            ids=ids,
+            ids=rows + self._rows * mirrored,
             depth=depth,
             reach=reach,
+            folding=folding or None,
         )
 
-    def _gaps(self, sweep: Sweep, ids: Indices) -> dict[str, Array]:
-        """The offsets and the active weights. Offsets are measured from the last chosen branch."""
+    def _nodes(self, sweep: Sweep) -> Nodes:
+        """Every kink as a convex node. Offsets are measured from the last chosen branch."""
         weights = [kink.weights(sweep.slopes[i]).ravel() for i, kink in self._kinks]
         active = _concatenate([*weights, np.ones(len(self._shared))], float)
         values = self._signs * sweep.work[self._positions]
         if len(values):
             level = np.minimum.reduceat(np.where(active > 0, values, np.inf), self._first_rows)
-            level = np.where(np.array([k.polyhedral for k in KINDS])[self._kinds], level, 0.0)[
-                self._owners
-            ]
-            values = np.nan_to_num(values - level, nan=-UNREACHABLE).clip(-UNREACHABLE, UNREACHABLE)
+            polyhedral = np.array([kind.polyhedral for kind in KINDS])[self._kinds]
+            level = np.where(polyhedral, level, 0.0)[self._owners]
+            values = np.fmin(np.fmax(values - level, -UNREACHABLE), UNREACHABLE)
             values[np.abs(values) <= 2 * ROUNDING * np.abs(level)] = 0.0
-        rows = ids % self._rows
-        offsets = np.where(ids >= self._rows, -values[rows], values[rows])
-        return {"offsets": offsets, "active": np.nan_to_num(active[rows])}
+        active[np.isnan(active)] = 0.0
+        return Nodes(values, active, self._owners, self._counts, np.zeros(len(self._counts), bool))
 
     def _seeds(self, model: BranchModel, weights: Array) -> Array:
         shares = weights * model.flows(weights)[model.owner] * ~model.shared[model.owner]
@@ -238,22 +330,12 @@ class Circuit:
         The two sides of one abs cancel exactly, however heavy it is.
         """
         seeds = np.abs(self._seeds(model, weights))
-        gross = magnitudes(self.tape, sweep.slopes, seeds, kinks=False)[: self.tape.size]
+        gross = magnitudes(self.tape, self._passing(sweep, model.folding), seeds)[: self.tape.size]
         return np.nan_to_num(gross, posinf=0.0)
 
     def adjoint(self, sweep: Sweep, model: BranchModel, weights: Array) -> Array:
         """The derivative of the weighted branches with respect to the whole work vector."""
-        adjoint = self._seeds(model, weights)
-        for i in self._live[::-1]:
-            if not isinstance(self.tape.steps[i], KinkStep):
-                self.tape.steps[i].pull(sweep.slopes[i], adjoint, guarded=True)
-        return adjoint
-
-    @cached_property
-    def _to_variables(self) -> LocalJacobian:
-        terminal = np.arange(len(self.tape.template)) < self.tape.size
-        terminal[self._shared] = True
-        return LocalJacobian(self.tape.steps, self._live, terminal, np.zeros(0, dtype=np.intp))
+        return self.tape.pull(self._passing(sweep, model.folding), self._seeds(model, weights))
 
     @cached_property
     def _squared(self) -> Indices:
@@ -283,10 +365,11 @@ class Circuit:
 
     def jacobian(self, sweep: Sweep, positions: Indices) -> sp.csr_array:
         """The gradients of some entries, apart from what they owe to shared entries."""
-        rows, n = self._to_variables.rows(sweep.slopes, positions), self.tape.size
-        if len(self._shared):
-            return rows[:, :n]
-        return sp.csr_array((rows.data, rows.indices, rows.indptr), shape=(len(positions), n))
+        rows = self._jacobians.rows(sweep.slopes, positions, np.zeros(len(self.outputs), bool))
+        rows.eliminate_zeros()
+        return sp.csr_array(
+            (rows.data, rows.indices, rows.indptr), (len(positions), self.tape.size)
+        )
 
     def secant(
         self, sweep: Sweep, before: Sweep, model: BranchModel, weights: Array
@@ -300,7 +383,6 @@ class Circuit:
         uneven = total = 0.0
         for i in self._live[::-1]:
             step = self.tape.steps[i]
-            step.pull(before.slopes[i], change, guarded=True)
             if isinstance(step, BlackBox) and (share := shares[step.out].item()):
                 source, new, old = step.sources[0], sweep.slopes[i][0], before.slopes[i][0]
                 source.add(change, share * (new - old))
@@ -308,6 +390,7 @@ class Circuit:
                 rise = (sweep.work[step.out] - before.work[step.out]).item()
                 uneven += abs(share * ((new + old) @ move - 2 * rise))
                 total += abs(share * ((new - old) @ move))
+        self.tape.pull(before.slopes, change)
         return change[: self.tape.size].copy(), uneven / total if total else 0.0
 
 

@@ -10,12 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from dcmodel.arrays import ROUNDING, Array, Indices, Mask, Matrix, length
+from dcmodel.arrays import ROUNDING, Array, Indices, Mask, Matrix, dense, length
 from dcmodel.expressions.expression import Expression
 from dcmodel.expressions.leaves import Variable
 from dcmodel.oracle import affine, hazards
 from dcmodel.oracle.branches import BranchModel
 from dcmodel.oracle.circuit import Circuit, Curvature
+from dcmodel.oracle.folding import Horizon
 from dcmodel.oracle.hazards import Hazards
 from dcmodel.oracle.influence import Influence, influences, rounding_errors, saturated
 from dcmodel.oracle.kink_steps import Select
@@ -100,6 +101,7 @@ class Function:
         self.external = program.externals > 0
         self.opaque = self.external or program.switches
         """Whether f may have kinks that the branch model does not show."""
+        self._affine: tuple[Indices, Array] | None = None
 
     def sample(self, point: Array, generic: bool = False) -> Sample:
         tape = self.program.tape
@@ -122,8 +124,16 @@ class Function:
             sweep,
         )
 
-    def branch_model(self, sample: Sample, reach: float) -> BranchModel:
-        return self.program.circuit.branch_model(_sweep(sample), reach)
+    def branch_model(
+        self, sample: Sample, reach: float, horizon: Horizon | None = None
+    ) -> BranchModel:
+        return self.program.circuit.branch_model(_sweep(sample), reach, horizon)
+
+    def crossed(self, sample: Sample, model: BranchModel, move: Array) -> tuple[Indices, float]:
+        return self.program.circuit.crossed(_sweep(sample), model, move)
+
+    def shares(self, sample: Sample, model: BranchModel, weights: Array) -> Array:
+        return self.program.circuit.shares(_sweep(sample), model, weights)
 
     def blur(self, sample: Sample) -> Array:
         """By how much rounding may have changed each entry of the work vector."""
@@ -138,8 +148,20 @@ class Function:
     def gradients(self, sample: Sample, entries: Indices) -> Matrix:
         return self.program.circuit.jacobian(_sweep(sample), entries)
 
+    def affine_gradients(self, sample: Sample, entries: Indices) -> Array:
+        """They are the same at every point, so the latest are kept."""
+        if self._affine is None or not np.array_equal(self._affine[0], entries):
+            self._affine = entries, dense(self.gradients(sample, entries))
+        return self._affine[1]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_affine": None}
+
     def influences(self, sample: Sample, root: int = 0) -> tuple[Influence, Influence]:
-        return influences(self.program.tape, _sweep(sample), self.program.affine_entries, root)
+        sweep, program = _sweep(sample), self.program
+        if sweep.influences is None or sweep.influences[0] != root:
+            sweep.influences = root, influences(program.tape, sweep, program.affine_entries, root)
+        return sweep.influences[1]
 
     def saturated(self, sample: Sample) -> Mask:
         return saturated(self.program.tape, _sweep(sample))

@@ -1,10 +1,12 @@
 """Finding the terms that make f something other than Lipschitz near a point, and naming them."""
 
+from bisect import bisect_right
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from dcmodel import clock
 from dcmodel.arrays import ROUNDING, Array, Indices, Mask, row_lengths
 from dcmodel.expressions.atom import Formula
 from dcmodel.expressions.printing import describe
@@ -43,12 +45,17 @@ class Hazards:
 
 def entry_slopes(tape: Tape, sweep: Sweep, directions: Array) -> Array:
     """The length of every entry's gradient, seen along the columns of ``directions``."""
+    return row_lengths(entry_tangents(tape, sweep, directions).T)
+
+
+def entry_tangents(tape: Tape, sweep: Sweep, directions: Array) -> Array:
+    """How fast every entry changes, with one row for each direction."""
     tangents = np.zeros((directions.shape[1], len(sweep.work)))
     tangents[:, : tape.size] = directions.T
     for tangent in tangents:
-        for step, slopes in zip(tape.steps, sweep.slopes, strict=True):
-            step.push(slopes, tangent)
-    return row_lengths(tangents.T)
+        clock.check()
+        tape.push(sweep.slopes, tangent)
+    return tangents
 
 
 def _reads(step: TapeStep, slopes: Slopes) -> Slopes:
@@ -69,8 +76,7 @@ def hazards(tape: Tape, sweep: Sweep, radius: float, directions: Array) -> Hazar
         return magnitudes(tape, reads, np.bincount(entries, minlength=len(work)) * 1.0) != 0
 
     moved, used = 1.0 * (np.arange(len(work)) < tape.size), beneath(tape.outputs[0])
-    for step, read in zip(tape.steps, reads, strict=True):
-        step.push(read, moved)
+    tape.push(reads, moved)
     truth, flip, suspects, cusps, arguments = work.copy(), False, [], [np.arange(0)], [np.arange(0)]
     for step, own in zip(tape.steps, sweep.slopes, strict=True):
         found, fault = np.zeros(0, dtype=bool), ""
@@ -118,9 +124,9 @@ def outside_domain(tape: Tape, sweep: Sweep) -> str:
     """A sentence that names the first term on which f depends that is not finite."""
     finite = np.isfinite(sweep.work)
     position = int(tape.outputs[0][0])
-    for step, slopes in zip(tape.steps[::-1], sweep.slopes[::-1], strict=True):
-        if not step.out.start <= position < step.out.stop:
-            continue
+    starts = [step.out.start for step in tape.steps]
+    while (index := bisect_right(starts, position) - 1) >= 0:
+        step, slopes = tape.steps[index], sweep.slopes[index]
         read = [columns[rows == position] for rows, columns in step.pattern()]
         if isinstance(step, Select):
             at = position - step.out.start

@@ -1,15 +1,17 @@
 """How rounding errors travel up a tape, and how much each entry matters to f."""
 
 from collections.abc import Sequence
-from functools import cache
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from dcmodel.arrays import ROUNDING, Array, Indices, Mask
+from dcmodel import clock
+from dcmodel.arrays import ROUNDING, Array, Mask
 from dcmodel.atoms.elementwise import SQUARE
 from dcmodel.oracle.kink_steps import KinkStep, Select
-from dcmodel.oracle.smooth_steps import Elementwise, Product, Slopes, TapeStep
+from dcmodel.oracle.recursion import Recursion
+from dcmodel.oracle.smooth_steps import Elementwise, Product, Slopes, Source, TapeStep
 from dcmodel.oracle.tape import Sweep, Tape
 
 
@@ -18,12 +20,13 @@ def rounding_errors(tape: Tape, sweep: Sweep) -> Array:
 
     Errors add in quadrature. Worst cases would grow exponentially along a recursion.
     """
-    own = np.nan_to_num((ROUNDING * sweep.work) ** 2, posinf=0.0)
-    variances = np.where(np.arange(len(own)) < tape.size, own, 0.0)
-    for step, slopes in zip(tape.steps, sweep.slopes, strict=True):
-        step.push([None if slope is None else slope * slope for slope in slopes], variances)
-        variances[step.out] = np.nan_to_num(variances[step.out], posinf=0.0) + own[step.out]
-    return np.sqrt(variances)
+    own = (ROUNDING * sweep.work) ** 2
+    own[~np.isfinite(own)] = 0.0
+    variances = np.zeros(len(own))
+    variances[: tape.size] = own[: tape.size]
+    squares = [[None if s is None else s * s for s in slopes] for slopes in sweep.slopes]
+    tape.push(squares, variances, own)
+    return np.sqrt(np.where(variances < np.inf, variances, 0.0))
 
 
 class Influence(NamedTuple):
@@ -43,40 +46,100 @@ class Influence(NamedTuple):
 def influences(tape: Tape, sweep: Sweep, affine: Mask, root: int) -> tuple[Influence, Influence]:
     """That of the variables on a root, and that of the affine entries where they are read by
     others. The strongest path counts, since the number of paths may be exponential."""
-    total, direct = np.zeros((2, 3, len(affine)))
-    total[0, tape.outputs[root]] = direct[0, tape.outputs[root]] = 1.0
+    paths = _Paths(tape, sweep, affine, root)
+    for stage in tape.stages[::-1]:
+        clock.check()
+        if not isinstance(stage, Recursion):
+            paths.back(stage)
+            continue
+        # What its steps add in the first round is carried through it in the second.
+        for _ in range(2):
+            edges = stage.edges({i: paths.factors(i) for i in stage.span})
+            for field in paths.total:
+                stage.carry(edges, field, back=True, strongest=True)
+            stage.carry(np.ones(len(edges)), paths.stakes, back=True, strongest=True)
+            for i in stage.span:
+                paths.back(i)
+    return Influence(*paths.total[:, : tape.size]), Influence(*(paths.direct * affine))
 
-    # The size, in f's units, of the terms in the argument of a kink above each entry.
-    stakes, terms = np.zeros(len(affine)), cache(lambda: rounding_errors(tape, sweep) / ROUNDING)
 
-    value = abs(sweep.work[tape.outputs[root]].item())
+class _Paths:
+    """The three fields of `Influence` for every entry: in all, and from curved readers alone."""
 
-    def pass_on(field: int, columns: Indices, amounts: Array, curved: Any) -> None:
-        amounts = np.where(amounts < np.inf, amounts, 0.0)
-        np.maximum.at(total[field], columns, amounts)
-        np.maximum.at(direct[field], columns, amounts * curved)
+    def __init__(self, tape: Tape, sweep: Sweep, affine: Mask, root: int) -> None:
+        self._tape, self._sweep, self._affine = tape, sweep, affine
+        self.total, self.direct = np.zeros((2, 3, len(affine)))
+        self.total[0, tape.outputs[root]] = self.direct[0, tape.outputs[root]] = 1.0
+        self.stakes = np.zeros(len(affine))
+        """The size, in f's units, of the terms in the argument of a kink above each entry."""
+        self._value = abs(sweep.work[tape.outputs[root]].item())
+        self._curved = any(isinstance(step, Elementwise) and step.curved for step in tape.steps)
 
-    for step, slopes in zip(tape.steps[::-1], sweep.slopes[::-1], strict=True):
-        if sweep.held is not None:
-            total[:, sweep.held] = 0.0
+    @cached_property
+    def _terms(self) -> Array:
+        return rounding_errors(self._tape, self._sweep) / ROUNDING
+
+    def _lasting(self, i: int) -> tuple[Any, Any]:
+        step, sweep = self._tape.steps[i], self._sweep
+        return _lasting(step, sweep.slopes[i], sweep.work, self.total[0], self._value)
+
+    def factors(self, i: int) -> Slopes:
+        """By how much each source acts on a step, whichever branch is active."""
+        step, share = self._tape.steps[i], self._lasting(i)[0]
+        if isinstance(step, KinkStep | Select):
+            return [1.0] * len(step.sources)
+        return [None if s is None else share * np.abs(s) for s in self._sweep.slopes[i]]
+
+    def _pass_on(self, field: int, source: Source, amounts: Array, curved: Any) -> None:
+        if not amounts.max(initial=0.0) < np.inf:
+            amounts = np.where(amounts < np.inf, amounts, 0.0)
+        source.raise_to(self.total[field], amounts)
+        if np.any(curved) and source.read(self._affine).any():
+            source.raise_to(self.direct[field], amounts * curved)
+
+    def back(self, i: int) -> None:
+        step, total, stakes = self._tape.steps[i], self.total, self.stakes
+        if self._sweep.held is not None:
+            total[:, self._sweep.held] = 0.0
         fields = np.flatnonzero(total[:, step.out].any(axis=1)).tolist()
-        slope_share, bend_share = _lasting(step, slopes, sweep.work, total[0], value)
-        for (rows, columns), slope in zip(step.pattern(), step.entries(slopes), strict=True):
-            factors = 1.0 if isinstance(step, KinkStep | Select) else slope_share * np.abs(slope)
+        curved = ~self._affine[step.out]
+        if not fields or not step.reads:
+            return
+        if isinstance(step, Product):
+            source = step.sources[0]
             for field in fields:
-                pass_on(field, columns, total[field, rows] * factors, ~affine[rows])
-            if not affine[columns].all():
-                own = total[0, rows] * terms()[columns] if isinstance(step, KinkStep) else 0.0
-                np.maximum.at(stakes, columns, np.maximum(stakes[rows], own))
+                own = total[field, step.out]
+                if curved.any() and not curved.all():
+                    self._pass_on(field, source, step.strongest(own * curved), True)
+                self._pass_on(field, source, step.strongest(own), curved.all())
+            if stakes[step.out].any() and not source.read(self._affine).all():
+                source.raise_to(stakes, step.strongest(stakes[step.out], pattern=True))
+            return
+        spread = partial(np.repeat, repeats=step.width) if step.width > 1 else np.asarray
+        for source, factor in zip(step.sources, self.factors(i), strict=True):
+            for field in fields if source.live else ():
+                self._pass_on(
+                    field, source, spread(total[field, step.out]) * factor, spread(curved)
+                )
+            if self._curved and source.live and not source.read(self._affine).all():
+                at_stake = spread(stakes[step.out])
+                if isinstance(step, KinkStep):
+                    own = spread(total[0, step.out]) * source.read(self._terms)
+                    at_stake = np.maximum(at_stake, own)
+                source.raise_to(stakes, at_stake)
         if isinstance(step, Elementwise):
-            for first, second, bend in step.curvature(sweep.work, total[0]):
-                root_bend = np.sqrt(bend_share * np.abs(bend)) * (first == second)
-                pass_on(1, first, root_bend, True)
-                # Along a curved kink, an entry that is flat now soon has the slope of the others.
-                pass_on(0, first, root_bend * np.sqrt(stakes[step.out]), True)
-                if step.atom is not SQUARE:
-                    pass_on(2, first, 1 / np.maximum(np.abs(sweep.work[first]), 1.0), True)
-    return Influence(*total[:, : tape.size]), Influence(*(direct * affine))
+            self._bend(step, self._lasting(i)[1])
+
+    def _bend(self, step: Elementwise, share: Any) -> None:
+        work, total = self._sweep.work, self.total
+        for first, second, bend in step.curvature(work, total[0]):
+            source = next(source for source in step.sources if source.positions is first)
+            root_bend = np.sqrt(share * np.abs(bend)) * (first == second)
+            self._pass_on(1, source, root_bend, True)
+            # Along a curved kink, an entry that is flat now soon has the slope of the others.
+            self._pass_on(0, source, root_bend * np.sqrt(self.stakes[step.out]), True)
+            if step.atom is not SQUARE:
+                self._pass_on(2, source, 1 / np.maximum(np.abs(source.read(work)), 1.0), True)
 
 
 def _lasting(
@@ -100,16 +163,9 @@ def _lasting(
     return share ** (1 / power - 1), share ** (2 / power - 1)
 
 
-def magnitudes(tape: Tape, slopes: Sequence[Slopes], seeds: Array, kinks: bool = True) -> Array:
+def magnitudes(tape: Tape, slopes: Sequence[Slopes], seeds: Array) -> Array:
     """Pass ``seeds`` down the tape, in place, with nothing allowed to cancel."""
-    for step, own in zip(tape.steps[::-1], slopes[::-1], strict=True):
-        sizes = [None if slope is None else abs(slope) for slope in own]
-        if isinstance(step, Product):
-            if step.sources[0].live:
-                step.sources[0].add(seeds, seeds[step.out] @ sizes[0])
-        elif kinks or not isinstance(step, KinkStep):
-            step.pull(sizes, seeds, guarded=True)
-    return seeds
+    return tape.pull([[None if s is None else abs(s) for s in own] for own in slopes], seeds)
 
 
 def saturated(tape: Tape, sweep: Sweep) -> Mask:

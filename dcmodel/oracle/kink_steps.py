@@ -10,7 +10,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dcmodel.arrays import Array, Indices, Triplets, row_lengths
+from dcmodel.arrays import Array, Indices, Mask, Triplets, row_lengths
 from dcmodel.expressions.atom import Atom
 from dcmodel.oracle.branches import LARGEST, NORM
 from dcmodel.oracle.nodes import Kind
@@ -33,6 +33,10 @@ class KinkStep(TapeStep):
         """The weight that ``slopes`` gives each branch, in the layout of ``branches``."""
         return np.asarray(slopes[0], dtype=float).reshape(-1, self.width)
 
+    def only(self, slopes: Slopes, branches: Mask) -> Slopes:
+        """The slopes through some of the branches alone, marked in the layout of ``branches``."""
+        return (slopes[0] * branches.ravel(),)
+
 
 class Abs(KinkStep):
     def forward(self, work: Array) -> tuple[Slopes, bool]:
@@ -50,6 +54,9 @@ class Abs(KinkStep):
 
     def weights(self, slopes: Slopes) -> Array:
         return np.column_stack([slopes[0] > 0, slopes[0] < 0]).astype(float)
+
+    def only(self, slopes: Slopes, branches: Mask) -> Slopes:
+        return (slopes[0] * branches[:, 0],)
 
 
 class Pair(KinkStep):
@@ -77,6 +84,9 @@ class Pair(KinkStep):
 
     def weights(self, slopes: Slopes) -> Array:
         return np.column_stack(slopes).astype(float)
+
+    def only(self, slopes: Slopes, branches: Mask) -> Slopes:
+        return slopes[0] * branches[:, 0], slopes[1] * branches[:, 1]
 
 
 class LargestStep(KinkStep):

@@ -382,9 +382,8 @@ class Lowering:
         shape = (matrix.shape[0], *slot.positions.shape[1:])
         if sp.issparse(matrix) or np.count_nonzero(matrix) < matrix.size / 4:
             matrix = sp.csr_array(matrix)
-        if slot.positions.ndim == 2:
-            self.builder.require(matrix.size * shape[1])
-            matrix = sp.csr_array(sp.kron(matrix, sp.eye_array(shape[1]), format="csr"))
+        columns = shape[1] if len(shape) == 2 else 1
+        self.builder.require(matrix.size * columns if columns > 1 else 0)
         parts = (matrix.data, matrix.indices, matrix.indptr) if sp.issparse(matrix) else (matrix,)
         alone = (matrix.shape, *map(fingerprint, parts))
-        return self.builder.emit(Product, [slot], shape, settings=(matrix,), alone=alone)
+        return self.builder.emit(Product, [slot], shape, settings=(matrix, columns), alone=alone)

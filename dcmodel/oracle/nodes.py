@@ -4,11 +4,15 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dcmodel.arrays import Array, Indices, Mask
+
+RUN = 300
+"""The least typical length of a run of like nodes that is worth treating as a table."""
 
 Part = tuple[Indices, Indices, Any]
 """Rows, columns, and one value or one for each."""
@@ -29,20 +33,43 @@ class Nodes:
 
     @cached_property
     def starts(self) -> Indices:
-        return np.searchsorted(self.owner, np.arange(len(self.count)))
+        widths = np.bincount(self.owner, minlength=len(self.count))
+        return np.cumsum(widths) - widths
 
     @cached_property
     def in_concave(self) -> Mask:
         return self.concave[self.owner]
 
+    @cached_property
+    def _runs(self) -> list[tuple[slice, int]] | None:
+        """The rows and the width of each long run of like nodes, if there is nothing else.
+
+        As tables they are reduced several times faster than by `reduceat`.
+        """
+        if len(self.count) < RUN:
+            return None
+        widths = np.diff(self.starts, append=len(self.owner))
+        first = np.flatnonzero(np.diff(widths, prepend=0))
+        if len(first) * RUN > len(self.count) + 4 * RUN:
+            return None
+        ends = pairwise([*self.starts[first].tolist(), len(self.owner)])
+        return [(slice(*rows), int(w)) for rows, w in zip(ends, widths[first], strict=True)]
+
     def per_node(self, rows: Array) -> Array:
         """The sum over each node's rows."""
-        return np.add.reduceat(rows, self.starts, axis=0) if len(rows) else rows
+        if self._runs is None:
+            return np.add.reduceat(rows, self.starts, axis=0) if len(rows) else rows
+        tables = (rows[own].reshape(-1, width, *rows.shape[1:]) for own, width in self._runs)
+        return np.concatenate([t[:, 0] + t[:, 1] if t.shape[1] == 2 else t.sum(1) for t in tables])
 
     def best_rows(self, scores: Array) -> Indices:
         """The first row with the highest score in each node."""
         if not len(scores):
             return np.zeros(0, dtype=np.intp)
+        if self._runs is not None:
+            tables = (scores[own].reshape(-1, width) for own, width in self._runs)
+            best = [t[:, 1] > t[:, 0] if t.shape[1] == 2 else t.argmax(axis=1) for t in tables]
+            return self.starts + np.concatenate(best)
         hits = np.flatnonzero(~(scores < np.maximum.reduceat(scores, self.starts)[self.owner]))
         return hits[np.searchsorted(hits, self.starts)]
 

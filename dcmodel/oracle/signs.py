@@ -60,9 +60,8 @@ def _signs(
         return tuple(np.any(first.times(Range(factors[0], factors[0])), axis=-1))
     if kind is Product:
         up, down = 1.0 * (settings[0] > 0), 1.0 * (settings[0] < 0)
-        low, high = first.negative.ravel(), first.positive.ravel()
-        shape = (-1, *first.low.shape[1:])
-        return tuple((up @ a + down @ b > 0).reshape(shape) for a, b in ((low, high), (high, low)))
+        low, high = first.negative, first.positive
+        return up @ low + down @ high > 0, up @ high + down @ low > 0
     if kind is Pair:
         return _extreme(settings[0], Range(*np.stack(inputs, axis=-1)), 1)
     if kind is LargestStep:

@@ -41,6 +41,9 @@ class Source:
         entries: Array = work[self.index]
         return np.broadcast_to(entries, self.positions.shape) if self._repeated else entries
 
+    def copy_on_read(self) -> None:
+        self.index, self._repeated = self.positions, False
+
     def add(self, adjoint: Array, amounts: Array) -> None:
         if self._repeated:
             adjoint[self.index] += amounts.sum()
@@ -50,6 +53,14 @@ class Source:
             adjoint[self._low : self._low + self._span] += np.bincount(self._relative, amounts)
         else:
             np.add.at(adjoint, self.index, amounts)
+
+    def raise_to(self, levels: Array, amounts: Array) -> None:
+        if self._repeated:
+            levels[self.index] = np.maximum(levels[self.index], amounts.max())
+        elif isinstance(self.index, slice):
+            np.maximum(levels[self.index], amounts, out=levels[self.index])
+        else:
+            np.maximum.at(levels, self.index, amounts)
 
 
 class TapeStep:
@@ -63,6 +74,20 @@ class TapeStep:
     def curved(self) -> bool:
         """Whether `curvature` yields anything."""
         return False
+
+    @property
+    def reads(self) -> int:
+        """The size of its `pattern`."""
+        return sum(len(source.positions) for source in self.sources if source.live)
+
+    def tally(self, counts: Array) -> Array:
+        """For each output, the sum of the counts of what it reads."""
+        parts = (s.read(counts).reshape(-1, self.width).sum(axis=1) for s in self.sources if s.live)
+        return np.asarray(sum(parts))
+
+    def readers(self, source: Source) -> Array:
+        """How many outputs read each entry of a source."""
+        return np.ones(len(source.positions))
 
     def read(self, work: Array) -> list[Array]:
         return [source.read(work) for source in self.sources]
@@ -80,12 +105,14 @@ class TapeStep:
         return slopes
 
     def push(self, slopes: Slopes, tangent: Array) -> None:
-        outputs = self.out.stop - self.out.start
-        total = np.zeros(outputs * self.width)
+        total: Any = None
         for source, slope in zip(self.sources, slopes, strict=True):
             if source.live:
-                total += product(slope, source.read(tangent))
-        tangent[self.out] = total.reshape(outputs, self.width).sum(axis=1)
+                term = product(slope, source.read(tangent))
+                total = term if total is None else total + term
+        if total is not None and self.width != 1:
+            total = total.reshape(-1, self.width).sum(axis=1)
+        tangent[self.out] = 0.0 if total is None else total
 
     def pull(self, slopes: Slopes, adjoint: Array, guarded: bool) -> None:
         """Pass the adjoint back. If ``guarded``, a zero factor also cancels NaN and infinity."""
@@ -146,34 +173,71 @@ class Sum(TapeStep):
 
 
 class Product(TapeStep):
-    """A constant matrix, dense or sparse, times a vector."""
+    """A constant matrix, dense or sparse, times a vector or a matrix of so many ``columns``."""
 
-    def __init__(self, matrix: Any) -> None:
-        self.matrix = matrix
+    def __init__(self, matrix: Any, columns: int = 1) -> None:
+        self.matrix, self.columns = matrix, columns
         self._transposed = matrix.T
 
+    def times(self, matrix: Any, entries: Array) -> Array:
+        if self.columns == 1:
+            return np.asarray(matrix @ entries)
+        return np.asarray(matrix @ entries.reshape(-1, self.columns)).ravel()
+
     def forward(self, work: Array) -> tuple[Slopes, bool]:
-        work[self.out] = self.matrix @ self.sources[0].read(work)
+        work[self.out] = self.times(self.matrix, self.sources[0].read(work))
         return (self.matrix,), False
 
     def push(self, slopes: Slopes, tangent: Array) -> None:
-        tangent[self.out] = slopes[0] @ self.sources[0].read(tangent)
+        tangent[self.out] = self.times(slopes[0], self.sources[0].read(tangent))
 
     def pull(self, slopes: Slopes, adjoint: Array, guarded: bool) -> None:
         if self.sources[0].live:
-            self.sources[0].add(adjoint, self._transposed @ adjoint[self.out])
+            transposed = self._transposed if slopes[0] is self.matrix else slopes[0].T
+            self.sources[0].add(adjoint, self.times(transposed, adjoint[self.out]))
+
+    @property
+    def reads(self) -> int:
+        return int(self.sources[0].live * self.matrix.size * self.columns)
+
+    def tally(self, counts: Array) -> Array:
+        read = self.sources[0].read(counts)
+        if sp.issparse(self.matrix):
+            return self.times(1.0 * (self.matrix != 0), read)
+        return np.tile(read.reshape(-1, self.columns).sum(axis=0), len(self.matrix))
+
+    def readers(self, source: Source) -> Array:
+        rows, size = self.matrix.shape
+        sparse = sp.issparse(self.matrix)
+        counts = np.bincount(self.matrix.indices, minlength=size) if sparse else np.full(size, rows)
+        return np.repeat(1.0 * counts, self.columns)
+
+    def strongest(self, sizes: Array, pattern: bool = False) -> Array:
+        """For each entry that is read: the largest of the outputs' sizes times its coefficient."""
+        sizes, matrix = sizes.reshape(-1, self.columns), self._magnitudes
+        matrix = 1.0 * (matrix != 0) if pattern else matrix
+        if not sp.issparse(matrix):
+            return np.column_stack([(matrix * size).max(axis=1) for size in sizes.T]).ravel()
+        found, filled = (
+            np.zeros((matrix.shape[0], self.columns)),
+            np.flatnonzero(np.diff(matrix.indptr)),
+        )
+        terms = matrix.data[:, None] * sizes[matrix.indices]
+        found[filled] = np.maximum.reduceat(terms, matrix.indptr[filled])
+        return found.ravel()
+
+    @cached_property
+    def _magnitudes(self) -> Any:
+        sizes = abs(self._transposed)
+        return sp.csr_array(sizes) if sp.issparse(sizes) else np.ascontiguousarray(sizes)
 
     @cached_property
     def _stored(self) -> Triplets:
-        matrix = self.matrix
-        outputs, positions = np.arange(self.out.start, self.out.stop), self.sources[0].positions
-        if not sp.issparse(matrix):
-            return (
-                np.repeat(outputs, len(positions)),
-                np.tile(positions, len(outputs)),
-                matrix.ravel(),
-            )
-        return np.repeat(outputs, np.diff(matrix.indptr)), positions[matrix.indices], matrix.data
+        matrix = sp.coo_array(self.matrix)
+        outputs = np.arange(self.out.start, self.out.stop).reshape(-1, self.columns)
+        positions = self.sources[0].positions.reshape(-1, self.columns)
+        values = np.repeat(matrix.data, self.columns)
+        return outputs[matrix.row].ravel(), positions[matrix.col].ravel(), values
 
     def pattern(self) -> Iterator[tuple[Indices, Indices]]:
         if self.sources[0].live:

@@ -1,17 +1,18 @@
 """A graph compiled into array steps on one work vector, and the sweeps over them."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from dcmodel.arrays import Array, Indices, generic_direction
+from dcmodel.arrays import Array, Indices, Mask, generic_direction
 from dcmodel.errors import InvalidValue
 from dcmodel.expressions.expression import Expression
 from dcmodel.expressions.leaves import Parameter, Variable
 from dcmodel.oracle.lowering import Lowering
+from dcmodel.oracle.recursion import Recursion
 from dcmodel.oracle.smooth_steps import Elementwise, Slopes
 
 
@@ -24,6 +25,8 @@ class Sweep:
     tied: bool
     held: Indices | None = None
     """Entries at a pole that are treated as constants."""
+    influences: tuple[int, tuple[Any, Any]] | None = field(default=None, init=False)
+    """The latest that were worked out here, after the number of their root."""
 
 
 class Tape:
@@ -34,6 +37,10 @@ class Tape:
         layout = lowering.builder.finish()
         self.size = sum(variable.size for variable in variables)
         self.steps = layout.steps
+        self.recursions = layout.recursions
+        inner = {i: run for run in self.recursions for i in run.span}
+        self.stages = list(dict.fromkeys(inner.get(i, i) for i in range(len(self.steps))))
+        """The numbers of the steps in order, with each recursion in place of its own."""
         self.template = layout.template
         self.outputs = [layout.final[slot.positions.ravel()] for slot in lowering.outputs]
         self.parameters = {p: layout.final[s.positions.ravel()] for p, s in lowering.parameters}
@@ -67,31 +74,86 @@ class Tape:
         """Fill a blank work vector. The caller silences NumPy's warnings."""
         work[: self.size] = point
         slopes, tied = [], False
-        for step in self.steps:
-            slope, tie = step.forward(work)
-            slopes.append(slope)
-            tied = tied or tie
+        for stage in self.stages:
+            if isinstance(stage, Recursion):
+                stage.fill(work)
+            for i in steps_of(stage):
+                slope, tie = self.steps[i].forward(work)
+                slopes.append(slope)
+                tied = tied or tie
         if tied:
-            tangent = np.zeros(len(work))
-            tangent[: self.size] = self._direction
-            for i, step in enumerate(self.steps):
-                slopes[i] = step.follow(work, tangent, slopes[i])
-                step.push(slopes[i], tangent)
+            self._break_ties(work, slopes)
         return Sweep(work, slopes, tied)
+
+    def _break_ties(self, work: Array, slopes: list[Slopes]) -> None:
+        tangent = np.zeros(len(work))
+        tangent[: self.size] = self._direction
+        for stage in self.stages:
+            if not isinstance(stage, Recursion):
+                slopes[stage] = self.steps[stage].follow(work, tangent, slopes[stage])
+                self.steps[stage].push(slopes[stage], tangent)
+                continue
+            # Each round settles at least the first tie that was still wrong.
+            edges = stage.edges(slopes)
+            for _ in stage.order:
+                tangent[stage.out] = 0.0
+                stage.carry(edges, tangent, back=False)
+                for i in stage.span:
+                    slopes[i] = self.steps[i].follow(work, tangent, slopes[i])
+                before, edges = edges, stage.edges(slopes)
+                if np.array_equal(before, edges, equal_nan=True):
+                    break
+
+    def push(self, slopes: Sequence[Slopes], tangent: Array, added: Array | None = None) -> Array:
+        """Carry the variables' tangent to every entry, in place. Each also gains its ``added``."""
+        for stage in self.stages:
+            if isinstance(stage, Recursion):
+                tangent[stage.out] = 0.0 if added is None else added[stage.out]
+                stage.carry(stage.edges(slopes), tangent, back=False)
+                continue
+            step = self.steps[stage]
+            step.push(slopes[stage], tangent)
+            if added is not None:
+                out = tangent[step.out]
+                out[~np.isfinite(out)] = 0.0
+                out += added[step.out]
+        return tangent
+
+    def pull(self, slopes: Sequence[Slopes], adjoint: Array, guarded: bool = True) -> Array:
+        """Carry an adjoint back, in place. If ``guarded``, a zero cancels NaN and infinity."""
+        for stage in self.stages[::-1]:
+            if isinstance(stage, Recursion):
+                stage.carry(stage.edges(slopes), adjoint, back=True)
+            else:
+                self.steps[stage].pull(slopes[stage], adjoint, guarded)
+        return adjoint
 
     def reverse(self, sweep: Sweep) -> Array:
         """The derivative of the first root with respect to every entry of the work vector."""
         for guarded in (False, True):
             adjoint = np.zeros(len(sweep.work))
             adjoint[self.outputs[0]] = 1.0
-            for step, slopes in zip(self.steps[::-1], sweep.slopes[::-1], strict=True):
-                step.pull(slopes, adjoint, guarded)
-            if np.isfinite(adjoint[: self.size]).all():
+            if np.isfinite(self.pull(sweep.slopes, adjoint, guarded)[: self.size]).all():
                 break
         return adjoint
+
+    def totals(self, counts: Array, passed: Mask, most: float) -> Array:
+        """Give each ``passed`` entry the sum of the counts of what it reads, up to ``most``."""
+        for stage in self.stages:
+            if isinstance(stage, Recursion):
+                stage.carry(1.0 * passed[stage.rows], counts, back=False)
+                counts[stage.out] = np.minimum(counts[stage.out], most)
+            elif passed[out := self.steps[stage].out].any():
+                total = np.minimum(self.steps[stage].tally(counts), most)
+                counts[out] = np.where(passed[out], total, counts[out])
+        return counts
 
     def soften(self, sweep: Sweep) -> None:
         """Replace the infinite slopes at poles by the steep ones beside them."""
         for i, step in enumerate(self.steps):
             if isinstance(step, Elementwise):
                 sweep.slopes[i] = step.finite_slopes(sweep.work, sweep.slopes[i])
+
+
+def steps_of(stage: int | Recursion) -> Sequence[int]:
+    return stage.span if isinstance(stage, Recursion) else (stage,)

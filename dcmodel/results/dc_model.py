@@ -1,6 +1,7 @@
 """The DC piecewise-affine model, to evaluate, minimise and export."""
 
 import numbers
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -17,6 +18,7 @@ from dcmodel.errors import InvalidType, InvalidValue, TooLarge
 from dcmodel.inputs import real_array
 from dcmodel.model.delta import Cuts, Model
 from dcmodel.model.frame import PLAIN, Frame
+from dcmodel.model.local import in_frame
 from dcmodel.model.minimiser import Minimiser
 from dcmodel.model.subproblem import Subproblem
 from dcmodel.results.bundle import Bundle
@@ -70,10 +72,19 @@ class DCModel:
         self._centre, self._value = np.zeros(self._framed.size), 0.0
 
     @cached_property
+    def _whole(self) -> Model:
+        """With the kinks that the method had folded."""
+        model, branches = self._framed, self._framed.branches
+        if branches is None or branches.folding is None or not (expansion := exact_parts(self)):
+            return model
+        whole = replace(expansion.branches, reach=branches.reach)
+        return replace(model, branches=in_frame(whole, self._frame))
+
+    @cached_property
     def _model(self) -> Model:
         """In the user's variables."""
         with np.errstate(all="ignore"):
-            return self._framed.unframed(self._frame)
+            return self._whole.unframed(self._frame)
 
     @property
     def plus(self) -> tuple[Array, Array]:
@@ -135,7 +146,7 @@ class DCModel:
 
     def minimize(self) -> Array:
         """The global minimiser of γΔp(d) + d'(I + γH)d / 2, within any linear constraints."""
-        model = self._framed
+        model = self._whole
         try:
             with np.errstate(all="ignore"):
                 # No step is longer than this. The first answer then sets the scale of the second.

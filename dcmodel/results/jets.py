@@ -50,8 +50,7 @@ class Jets:
         columns = [sweep.work[wanted], BLUR * rounding_errors(tape, sweep)[wanted]]
         for direction in directions.T:
             tangent[: tape.size] = direction
-            for step, slopes in zip(tape.steps, sweep.slopes, strict=True):
-                step.push(slopes, tangent)
+            tape.push(sweep.slopes, tangent)
             # An infinite slope would tie everything.
             columns.append(np.nan_to_num(tangent[wanted], posinf=0.0, neginf=0.0))
         table, start = np.column_stack(columns), 0

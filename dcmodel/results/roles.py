@@ -1,6 +1,5 @@
 """The part that each of the user's kinks plays in the function that was minimised."""
 
-from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -11,6 +10,7 @@ from dcmodel.oracle.branches import BranchModel
 from dcmodel.oracle.function import Function
 from dcmodel.oracle.provenance import Trace
 from dcmodel.verdict.certificate import Certificate, grounds_of
+from dcmodel.verdict.scene import scene_at
 
 
 class Roles:
@@ -19,7 +19,7 @@ class Roles:
     def __init__(
         self, function: Function, branches: BranchModel, certificate: Certificate | None = None
     ) -> None:
-        self._function, self._branches, self._certificate = function, branches, certificate
+        self._function, self._certificate = function, certificate
         self._circuit = function.program.circuit
         self._roles = self._circuit.roles(branches)
 
@@ -43,10 +43,15 @@ class Roles:
     def _shares(self) -> Array:
         certificate, function = self._certificate, self._function
         assert certificate is not None
+        grounds = grounds_of(certificate)
         with np.errstate(all="ignore"):
             if certificate.points is None or certificate.weights is None:
-                weights = grounds_of(certificate).branch_weights[0]
-                return self._circuit.shares(self._branches, weights)
-            models = (function.branch_model(function.sample(p), 0.0) for p in certificate.points)
-            parts: Sequence[Array] = [self._circuit.shares(m, m.active) for m in models]
-            return np.asarray(certificate.weights @ parts)
+                centre = function.sample(grounds.centre)
+                scene = scene_at(function, grounds.region, centre, grounds.standard.frame)
+                branches = grounds.local(scene, certificate.radius).branches
+                return function.shares(centre, branches, grounds.branch_weights[0])
+            return np.asarray(certificate.weights @ list(map(self._own_shares, certificate.points)))
+
+    def _own_shares(self, point: Array) -> Array:
+        model = self._function.branch_model(sample := self._function.sample(point), 0.0)
+        return self._function.shares(sample, model, model.active)

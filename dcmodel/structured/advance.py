@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dcmodel.arrays import Array, length
+from dcmodel.arrays import Array, Indices, length
 from dcmodel.errors import TooLarge
 from dcmodel.model import metric
 from dcmodel.model.delta import Model
 from dcmodel.model.local import Local
-from dcmodel.model.minimiser import SLACK, Minimiser, Step
+from dcmodel.model.minimiser import FEW_ROWS, SLACK, Minimiser, Step
 from dcmodel.model.region import Region, pinned
 from dcmodel.model.store import Store, default_capacity
 from dcmodel.oracle.function import Function, Sample
@@ -34,6 +34,11 @@ RESTING_BALANCE = 1 - 1e-4
 """The largest p. From there Δ⁻ is back at work after four serious steps."""
 EXACT_NORMS = 30.0
 """A 2-norm stays a cone if its kink is within this many steps."""
+CROSSED, SPREAD = 2.0, 100
+"""A step in n unknowns seldom crosses a kink beyond CROSSED / √n of its length. It is taken to be
+spread over no more than SPREAD of them."""
+UNFOLDINGS, FOLDED_SHARE = 4, 0.5
+"""How often a step is solved for again because folded kinks would cost this share of its gain."""
 GROWTH = ((0.9, 10.0), (0.6, 3.0), (0.25, 1.0), (-np.inf, 0.5))
 """The factor on γ after a serious step, by the least ρ that earns it."""
 EXACT, EXACT_GROWTH = 1e-3, 100.0
@@ -108,6 +113,8 @@ class Advance(Method):
         self._tried: Counter[str] = Counter()
         """How often each remedy, or a null step, has been tried at the present centre."""
         self._last_trial = b""
+        self._wanted: Indices | None = None
+        """Branches that the model must have, however far they seem."""
         self._renew()
         self._centres = self._timid = self._gauged = self._surprises = 0
         self._streak, self.phi = 1, 0.0
@@ -120,7 +127,9 @@ class Advance(Method):
             cusps, arguments = self._held
             if len(cusps):
                 state.bundle.centre = state.function.holding(state.centre, cusps)
-            local = state.local(max(EXACT_NORMS * self.expected, self._settings.epsilon or 0.0))
+            epsilon, crossed = self._settings.epsilon, self._crossed(self.expected)
+            horizon = state.horizon(epsilon)._replace(reach=crossed, rows=self._wanted)
+            local = state.local(max(EXACT_NORMS * self.expected, epsilon or 0.0), horizon)
             if len(cusps):
                 pins = state.frame.slopes(state.function.gradients(state.centre, arguments))
                 local.limits = pinned(local.limits, pins)
@@ -131,6 +140,23 @@ class Advance(Method):
         if self._local.estimate is not self._secants.estimate:
             self._local = replace(self._local, estimate=self._secants.estimate)
         return self._local
+
+    def _crossed(self, step: float) -> float:
+        return float(CROSSED * step / np.sqrt(min(self.state.function.size, SPREAD)))
+
+    def _unfold(self, step: Step) -> bool:
+        """Take in the folded convex kinks that a step would cross, if there are any."""
+        local, state = self.local, self.state
+        if local.branches.folding is None or self._tried["unfold"] >= UNFOLDINGS:
+            return False
+        move, near = state.frame.outward(step.d), local.branches.folding.near
+        crossed, cost = state.function.crossed(local.centre, local.branches, move)
+        if not cost > -FOLDED_SHARE * step.objective:
+            return False
+        self._tried["unfold"] += 1
+        self._wanted = np.union1d(np.flatnonzero(near), crossed[: max(near.sum(), FEW_ROWS)])
+        self._local = None
+        return True
 
     def _reframe(self, eager: bool = False) -> bool:
         """Change to a frame that fits far better, if there is one. Steps keep their decrease."""
@@ -182,6 +208,11 @@ class Advance(Method):
         state = self.state
         self._tried.clear()
         self._last_trial, count = b"", self._centres
+        last = self._last
+        if last and last.model.branches and last.favoured is not None:
+            self._wanted = state.function.program.circuit.rows(
+                last.model.branches.ids[last.favoured]
+            )
         self._centres += 1
         if not state.function.external and (count in (1, 2, 4) or count % REFRAMING == 0 < count):
             self._reframe()
@@ -224,7 +255,14 @@ class Advance(Method):
         state, local = self.state, self.local
         state.gamma = max(min(state.gamma, self._gamma_max), 1e-300)
         favoured = local.branches.favoured(local.weights)
-        minimiser = Minimiser(state.run.backend, self.expected, favoured, SLACK, self._sigma)
+        minimiser = Minimiser(
+            state.run.backend,
+            self.expected,
+            favoured,
+            SLACK,
+            self._sigma,
+            thrifty=not self._needs_cuts,
+        )
         # Where B and H match f to second order, a cut that held the step back would count the
         # curvature twice. Such cuts are deleted, and the step minimises Δp with the others.
         model = self.model()
@@ -232,6 +270,8 @@ class Advance(Method):
         # With only the centre's own element, Δ⁻ tells nothing that Δ⁺ does not.
         resting = state.p > IDLE_BALANCE or len(model.minus.errors) == 1
         step = minimiser.solve(model) if resting else minimiser.best(model)
+        if self._unfold(step):
+            return self.propose()
         state.bundle.note_use(step.cut_weights, step.k)
         if not self._needs_cuts:
             state.bundle.drop_above(step.d, step.predicted)

@@ -7,7 +7,8 @@ from operator import attrgetter
 
 import numpy as np
 
-from dcmodel.arrays import Array, frozen, length, row_lengths
+from dcmodel.arrays import Array, Indices, frozen, length, row_lengths
+from dcmodel.model.local import Local
 from dcmodel.model.region import Region
 from dcmodel.oracle.function import Function
 from dcmodel.oracle.hazards import Hazards
@@ -41,6 +42,15 @@ class Grounds:
     branch_weights: tuple[Array, ...] = ()
     allowed: Array | None = None
     """The slopes that a Goldstein average may keep, unless δ was given."""
+    rows: Indices | None = None
+    """The branches that the weights are for, if the others were folded."""
+
+    def local(self, scene: Scene, radius: float) -> Local:
+        """The branch model of the weights. It is larger if they have left out a tied branch."""
+        horizon = scene.horizon()._replace(radius=np.inf)
+        if self.rows is not None:
+            horizon = horizon._replace(radius=radius, rows=self.rows, budget=0.0)
+        return scene.local(0.0, horizon)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -119,7 +129,7 @@ class Certificate:
 
     def _verify_branches(self, scene: Scene) -> bool:
         grounds, blur = self._grounds, scene.function.blur(scene.centre)
-        ties = Ties(scene.local(), grounds.standard, self.radius, blur)
+        ties = Ties(grounds.local(scene, self.radius), grounds.standard, self.radius, blur)
         sizes = [len(ties.rows)] * len(ties.choices or ())
         if ties.choices is None or [len(weights) for weights in grounds.branch_weights] != sizes:
             return False
@@ -150,6 +160,7 @@ def from_balances(scene: Scene, ties: Ties, balances: list[Balance]) -> Certific
         else []
     )
     normals, weights = zip(*((b.local.normal, b.local.weights) for b in balances), strict=True)
+    rows = None if first.branches.folding is None else np.flatnonzero(first.branches.folding.near)
     worst = max(balances, key=lambda balance: length(back(balance.residual)))
     return Certificate(
         "multipliers",
@@ -159,7 +170,15 @@ def from_balances(scene: Scene, ties: Ties, balances: list[Balance]) -> Certific
         max(balance.leftover.ratio for balance in balances),
         max(balance.gap + standard.gain * balance.leftover.curved for balance in balances),
         Grounds(
-            scene.function, scene.region, scene.centre.point, standard, normals, duals, weights
+            scene.function,
+            scene.region,
+            scene.centre.point,
+            standard,
+            normals,
+            duals,
+            weights,
+            None,
+            rows,
         ),
     )
 

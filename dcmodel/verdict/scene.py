@@ -6,14 +6,16 @@ from dataclasses import KW_ONLY, dataclass, field
 
 import numpy as np
 
-from dcmodel.arrays import Array, length, row_lengths
+from dcmodel.arrays import Array, length, rough_sketch, row_lengths
 from dcmodel.backends.cvxpy_clarabel import Backend
 from dcmodel.model.frame import Frame
 from dcmodel.model.local import Local, framed_branches
 from dcmodel.model.region import Limits, Region
 from dcmodel.model.store import Store, default_capacity
+from dcmodel.oracle.folding import Horizon
 from dcmodel.oracle.function import Function, Sample
 from dcmodel.oracle.hazards import Hazards
+from dcmodel.verdict.standard import OPAQUE
 
 SHIFTED = 100.0
 """A point this many times further from 0 than from its kinks has an arbitrary origin."""
@@ -76,6 +78,8 @@ class Scene:
         """The length on which the problem takes place: the size of x, unless its kinks and limits
         lie far closer together, as those of a schedule in Unix seconds do."""
         size, distances = self.size_of_x, local.branches.distances
+        if (folding := local.branches.folding) is not None:
+            distances = np.full(len(folding.near) if size > SHIFTED else 0, folding.spacing)
         if local.limits is not None:
             distances = np.append(distances, local.limits.slack / row_lengths(local.limits.rows))
         distances = distances[np.isfinite(distances)]
@@ -100,8 +104,14 @@ class Scene:
             else self.region.at(self.centre.point).within(self.frame)
         )
 
-    def local(self, reach: float = 0.0) -> Local:
-        branches = framed_branches(self.function, self.centre, self.frame, reach)
+    def horizon(self, epsilon: float | None = None) -> Horizon:
+        """It has every kink that the judge may count as tied."""
+        radius = max(OPAQUE.radius * self.size_of_x, (epsilon or 0.0) * self.frame.usual_length)
+        return Horizon(self.frame.outward(rough_sketch(self.function.size).T).T, radius)
+
+    def local(self, reach: float = 0.0, horizon: Horizon | None = None) -> Local:
+        horizon = horizon or self.horizon()
+        branches = framed_branches(self.function, self.centre, self.frame, reach, horizon)
         return Local(
             self.function, self.centre, self.frame, branches, branches.active, self.limits()
         )

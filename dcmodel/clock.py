@@ -1,0 +1,28 @@
+"""The deadline of the solve in hand, for the loops that lie between two evaluations."""
+
+import math
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_deadline: ContextVar[float] = ContextVar("deadline", default=math.inf)
+
+
+class OutOfTime(Exception):
+    """The deadline has passed."""
+
+
+@contextmanager
+def until(deadline: float) -> Iterator[None]:
+    """``deadline`` is on the scale of `time.perf_counter`."""
+    token = _deadline.set(deadline)
+    try:
+        yield
+    finally:
+        _deadline.reset(token)
+
+
+def check() -> None:
+    if time.perf_counter() >= _deadline.get():
+        raise OutOfTime
