@@ -154,6 +154,7 @@ class Problem:
         time_limit: float | None = None,
         verbose: bool | None = None,
         callback: Callable[[Record], object] | None = None,
+        warm_up: bool | None = None,
         keep_models: bool | None = False,
         starts: Any = None,
         n_jobs: int | None = None,
@@ -169,8 +170,9 @@ class Problem:
         The options are ``method`` ("structured" or "classic"); the tolerances ``epsilon`` and
         ``delta``; the paper's ``descent``, ``reduction``, ``increase`` and ``balance``;
         ``bundle_size``; the budgets ``max_evaluations`` and ``time_limit``; ``verbose`` and
-        ``callback``; ``keep_models``, for a snapshot at each centre; and for a multistart
-        ``starts``, ``n_jobs`` and ``seed``. None stands for the default.
+        ``callback``; ``warm_up``, to force or forbid a quasi-Newton phase; ``keep_models``, for a
+        snapshot at each centre; and for a multistart ``starts``, ``n_jobs`` and ``seed``. None
+        stands for the default.
         """
         given = locals()
         settings = read_options({f.name: given[f.name] for f in fields(Options)} | misspelt)

@@ -124,8 +124,6 @@ class Attempt:
         if sample.outputs:
             steering = Steering(self._instance, self._penalty, run, self._options, self._descend)
             return steering.solve(function, sample)
-        if self._options.method == "structured" and warmup.pays(function, self._region, sample):
-            return self._descend(function, sample, self._options, warm=True)[0]
         return self._descend(function, sample, self._options)[0]
 
     def _descend(
@@ -134,17 +132,27 @@ class Attempt:
         start: Sample,
         options: Options,
         stage: Stage | None = None,
-        warm: bool = False,
     ) -> tuple[Stop, Method]:
         """Run the bundle method. Returns why it stopped, and the method."""
-        centre, reach = (
-            warmup.warm_up(function, self._region, self._run, start) if warm else (start, 0.0)
-        )
+        centre, reach, recent = self._warmed(function, start)
         method = METHODS[options.method](function, self._region, self._run, centre, options)
         method.state.extent = self._method.state.extent if self._method else 0.0
         method.state.start, method.state.stage, self._method = start, stage, method
         method.expected = reach or method.expected
+        method.state.remember(recent)
+        method.warmed = centre is not start
         return loop.minimise(method, self._witness), method
+
+    def _warmed(self, function: Function, start: Sample) -> warmup.Warmed:
+        """Only the first run of the method has a warm-up. Under a penalty it must be asked for,
+        since the first weights may be too light to keep it near the constraints."""
+        wanted = self._options.warm_up
+        if wanted is None:
+            structured = self._options.method == "structured"
+            wanted = structured and not start.outputs and warmup.pays(function)
+        if wanted and self._method is None and warmup.possible(function, self._region):
+            return warmup.warm_up(function, self._region, self._run, start)
+        return warmup.Warmed(start, 0.0, [])
 
     def _witness(self, method: Method) -> None:
         if self._album is not None:

@@ -36,6 +36,7 @@ class Options(Settings):
     time_limit: float = math.inf
     verbose: bool = False
     callback: Callable[[Record], object] | None = None
+    warm_up: bool | None = None
     keep_models: bool = False
     starts: Any = None
     n_jobs: int | None = None
@@ -117,6 +118,7 @@ _CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "time_limit": _number(0, math.inf, "a number of seconds above 0", closed=True),
     "verbose": _flag,
     "callback": _function,
+    "warm_up": _flag,
     "keep_models": _flag,
     "starts": _starts,
     "n_jobs": _jobs,

@@ -20,6 +20,8 @@ MOST_FLIPS = 400
 def affordable(branches: BranchModel, most: int, least: int) -> int:
     """How many extra QPs to spend on a model of this size."""
     entries = branches.slopes.size + len(branches.root_slope) * 10
+    if branches.folding is not None:
+        entries = entries * len(branches.folding.near) // max(len(branches.owner), 1)
     return int(np.clip(most * 10_000 // max(entries, 1), least, most))
 
 
@@ -73,15 +75,19 @@ def row_gradients(branches: BranchModel, weights: Array, rows: Indices, minus: I
     at, paired = np.arange(len(rows)), rows != minus
     entries = (np.append(at, at[paired]), np.append(rows, minus[paired]))
     signs = np.append(np.ones(len(rows)), -np.ones(np.count_nonzero(paired)))
-    shares = seeds = assemble((*entries, signs), (len(rows), total), sparse)
-    if branches.depth > 1:
+    seeds = assemble((*entries, signs), (len(rows), total), sparse)
+    if branches.depth > 1 and len(rows):
         held = np.flatnonzero(weights)
         pins = assemble(
             (branches.owner[held], held, weights[held]), branches.links.shape[::-1], sparse
         )
-        for _ in range(branches.depth - 1):
-            shares = seeds + shares @ branches.links @ pins
-    return shares @ branches.slopes
+        inner, paths = pins @ branches.links, 1
+        nodes = seeds @ branches.links
+        # Each round doubles the length of the paths that are accounted for.
+        while paths < branches.depth - 1 and abs(inner).sum():
+            nodes, inner, paths = nodes + nodes @ inner, inner @ inner, 2 * paths
+        seeds = seeds + nodes @ pins
+    return seeds @ branches.slopes
 
 
 def flipped_choices(model: Model, weights: Array, count: int) -> list[Array]:

@@ -52,13 +52,13 @@ class Ridge:
     """The gradients of those differences, then of the active linear constraints."""
 
     @cached_property
-    def _units(self) -> Matrix:
+    def units(self) -> Matrix:
         lengths = row_lengths(self.gradients)
         return scaled(self.gradients[np.flatnonzero(lengths)], 1 / lengths[lengths > 0])
 
     @cached_property
     def normals(self) -> Array:
-        units = dense(self._units)
+        units = dense(self.units)
         if not len(units):
             return units
         _, values, vectors = np.linalg.svd(units, full_matrices=False)
@@ -66,11 +66,11 @@ class Ridge:
 
     def projector(self) -> Callable[[Array], Array]:
         """A function that takes from a vector what lies across the ridge. It stays sparse."""
-        count, size = self._units.shape
+        count, size = self.units.shape
         if not count:
             return lambda vector: vector
         blocks = [
-            [sp.eye_array(size), sp.csr_array(self._units).T],
+            [sp.eye_array(size), sp.csr_array(self.units).T],
             [None, -INDEPENDENT * sp.eye_array(count)],
         ]
         solve = qdldl.Solver(sp.csc_matrix(sp.block_array(blocks)), upper=True).solve
@@ -113,7 +113,7 @@ class Local:
 
     def convexified(self, mirror: bool = False) -> Metric | None:
         return self.curvature and metric.convexify(
-            self.hessian, self.curvature, lambda: self.ridge.normals, mirror
+            self.hessian, self.curvature, lambda: self.ridge, mirror
         )
 
     @cached_property

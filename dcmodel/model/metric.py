@@ -7,6 +7,7 @@ sparsity of the model. External terms give a damped BFGS estimate.
 from __future__ import annotations
 
 from collections import deque
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +16,8 @@ import qdldl
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from dcmodel.arrays import ROUNDING, Array, Matrix, dense, length, scaled
+from dcmodel import clock
+from dcmodel.arrays import ROUNDING, Array, Mask, Matrix, dense, length, row_lengths, scaled
 from dcmodel.oracle.circuit import Curvature
 
 DENSE = 300
@@ -26,6 +28,10 @@ CANCELLED = 16 * ROUNDING
 """An entry of H below this share of the terms that make it up is rounding error."""
 UNCANCELLED = 0.3
 """The squares stand in for H only if the two traces are within this ratio of each other."""
+ACROSS = 3.0
+"""The curvature that a large H gets across each active kink, relative to its diagonal."""
+SHIFTS: Sequence[float] = (1e-8, 1e-6, 1e-4, 1e-3, 1e-2, 1e-1, 0.5)
+"""The shares of its diagonal that may be added along them."""
 LONG_ROW = 50
 """An atom whose argument has more variables than this would make a dense block of H."""
 
@@ -61,6 +67,13 @@ def hessian(jacobian: sp.csr_array, inner: sp.csr_array) -> Matrix | None:
     total = _congruent(jacobian, inner)
     if total is None or inner.data.min(initial=0.0) >= 0:
         return total
+    # No entry's terms exceed the product of these, so most matrices need no second look.
+    bounds = np.sqrt(abs(inner).sum(axis=1) @ jacobian.power(2))
+    if (
+        not sp.issparse(total)
+        and ((np.abs(total) > CANCELLED * np.outer(bounds, bounds)) | (total == 0)).all()
+    ):
+        return total
     gross = _congruent(abs(jacobian), abs(inner))
     if gross is not None and sp.issparse(total) and sp.issparse(gross):
         return sp.csr_array(total.multiply(abs(total) > CANCELLED * gross))
@@ -87,21 +100,30 @@ def _congruent(jacobian: sp.csr_array, inner: sp.csr_array) -> Matrix | None:
 def convexify(
     exact: Matrix | None,
     curvature: Curvature,
-    normals: Any,
+    ridge: Callable[[], Any],
     mirror: bool = False,
 ) -> Metric:
     """A positive semidefinite metric that agrees with the Hessian as far as it can.
 
-    ``normals()`` gives orthonormal rows across the active kinks and constraints. The steps are
-    pinned in those directions, so only the curvature along them decides Newton's step. Negative
+    ``ridge()`` gives the `Ridge` of the active kinks and constraints. The steps are pinned
+    across it, so only the curvature along it decides Newton's step. Negative
     curvature is dropped, or with ``mirror`` counted as positive.
     """
     jacobian, inner = curvature[:2]
     if exact is not None:
         if semidefinite(exact):
             return Metric(exact)
-        if exact.shape[0] <= DENSE or not sp.issparse(exact):
-            clipped = _along_and_across(dense(exact), across := normals(), mirror)
+        diagonal, large = exact.diagonal(), exact.shape[0] > DENSE
+        if large and sp.issparse(exact) and np.count_nonzero(diagonal) == exact.count_nonzero():
+            return Metric(sp.diags_array(np.maximum(diagonal, -diagonal * mirror), format="csr"))
+        if large and not mirror and (shifted := _shifted(exact, ridge().units)) is not None:
+            return Metric(shifted)
+        if large and not sp.issparse(exact) and (held := _held_alone(ridge().units)) is not None:
+            clipped, free = np.diag(np.abs(diagonal)), np.ix_(~held, ~held)
+            clipped[free] = _clip(np.nan_to_num(exact[free], posinf=0.0, neginf=0.0), mirror)
+            return Metric(clipped)
+        if not (large and sp.issparse(exact)):
+            clipped = _along_and_across(dense(exact), across := ridge().normals, mirror)
             if mirror or len(across):
                 return Metric(clipped)
             # Gauss and Newton's matrix, in a least-squares fit. Far from the solution it leads
@@ -113,9 +135,6 @@ def convexify(
             traces = np.trace(convex), np.trace(clipped)
             kept = min(traces) > UNCANCELLED * max(traces)
             return Metric(convex if kept else clipped)
-        diagonal = exact.diagonal()
-        if np.count_nonzero(diagonal) == exact.count_nonzero():
-            return Metric(sp.diags_array(np.maximum(diagonal, -diagonal * mirror), format="csr"))
     # Make each atom convex alone, by raising its diagonal until it dominates.
     diagonal = inner.diagonal()
     coupling = abs(inner).sum(axis=1) - np.abs(diagonal)
@@ -130,12 +149,43 @@ def convexify(
     return Metric(matrix, scaled(jacobian[long], np.sqrt(raised[long])) if len(long) else None)
 
 
+def _held_alone(normals: Matrix) -> Mask | None:
+    """The variables across the ridge, if it lies along the axes and leaves some free."""
+    normals = sp.csr_array(normals != 0)
+    held = np.bincount(normals.indices, minlength=normals.shape[1]) > 0
+    return held if (np.diff(normals.indptr) <= 1).all() and not held.all() else None
+
+
+def _shifted(exact: Matrix, normals: Matrix) -> Matrix | None:
+    """H with curvature added across the ridge, and the least shift that makes it convex along it.
+
+    It needs only factorisations, which keep a large H as sparse as it is.
+    """
+    diagonal, normals = np.abs(exact.diagonal()), sp.csr_array(normals)
+    normals.eliminate_zeros()
+    sizes, counts = np.maximum(diagonal, ROUNDING * diagonal.max()), np.diff(normals.indptr)
+    free = np.bincount(normals[np.flatnonzero(counts == 1)].indices, minlength=len(sizes)) == 0
+    rows = scaled(normals[np.flatnonzero((counts > 1) & (counts <= LONG_ROW))], columns=1.0 * free)
+    rows = scaled(rows, 1 / row_lengths(scaled(rows, columns=sizes**-0.5)).clip(1e-300))
+    matrix = scaled(exact, 1.0 * free, 1.0 * free) + ACROSS * (rows.T @ rows)
+    found, shifts = None, SHIFTS
+    while shifts and diagonal.any():
+        middle = len(shifts) // 2
+        trial = matrix + sp.diags_array(np.where(free, shifts[middle] * sizes, sizes))
+        trial = sp.csr_array(trial) if sp.issparse(trial) else trial
+        found, shifts = (
+            (trial, shifts[:middle]) if semidefinite(trial) else (found, shifts[middle + 1 :])
+        )
+    return found
+
+
 def semidefinite(matrix: Matrix) -> bool:
     diagonal = matrix.diagonal()
     if (diagonal < 0).any() or not np.isfinite(diagonal).all():
         return False
     if (2 * diagonal >= abs(matrix).sum(axis=1)).all():
         return True
+    clock.check()
     shift = 1e-12 * diagonal + 1e-300
     try:
         if not sp.issparse(matrix):

@@ -49,6 +49,16 @@ class Curvature(NamedTuple):
     """Those among them that are squared, and so keep their curvature however far they move."""
 
 
+class Extent(NamedTuple):
+    """Bounds on the size of a branch model."""
+
+    rows: int
+    entries: float
+    """Of those rows' Jacobian."""
+    curvature: float
+    """The entries of the Hessian."""
+
+
 class Circuit:
     """The kinks of a tape and their branches. This part is the same at every point."""
 
@@ -105,10 +115,12 @@ class Circuit:
                 raise memory.too_large(term, counts.sum(), "Jacobian")
 
     @cached_property
-    def size(self) -> tuple[int, float]:
-        """The number of kinks, and about how many entries their branches' Jacobian has."""
-        counts = entry_counts(self.tape, self._terminal)
-        return len(self.outputs), float(counts[self._positions].sum())
+    def extent(self) -> Extent:
+        tape, rows = self.tape, self._positions
+        variables = entry_counts(tape, np.arange(len(tape.template)) < tape.size)
+        curved = (s for i in self._live if tape.steps[i].curved for s in tape.steps[i].sources)
+        pairs = sum(float((source.read(variables) ** 2).sum()) for source in curved)
+        return Extent(len(rows), float(variables[rows].sum()), min(pairs, tape.size**2))
 
     def row_values(self, sweep: Sweep, ids: Indices) -> Array:
         """The values of the branch model's rows."""

@@ -1,5 +1,6 @@
 """Turning each node of a graph into tape operations."""
 
+import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -11,6 +12,7 @@ import scipy.sparse as sp
 from dcmodel.arrays import Array, dense
 from dcmodel.atoms.arithmetic import MULTIPLY, POWER
 from dcmodel.atoms.elementwise import EXP, LOG, SQRT, SQUARE
+from dcmodel.atoms.reductions import SUM, SUM_SQUARES
 from dcmodel.expressions.atom import Smooth
 from dcmodel.expressions.black_box import External
 from dcmodel.expressions.expression import Expression, args_of, op_of
@@ -18,6 +20,7 @@ from dcmodel.expressions.graph import topological
 from dcmodel.expressions.leaves import Constant, Parameter, Variable, key_of
 from dcmodel.expressions.operations import Rearrange, Reduce
 from dcmodel.oracle.builder import GATHERED, Builder, Slot, fingerprint, joined, spread, stacked
+from dcmodel.oracle.distances import LARGE, squared_distances
 from dcmodel.oracle.kink_steps import Abs, Compare, LargestStep, Logic, NormStep, Pair, Select
 from dcmodel.oracle.provenance import Provenance, Span
 from dcmodel.oracle.smooth_steps import (
@@ -61,6 +64,19 @@ class _Magnitude:
     term: Expression
 
 
+@dataclass
+class _Squares:
+    """The squares of a large difference, which a sum may absorb."""
+
+    terms: _Terms
+
+
+def _is_difference(value: Any) -> bool:
+    factors = [factor for factor, _ in value.items] if isinstance(value, _Terms) else []
+    plain = all(isinstance(factor, float) for factor in factors)
+    return plain and sorted(factors) == [-1, 1] and math.prod(value.shape) >= LARGE
+
+
 def _is_constant(value: Any) -> bool:
     return isinstance(value, np.ndarray) or sp.issparse(value)
 
@@ -98,7 +114,7 @@ class Lowering:
     def _visit(self, node: Expression) -> None:
         self.builder.term = node
         value = self._lower(node, [self._values[id(arg)] for arg in args_of(node)])
-        if self._uses[id(node)] > 1 and isinstance(value, _Terms | _Rivals | _Magnitude):
+        if self._uses[id(node)] > 1 and isinstance(value, _Terms | _Rivals | _Magnitude | _Squares):
             value = self._slot(value)
         self._values[id(node)] = value
 
@@ -126,6 +142,11 @@ class Lowering:
                     argument.term, node, slot.positions, groups.width, not groups.unsigned
                 )
                 return slot
+            terms: Any = argument.terms if atom is SUM and isinstance(argument, _Squares) else None
+            if _is_difference(terms := argument if atom is SUM_SQUARES else terms):
+                sides = (slot.at(op.grouped(slot.positions)) for _, slot in terms.items)
+                if table := squared_distances(self, *sides):
+                    return table
             slot = self._slot(argument)
             return atom.lower(self, slot.at(op.grouped(slot.positions)), *op.settings)
         if isinstance(op, External):
@@ -139,6 +160,8 @@ class Lowering:
                 width=slot.positions.size,
                 alone=alone,
             )
+        if op is SQUARE and _is_difference(args[0]):
+            return _Squares(args[0])
         return op.lower(self, *args)
 
     @property
@@ -172,6 +195,8 @@ class Lowering:
         """Give a value its place in the work vector."""
         if isinstance(value, Slot):
             return value
+        if isinstance(value, _Squares):
+            return self.apply(SQUARE, value.terms)
         if isinstance(value, _Magnitude):
             if (slot := self._abs(value.argument)) is not value.argument:
                 self.provenance.signs(value.term, slot.positions)

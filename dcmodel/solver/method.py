@@ -43,6 +43,8 @@ class Method(ABC):
     line_search_trials: int
     first_weight = 0.5
     """A penalty's first weights, over the natural ones. Light ones let f lead to better minima."""
+    warmed = False
+    """Whether a warm-up led to the first centre."""
     leaps = False
     """Whether one long step may leave penalised constraints far behind."""
     wide_radius = False

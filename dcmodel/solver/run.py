@@ -88,6 +88,10 @@ class Run:
     def seconds(self) -> float:
         return time.perf_counter() - self._began
 
+    @property
+    def evaluations_left(self) -> int:
+        return self._max_evaluations - len(self.history)
+
     def place(self, sample: Sample) -> int:
         """The index in the history of the latest evaluation at the sample's point that counted."""
         return self._places.get(hash(sample.point.tobytes()), len(self.history) - 1)

@@ -229,7 +229,9 @@ class Advance(Method):
         self._gamma_max = min(self._increase * gamma_min, 1e300)
 
     def flat(self) -> bool:
-        return length(self.state.centre.gradient) <= (self._settings.delta or 0.0)
+        # The warm-up of a black box has gone further than cuts would, and may have the evidence.
+        finished = self.warmed and self._centres == 1 and self.state.function.external
+        return finished or length(self.state.centre.gradient) <= (self._settings.delta or 0.0)
 
     def model(self) -> Model:
         state, local = self.state, self.local

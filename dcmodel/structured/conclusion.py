@@ -31,6 +31,8 @@ CONVERGING = 0.9
 """Each blind step must promise at most this share of what the one before did."""
 PROBED_STEPS = 8
 """How many steps may be found by probing alone, with no real progress between, before a stall."""
+NEGLIGIBLE = 0.1
+"""After the warm-up of a black box, a probe must gain this share of the tolerance to count."""
 DIGITS = 4
 """How many units in the last place the steps may leave between a point and its kink."""
 AFTER_PROBE = 10.0
@@ -182,7 +184,10 @@ class Structured(Advance):
             return found
 
         self._tried["judge"] += 1
-        finding = self._judge(step).examine(self._gain, escape, probe=not self._tried["search"])
+        judge, gain = self._judge(step), self._gain
+        if self.warmed and self.state.function.external:
+            gain = max(gain, NEGLIGIBLE * judge.standard.gain)
+        finding = judge.examine(gain, escape, probe=not self._tried["search"])
         return finding, steps[-1]
 
     def _step_blindly(self, step: Step) -> Sample | None:

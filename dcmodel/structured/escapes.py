@@ -13,6 +13,7 @@ from dcmodel.model.local import Local
 from dcmodel.model.minimiser import SLACK, Minimiser, Step
 from dcmodel.oracle.function import Sample
 from dcmodel.solver.state import State
+from dcmodel.structured.tolerances import fall
 from dcmodel.verdict.multipliers import Ties
 
 CORRECTIONS = 3
@@ -29,6 +30,8 @@ SAMPLED, FOLLOWED = 24, 3
 """How many sampled choices are tried, and for how many steps each."""
 FLIPS, FLIPS_AT_ONCE, TIED_FLIPS = 300, 16, 64
 """QPs for changes of untied branches in a solve and at one stop, and for too many tied ones."""
+WORTHWHILE = 1e-5
+"""Another basin must be lower by this share of f. Many small kinks make countless shallow ones."""
 DOUBLINGS = 10
 
 
@@ -46,6 +49,7 @@ class Search:
         self._state, self._local, self._gain, self._descent = state, local, gain, descent
         self.step: Step | None = None
         """The latest step that was tried."""
+        self._worthwhile = WORTHWHILE * min(abs(state.centre.value), fall(state))
         branches = local.branches
         flows = branches.flows(local.weights)[branches.owner]
         steepest = (flows * row_lengths(branches.tangents)).max(initial=0.0)
@@ -82,15 +86,16 @@ class Search:
         state, model = self._state, replace(self._model, choice=choice)
         favoured = self._local.branches.favoured(self._local.weights)
         expected = FIRST_GUESS * self._reach
+        gain = self._gain if persist else max(self._gain, self._worthwhile)
         for _ in range(RETREATS if persist else QUICK_RETREATS):
-            minimiser = Minimiser(state.run.backend, expected, favoured, SLACK, self._gain)
+            minimiser = Minimiser(state.run.backend, expected, favoured, SLACK, gain)
             try:
                 self.step = step = minimiser.solve(model)
             except Unsolved:
                 return None
-            if step.objective > -self._gain or not state.resolves(step.d):
+            if step.objective > -gain or not state.resolves(step.d):
                 return None
-            change = min(self._descent * step.objective, -self._gain)
+            change = min(self._descent * step.objective, -gain)
             trial, lower = state.evaluate(step.d, "search", change)
             if lower:
                 return trial

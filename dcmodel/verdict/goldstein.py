@@ -3,8 +3,9 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.optimize import nnls
 
-from dcmodel.arrays import Array, generic_direction, length, row_lengths
+from dcmodel.arrays import Array, dense, generic_direction, length, row_lengths
 from dcmodel.model.delta import Cuts, Model
 from dcmodel.model.frame import PLAIN, Frame
 from dcmodel.model.minimiser import Minimiser
@@ -23,6 +24,8 @@ INSIDE = 0.9
 """The share of the radius at which probes lie."""
 PROGRESS = 1e-4
 """A probe that shortens the average by less than this share is a miss."""
+GUIDED = 60
+"""With more samples, a subproblem for each probe would cost far more than the probe."""
 MISSES = 3
 """Probing ends after this many misses, and one more for every ten probes."""
 
@@ -102,6 +105,28 @@ def shortest(
     return Hull(samples, weights, multipliers, normal, weights @ gradients + normal)
 
 
+def _guide(scene: Scene, samples: list[Sample], radius: float, ball: Frame, gauge: Frame) -> Hull:
+    """Like `shortest`, by least squares. It only aims the probes, and picks the samples to keep."""
+    gradients = np.array([sample.gradient for sample in samples])
+    limits, slopes = scene.region.at(scene.centre.point), gauge.slopes(gradients)
+    near, multipliers = limits.within(ball).near(radius), np.zeros(len(limits.slack))
+    pushes = dense(gauge.slopes(limits.rows[near]))
+    rows = np.vstack([slopes, pushes, -pushes[: limits.equalities]])
+    unit = np.median(row_lengths(slopes)) or 1.0
+    system = np.vstack([rows.T / unit, np.arange(len(rows)) < len(samples)])
+    try:
+        amounts = nnls(system, np.eye(1, len(system), len(system) - 1)[0], maxiter=30 * len(rows))[
+            0
+        ]
+    except (RuntimeError, ValueError):
+        return shortest(scene, samples, radius, ball, gauge)
+    amounts = amounts / amounts[: len(samples)].sum()
+    weights, multipliers[near], opposite = np.split(amounts, np.cumsum([len(samples), len(near)]))
+    multipliers[: limits.equalities] -= opposite
+    multipliers, normal = normal_vector(scene, multipliers, radius, ball)
+    return Hull(samples, weights, multipliers, normal, weights @ gradients + normal)
+
+
 def _gauge(frame: Frame, allowed: Array | None) -> Frame:
     """The frame in which every coordinate is allowed the same slope."""
     if allowed is None or not allowed.any():
@@ -123,12 +148,17 @@ def collect(
     size, ball = scene.function.size, standard.ball
     samples = [s for s in scene.bundle.evidence(radius, ball) if s.trusted]
     misses, distance, taken, previous = 0, INSIDE * radius, np.zeros(size), None
-    for count in range(min(5 * size + 40, EVIDENCE_ENTRIES // size)):
+    for count in range(min(10 * size + 40, EVIDENCE_ENTRIES // size)):
         allowed = allowed_slopes(scene, standard) if standard.delta is None else None
         gauge = _gauge(scene.frame, allowed)
-        hull = shortest(scene, samples, radius, ball, gauge) if samples else None
+        find = _guide if len(samples) > GUIDED else shortest
+        hull = find(scene, samples, radius, ball, gauge) if samples else None
         if hull is not None and slope_ratio(hull.vector, standard, allowed) <= 1:
-            return hull, allowed
+            found = (
+                hull if find is shortest else shortest(scene, hull.support(), radius, ball, gauge)
+            )
+            if slope_ratio(found.vector, standard, allowed) <= 1:
+                return found, allowed
         sizes = [length(gauge.slopes(h.vector)) if h else np.inf for h in (hull, previous)]
         if count not in (0, 2) and not sizes[0] < (1 - PROGRESS) * sizes[1]:
             # f turned up and down again along the way, or is flat to rounding. Look nearer.

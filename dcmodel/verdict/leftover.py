@@ -5,18 +5,21 @@ error, a small change in the weights, and a slope that curvature ends before f g
 allowances form an ellipsoid, and the ratio is the length of r in it. No unit of x enters.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import qdldl
 import scipy.sparse as sp
-from scipy.linalg import solve_triangular
+from scipy.linalg import cho_factor, cho_solve, solve_triangular
 
 from dcmodel.arrays import ROUNDING, Array, Matrix, dense, join, length, row_lengths, scaled
 from dcmodel.model.metric import DENSE, Metric
 
 REGULARISATION = 1e-11
 """What the sparse factorisation, which does not pivot, needs on its unit diagonal."""
+FILLED = 8
+"""With one entry in so many, a dense factorisation is the faster."""
 REFINEMENTS = 10
 """The most rounds that take the regularisation out again."""
 
@@ -46,8 +49,10 @@ def measure(slope: Array, noise: Array, changes: Matrix, curvature: Metric | Non
     parts = slope * units, noise, scaled(rows, columns=units), scaled(matrix, units, units)
     if not all(np.isfinite(part.sum()) for part in parts):
         return Leftover(np.inf, -slope, np.zeros(changes.shape[0]), 0.0)
-    full = size <= DENSE or 4 * (rows.size + matrix.size) >= size * max(size, rows.shape[0])
-    ratio, direction, uses, curved = (_dense if full else _sparse)(*parts)
+    full = 4 * (rows.size + matrix.size) >= size * max(size, rows.shape[0])
+    ratio, direction, uses, curved = (_dense if size <= DENSE else _large)(*parts)
+    if size > DENSE and full and not ratio <= 1:
+        ratio, direction, uses, curved = _dense(*parts)
     shifts, rest = np.split(uses, [changes.shape[0]])
     return Leftover(ratio, -units * direction, -shifts, curved + float(rest @ rest))
 
@@ -66,25 +71,35 @@ def _dense(
     return length(image), solve_triangular(upper, image), uses, float(curved @ curved)
 
 
-def _sparse(
+def _solver(noise: Array, rows: Matrix, matrix: Matrix) -> Callable[[Array], tuple[Array, Array]]:
+    """From a slope to its direction in the regularised ellipsoid, and to the rows' images."""
+    (count, size), diagonal = rows.shape, noise**2 + REGULARISATION
+    if FILLED * (rows.size + matrix.size) >= size * size:
+        rows = sp.csr_array(rows)
+        long = np.diff(rows.indptr) > size / FILLED
+        wide, narrow = dense(rows[np.flatnonzero(long)]), rows[np.flatnonzero(~long)]
+        system = wide.T @ wide + dense(matrix) + (narrow.T @ narrow + sp.diags_array(diagonal))
+        factors = cho_factor(system, overwrite_a=True, check_finite=False)
+        return lambda slope: (move := cho_solve(factors, slope, check_finite=False), rows @ move)
+    upper = sp.triu(sp.csr_array(matrix)) + sp.diags_array(diagonal)
+    system = sp.block_array([[upper, sp.csr_array(rows).T], [None, -sp.eye_array(count)]])
+    solve = qdldl.Solver(sp.csc_matrix(system), upper=True).solve
+    return lambda slope: ((both := solve(np.append(slope, np.zeros(count))))[:size], both[size:])
+
+
+def _large(
     slope: Array, noise: Array, rows: Matrix, matrix: Matrix
 ) -> tuple[float, Array, Array, float]:
     """Any split of the slope into the three parts bounds the ratio, however it was found."""
-    count, size = rows.shape
-    upper = sp.triu(sp.csr_array(matrix)) + sp.diags_array(noise**2 + REGULARISATION)
-    system = sp.block_array([[upper, sp.csr_array(rows).T], [None, -sp.eye_array(count)]])
-    best, total, rest = (
-        (length(slope / noise), slope, np.zeros(count), 0.0),
-        np.zeros(size + count),
-        slope,
-    )
+    direction, uses, rest = 0 * slope, np.zeros(rows.shape[0]), slope
+    best = length(slope / noise), slope, uses, 0.0
     try:
-        solve = qdldl.Solver(sp.csc_matrix(system), upper=True).solve
-    except (ValueError, RuntimeError):
+        solve = _solver(noise, rows, matrix)
+    except (ValueError, RuntimeError, np.linalg.LinAlgError):
         return best
     for _ in range(REFINEMENTS):
-        total = total + solve(np.append(rest, np.zeros(count)))
-        direction, uses = np.split(total, [size])
+        move, images = solve(rest)
+        direction, uses = direction + move, uses + images
         bent = matrix @ direction
         rest, curved = slope - bent - uses @ rows, abs(float(direction @ bent))
         ratio = float(np.sqrt(uses @ uses + curved + length(rest / noise) ** 2))

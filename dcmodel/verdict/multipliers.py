@@ -11,7 +11,7 @@ from dcmodel.backends.qp import Unsolved
 from dcmodel.model.choices import row_gradients, tied_choices
 from dcmodel.model.delta import branches_alone
 from dcmodel.model.local import Local
-from dcmodel.model.metric import Metric
+from dcmodel.model.metric import DENSE, Metric
 from dcmodel.model.minimiser import Minimiser
 from dcmodel.verdict.leftover import Leftover, measure
 from dcmodel.verdict.standard import SLOPE_ROUNDING, Standard
@@ -139,6 +139,11 @@ class Ties:
             plain = float(np.max(np.abs(residual) / noise.clip(1e-300)))
         if plain <= 1 or quick:
             return Leftover(plain, -residual, np.zeros(changes.shape[0]), 0.0)
+        if len(residual) > DENSE and delta is None and local.curvature is not None:
+            # Where the weights alone will do, a large model is spared its curvature.
+            alone = measure(residual, noise, changes, None) if changes.shape[0] else None
+            if alone and alone.ratio <= 1:
+                return alone
         curvature = self._curvature(local)
         leftover = measure(residual, noise, changes, curvature)
         if delta is not None:

@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from collections.abc import Iterable
 from dataclasses import KW_ONLY, dataclass, field
 
 import numpy as np
@@ -13,7 +14,7 @@ from dcmodel.model.local import Local, framed_branches
 from dcmodel.model.region import Limits, Region
 from dcmodel.model.store import Store, default_capacity
 from dcmodel.oracle.folding import Horizon
-from dcmodel.oracle.function import Function, Sample
+from dcmodel.oracle.function import BLUR, Function, Sample
 from dcmodel.oracle.hazards import Hazards
 from dcmodel.verdict.standard import OPAQUE
 
@@ -126,6 +127,13 @@ class Scene:
         errors = np.abs([self.bundle.error_of(sample) for sample in samples])
         shares = np.nan_to_num(scale / np.maximum(errors, scale))
         return np.asarray(shares[:, None] * [sample.gradient for sample in samples])
+
+    def remember(self, samples: Iterable[Sample]) -> None:
+        """Take in evaluations that were made elsewhere. Those that lie below f become cuts."""
+        for sample in samples:
+            self.memory.append(sample)
+            if (error := self.bundle.error_of(sample)) > -BLUR * sample.noise:
+                self.bundle.insert(sample, max(error, np.finfo(float).tiny))
 
     def evaluate(
         self, step: Array, label: str, change: float = -math.inf, generic: bool = False
