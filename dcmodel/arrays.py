@@ -20,6 +20,8 @@ ROUNDING = float(np.finfo(float).eps)
 
 def length(vector: Array) -> float:
     """The 2-norm, without overflow or underflow."""
+    if 1e-280 < (square := float(np.vdot(vector, vector))) < 1e280:
+        return math.sqrt(square)
     return float(row_lengths(np.reshape(vector, (1, -1)))[0])
 
 
@@ -49,6 +51,11 @@ def product(first: Any, second: Any) -> Array:
 
 def dense(matrix: Matrix) -> Array:
     return matrix.toarray() if sp.issparse(matrix) else np.asarray(matrix)
+
+
+def compact(matrix: Matrix) -> Matrix:
+    """A sparse matrix as an array, if it is so full that this is smaller."""
+    return dense(matrix) if 2 * matrix.size > math.prod(matrix.shape) else matrix
 
 
 def assemble(triplets: Triplets, shape: tuple[int, int], sparse: bool) -> Matrix:

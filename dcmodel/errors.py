@@ -17,5 +17,9 @@ class TooLarge(InvalidValue):
     """A model whose arrays or Jacobians do not fit in memory."""
 
 
+class WorkerDied(Error, RuntimeError):
+    """A process of a multistart that ended before any start had finished."""
+
+
 class MissingExtra(Error, ImportError):
     """An optional package that is not installed."""

@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from functools import cached_property
 from typing import Any, Never
 
@@ -25,6 +25,7 @@ from dcmodel.expressions.expression import Expression
 from dcmodel.expressions.graph import topological
 from dcmodel.expressions.leaves import Parameter, Variable, key_of
 from dcmodel.expressions.printing import describe
+from dcmodel.oracle import memory
 from dcmodel.oracle.oracle import Oracle, scalar_expression
 from dcmodel.plots.animation import animate
 from dcmodel.plots.landscape import plot_problem
@@ -36,7 +37,7 @@ from dcmodel.results.progress import reporting
 from dcmodel.results.result import Result, combined, dual_values, result_of
 from dcmodel.solver.run import Record
 from dcmodel.syntax.constraints import as_constraints
-from dcmodel.verdict.status import Status
+from dcmodel.verdict.status import Status, Stop
 
 
 class Objective:
@@ -176,12 +177,19 @@ class Problem:
         """
         given = locals()
         settings = read_options({f.name: given[f.name] for f in fields(Options)} | misspelt)
-        start = read_start(self.variables, x0)
-        instance = self._formulation.instance()
-        if settings.starts is None:
-            return self._solve_once(instance, settings, start)
-        many = many_starts(self.variables, instance.region, start, settings.starts, settings.seed)
-        return self._solve_many(instance, settings, many)
+        began = time.perf_counter()
+        try:
+            start, instance = read_start(self.variables, x0), self._formulation.instance()
+            spent = time.perf_counter() - began  # Compiling counts against the limit too.
+            settings = replace(settings, time_limit=settings.time_limit - spent)
+            if settings.starts is None:
+                return self._solve_once(instance, settings, start)
+            many = many_starts(
+                self.variables, instance.region, start, settings.starts, settings.seed
+            )
+            return self._solve_many(instance, settings, many)
+        except MemoryError as error:
+            raise memory.exhausted(self._formulation.size) from error
 
     def check(
         self, x: Any = None, *, epsilon: float | None = None, delta: float | None = None
@@ -225,7 +233,7 @@ class Problem:
     def _solve_many(self, instance: Instance, options: Options, starts: list[Start]) -> Result:
         began, sign = time.perf_counter(), instance.formulation.sign
         finished: dict[int, Outcome] = {}
-        cut_short: Status | None = Status.interrupted
+        cut_short: Stop | None = Stop(Status.interrupted)
         with reporting(options.verbose, sign, len(starts)) as progress:
 
             def observe(outcome: Outcome) -> bool:

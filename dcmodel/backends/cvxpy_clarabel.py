@@ -14,8 +14,9 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL, dims_to_solver_cones
 
+from dcmodel import clock
 from dcmodel.arrays import Array, Matrix, dense, join
-from dcmodel.clock import OutOfTime
+from dcmodel.oracle.memory import spare
 
 TEMPLATE_ENTRIES = 4096
 """Dense problems up to this size refill a parametrised problem, at a third of the cost of a new
@@ -26,6 +27,10 @@ QUICK_FROM, HASTY_FAILURES = 1000, 3
 
 LONG = 3000
 """With more variables and constraints, a problem may take seconds, and Ctrl-C must end it."""
+ENTRIES_IN_A_ROW = 10
+"""So many coefficients take as long as one more constraint."""
+ROW_BYTES, ENTRY_BYTES = 600, 100
+"""What CVXPY and Clarabel take for each variable or constraint, and for each coefficient."""
 
 _SETTINGS = {
     "solver": "CLARABEL",
@@ -118,30 +123,38 @@ class Backend:
     def _solve(
         self, qp: QuadraticProgram, changes: dict[str, Any], accepted: tuple[str, ...]
     ) -> tuple[Array, Array] | None:
+        order = len(qp.q) + len(qp.b)
+        # An allocation that fails inside Clarabel would end the process.
+        if order > LONG and ROW_BYTES * order + ENTRY_BYTES * (qp.A.size + qp.P.size) > spare():
+            raise MemoryError
         small = _padded(len(qp.q)) * _padded(len(qp.b)) <= TEMPLATE_ENTRIES
         small = small and qp.P.ndim == 1 and not sp.issparse(qp.A)
         form = _template(qp) if small and not len(qp.cones) else _Fresh(qp)
         remaining = self.deadline - time.perf_counter()
         if remaining <= 0:
-            raise OutOfTime
+            raise clock.OutOfTime
         self.calls += 1
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             try:
                 settings: dict[str, Any] = _SETTINGS | changes
-                if len(qp.q) + len(qp.b) > LONG:
-                    settings["solver"] = _Interruptible()
+                if order > LONG or qp.A.size + qp.P.size > ENTRIES_IN_A_ROW * LONG:
+                    settings["solver"] = _Interruptible(self.deadline)
                 form.problem.solve(**settings, time_limit=remaining)
                 solved = form.problem.status in accepted
             except cp.SolverError:
                 solved = False
         if time.perf_counter() >= self.deadline:
-            raise OutOfTime
+            raise clock.OutOfTime
         return form.solution(qp) if solved else None
 
 
 class _Interruptible(CLARABEL):
     """CVXPY's interface to Clarabel, which also stops at the next iteration after Ctrl-C."""
+
+    def __init__(self, deadline: float) -> None:
+        super().__init__()
+        self._deadline = deadline
 
     def name(self) -> str:
         return "CLARABEL_INTERRUPTIBLE"
@@ -149,6 +162,8 @@ class _Interruptible(CLARABEL):
     def solve_via_data(
         self, data: Any, warm_start: bool, verbose: bool, solver_opts: Any, solver_cache: Any = None
     ) -> Any:
+        # Clarabel's own limit would not count the time that CVXPY has taken since it was set.
+        solver_opts = solver_opts | {"time_limit": max(self._deadline - time.perf_counter(), 0.0)}
         solver = clarabel.DefaultSolver(
             sp.triu(data["P"]).tocsc(),
             data["c"],
@@ -158,6 +173,7 @@ class _Interruptible(CLARABEL):
             self.parse_solver_opts(verbose, solver_opts),
         )
         on_main = threading.current_thread() is threading.main_thread()
+        clock.check()
         if not on_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
             return solver.solve()
         # Python runs signal handlers only between its own instructions, as in this callback.

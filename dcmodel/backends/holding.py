@@ -13,12 +13,13 @@ import scipy.sparse as sp
 from dcmodel.arrays import Array, Indices, Mask, dense, row_lengths, scaled
 from dcmodel.backends.cvxpy_clarabel import QuadraticProgram
 
-WORTHWHILE = 60
+WORTHWHILE = 100
 """Holding fewer variables saves less than the further rounds may cost."""
 RESTING = 1e-9
 """A row is tight if its slack is at most this share of what the expected step changes it by."""
-RELEASED = 30
-"""Each round releases at least this many, and at most as many as are free."""
+RELEASED, SPARE = 30, 3
+"""A round releases at most so many, or as many as are free. Within that, those that pull away take
+as many others with them, and a few spare ones, since those often follow."""
 PRICE = 1e-10
 """A pull below this share of the largest cost is rounding error."""
 CROWDED = 300
@@ -98,7 +99,7 @@ class Holds:
                     return x, duals
             waiting &= 2 * used <= qp.b
             free = size - np.count_nonzero(self._held[:size])
-            count = max(min(np.count_nonzero(wanting), free), RELEASED)
+            count = min(2 * np.count_nonzero(wanting) + SPARE, max(free, RELEASED))
             order = np.argsort(-pulls / np.sqrt(stiffness), kind="stable")[:count]
             self._release(order[np.isfinite(pulls[order])])
             (x, duals), solved = self._solve_free(solve, waiting), True

@@ -11,11 +11,14 @@ import qdldl
 import scipy.sparse as sp
 from scipy.linalg import lapack
 
+from dcmodel import clock
 from dcmodel.arrays import Array, Matrix, dense
 from dcmodel.backends.cvxpy_clarabel import QuadraticProgram
 
 ROUNDS = 4
 """How often the guess of the active constraints may change."""
+SMALL = 400
+"""A system of this order with a dense block is factorised as a dense one."""
 TOLERANCE = 1e-11
 """The residual, in the normalised problem, at which a refined answer is accepted."""
 
@@ -27,6 +30,7 @@ def polish(qp: QuadraticProgram, x: Array, duals: Array) -> tuple[Array, Array] 
     equality = np.arange(len(qp.b)) < qp.equalities
     active = equality | (duals > qp.b - qp.A @ x)
     for _ in range(ROUNDS):
+        clock.check()
         refined = _refine(qp, qp.A[np.flatnonzero(active)], qp.b[active], x, duals[active])
         if refined is None:
             return None
@@ -65,7 +69,9 @@ def _refine(
 def _factor(P: Matrix, A: Matrix) -> Callable[[Array], Array] | None:
     rows, size = A.shape
     signs = np.concatenate([np.ones(size), -np.ones(rows)])
-    if not sp.issparse(A) or (P.ndim == 2 and not sp.issparse(P) and rows <= 2 * size):
+    if not sp.issparse(A) or (
+        P.ndim == 2 and not sp.issparse(P) and (2 * rows <= size or rows + size <= SMALL)
+    ):
         A = dense(A)
         system = np.diag(1e-11 * signs)
         system[:size, :size] += np.diag(P) if P.ndim == 1 else P

@@ -47,7 +47,7 @@ def moment_of(instance: Instance, method: Method, evaluation: int, symbolic: boo
 
 
 def room() -> float:
-    return min(MOST_BYTES, SHARE_OF_MEMORY * memory.capacity() * memory.BYTES_PER_ENTRY)
+    return min(MOST_BYTES, SHARE_OF_MEMORY * memory.limit())
 
 
 def _bytes(moment: Moment) -> int:

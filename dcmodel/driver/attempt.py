@@ -1,5 +1,6 @@
 """One solve from one start: the start itself, the bundle method, and what is kept of it."""
 
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -18,6 +19,7 @@ from dcmodel.errors import InvalidValue
 from dcmodel.model.frame import PLAIN, Frame
 from dcmodel.model.framing import region_frame
 from dcmodel.model.region import DRIFT
+from dcmodel.oracle import memory
 from dcmodel.oracle.function import Function, Sample
 from dcmodel.solver import loop
 from dcmodel.solver.method import Method
@@ -25,8 +27,16 @@ from dcmodel.solver.run import Halt, Record, Run, Standing
 from dcmodel.solver.state import Stage
 from dcmodel.structured import warmup
 from dcmodel.structured.conclusion import Structured
+from dcmodel.structured.costs import WORKING_ROWS
 from dcmodel.verdict import farkas
 from dcmodel.verdict.status import Status, Stop
+
+GRACE = 0.1
+"""The seconds that a solve which must stop may still spend on the metric of its last model."""
+ENTRY_GRACE = 0.5
+"""And those on projecting the start, so that even a very short solve has a feasible point."""
+UNKNOWN_BYTES, BRANCH_BYTES = 500, 600
+"""The least that the structured method takes for each unknown, and each branch of a subproblem."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,15 +99,26 @@ class Attempt:
             except KeyboardInterrupt as interrupt:
                 stop, error = Stop(Status.interrupted), None if self._run.best else interrupt
             except BaseException as raised:
-                cause = f"The solve was ended by {type(raised).__name__}: {raised}"
-                stop, error = Stop(Status.interrupted, cause), raised
-            return self._outcome(stop, start, error)
+                if isinstance(raised, MemoryError):
+                    cause, raised = raised.with_traceback(None), memory.exhausted(len(start.point))
+                    raised.__cause__ = cause
+                ending = f"The solve was ended by {type(raised).__name__}: {raised}"
+                stop, error = Stop(Status.interrupted, ending), raised
+            urgent = stop.status in (Status.time_limit, Status.interrupted)
+            with clock.until(time.perf_counter() + GRACE if urgent else np.inf):
+                return self._outcome(stop, start, error)
 
     def _solve(self, start: Start) -> Stop:
         run, function = self._run, self._penalty.function()
-        # A time limit must not leave the solve without a feasible point to report.
-        deadline, run.backend.deadline = run.backend.deadline, np.inf
-        point = self._enter(function, start.point)
+        deadline = run.backend.deadline
+        run.backend.deadline = max(deadline, time.perf_counter()) + ENTRY_GRACE
+        try:
+            point = self._enter(function, start.point)
+        except (clock.OutOfTime, KeyboardInterrupt):
+            self._stay_outside(
+                function, np.clip(start.point, self._region.floor, self._region.ceiling)
+            )
+            raise
         if isinstance(point, Stop):
             return point
         run.backend.deadline = deadline
@@ -120,7 +141,15 @@ class Attempt:
             return self._minimise(function, sample)
 
     def _minimise(self, function: Function, sample: Sample) -> Stop:
-        run = self._run
+        run, size = self._run, function.size
+        if (
+            self._options.method == "structured"
+            and run.evaluations_left
+            and size > memory.capacity() / 100
+        ):
+            rows = min(function.program.circuit.extent.rows, WORKING_ROWS * size)
+            needed = UNKNOWN_BYTES * size + BRANCH_BYTES * rows
+            memory.require(needed, f"Solving for {size:,} unknowns", "Make the model smaller")
         if sample.outputs:
             steering = Steering(self._instance, self._penalty, run, self._options, self._descend)
             return steering.solve(function, sample)
@@ -134,13 +163,13 @@ class Attempt:
         stage: Stage | None = None,
     ) -> tuple[Stop, Method]:
         """Run the bundle method. Returns why it stopped, and the method."""
-        centre, reach, recent = self._warmed(function, start)
+        centre, reach, recent, finished = self._warmed(function, start)
         method = METHODS[options.method](function, self._region, self._run, centre, options)
-        method.state.extent = self._method.state.extent if self._method else 0.0
+        method.state.extent = self._method.state.extent if self._method else np.abs(start.point)
         method.state.start, method.state.stage, self._method = start, stage, method
         method.expected = reach or method.expected
         method.state.remember(recent)
-        method.warmed = centre is not start
+        method.warmed = finished
         return loop.minimise(method, self._witness), method
 
     def _warmed(self, function: Function, start: Sample) -> warmup.Warmed:
@@ -176,8 +205,7 @@ class Attempt:
             point, multipliers = farkas.seek(region, point, region_frame(region, point))
         if multipliers is None and not region.broken(point).any():
             return point
-        self._penalty.contradictory = True
-        self._run.evaluate(function, point, "start")
+        self._stay_outside(function, point)
         if multipliers is None:
             names = self._instance.names(self._instance.linear[region.broken(point)])
             return Stop(
@@ -191,6 +219,11 @@ class Attempt:
         return Stop(
             Status.infeasible, f"{message} Relax or remove one of them.", farkas=multipliers
         )
+
+    def _stay_outside(self, function: Function, point: Array) -> None:
+        """Report a point that breaks the linear constraints, for want of one that meets them."""
+        self._penalty.contradictory = True
+        self._run.evaluate(function, point, "start")
 
     def _outcome(self, stop: Stop, start: Start, error: BaseException | None) -> Outcome:
         run, method, best = self._run, self._method, self._run.best

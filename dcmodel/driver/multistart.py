@@ -5,6 +5,7 @@ import time
 import uuid
 import warnings
 from collections.abc import Callable, Iterable
+from concurrent.futures import BrokenExecutor
 from dataclasses import replace
 from functools import cache
 from typing import Any
@@ -13,6 +14,7 @@ from dcmodel.driver.attempt import Attempt, Outcome
 from dcmodel.driver.formulation import Instance
 from dcmodel.driver.options import Options
 from dcmodel.driver.starts import Start
+from dcmodel.errors import WorkerDied
 from dcmodel.verdict.certificate import grounds_of
 from dcmodel.verdict.status import Status, Stop
 
@@ -79,7 +81,7 @@ def run_starts(
     starts: list[Start],
     finished: dict[int, Outcome],
     observer: Callable[[Outcome], object],
-) -> Status | None:
+) -> Stop | None:
     """Fill ``finished`` by the starts' numbers. Returns what cut the work short, if anything."""
     import joblib
 
@@ -102,18 +104,30 @@ def run_starts(
                     outcome = _with_function(outcome, instance.function(outcome.weights))
                 finished[index] = outcome
                 if observer(outcome) or outcome.stop.status is Status.interrupted:
-                    return Status.interrupted
+                    return Stop(Status.interrupted)
     except KeyboardInterrupt:
         if not finished:
             raise
-        return Status.interrupted
+        return Stop(Status.interrupted)
+    except Exception as error:
+        # Dask is optional, so its exception is known only by name.
+        if not (isinstance(error, BrokenExecutor) or type(error).__name__ == "KilledWorker"):
+            raise
+        message = (
+            f"A worker process died after {len(finished):,} of {len(starts):,} starts. "
+            "It may have run out of memory, or an external function may have crashed it. Pass a "
+            "smaller n_jobs, or n_jobs=1 to see the fault."
+        )
+        if all(math.isnan(outcome.value) for outcome in finished.values()):
+            raise WorkerDied(message) from error
+        return Stop(Status.interrupted, f"{message} The finished starts are in result.runs.")
     finally:
         _compiled.pop(token, None)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # joblib warns of the starts that are cancelled.
             getattr(answers, "close", lambda: None)()
     timed_out = any(outcome.stop.status is Status.time_limit for outcome in finished.values())
-    return Status.time_limit if timed_out or len(finished) < len(starts) else None
+    return Stop(Status.time_limit) if timed_out or len(finished) < len(starts) else None
 
 
 def ranked(finished: dict[int, Outcome], sign: float) -> list[Outcome]:

@@ -25,6 +25,8 @@ OVERWEIGHT = 10.0
 """Weights this many times too large make the steps crawl along curved constraints."""
 SWAMPING = 1e3
 """Weights this many times too large, or too small, are wrong even if no step fails."""
+VANISHED = 1e-12
+"""Below this share of its first value, f takes its multipliers to 0 with it, and no weight fits."""
 PATIENCE = 6
 """The centres between two looks at the weights."""
 SETTLED = 1e-2
@@ -98,6 +100,8 @@ class Watch:
             return Misfit.light
         recent = self.run.history[-2 * PATIENCE :]
         crawling = 3 * sum(not record.accepted for record in recent) >= len(recent)
+        if not crawling and abs(centre.value) <= VANISHED * abs(self.run.first.outputs[0].item()):
+            return None
         heavy = (ratios > MARGIN * (OVERWEIGHT if crawling else SWAMPING)).any()
         return Misfit.heavy if heavy and self.may_lower and not self._owed else None
 

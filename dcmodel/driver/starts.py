@@ -16,6 +16,10 @@ from dcmodel.expressions.leaves import Variable, key_of
 from dcmodel.expressions.printing import describe
 from dcmodel.inputs import real_array
 from dcmodel.model.region import Region
+from dcmodel.oracle import memory
+
+RUN_BYTES, RUN_BYTES_PER_UNKNOWN = 5000, 100
+"""The least that is kept of each start of a multistart."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,6 +96,8 @@ def many_starts(
 ) -> list[Start]:
     """The starts of a multistart. The user's own comes first."""
     if isinstance(starts, int):
+        needed = starts * (RUN_BYTES + RUN_BYTES_PER_UNKNOWN * len(own.point))
+        memory.require(needed, f"The results of starts={starts:,}", "Pass fewer starts")
         points = spread(variables, region, own.point, starts - 1, seed)
         return [own, *(Start(point, np.ones(len(point), dtype=bool)) for point in points)]
     if hasattr(starts, "to_numpy"):

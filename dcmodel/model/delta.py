@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg import solve_triangular
 
 from dcmodel.arrays import Array, Matrix, dense, length
 from dcmodel.model.frame import Frame
@@ -116,6 +118,11 @@ class Model:
             # Gershgorin's bound on the least eigenvalue. The lengths then err on the long side.
             least = (2 * self.quadratic.diagonal() - abs(self.quadratic).sum(axis=1)).min()
             return np.asarray(rows / np.sqrt(max(least, 1 / self.gamma)))
+        if self.size > DENSE:
+            with suppress(np.linalg.LinAlgError):
+                return np.asarray(
+                    solve_triangular(np.linalg.cholesky(self.quadratic), rows.T, lower=True).T
+                )
         values, vectors = np.linalg.eigh(dense(self.quadratic))
         return np.asarray(rows @ vectors / np.sqrt(np.maximum(values, 1 / self.gamma)))
 

@@ -47,7 +47,7 @@ def formula_frame(
     def rows() -> Array | None:
         if len(entries) * function.size > MOST_ENTRIES:
             return None
-        return weights[entries, None] * function.affine_gradients(at, entries)
+        return weights[entries, None] * dense(function.gradients(at, entries))
 
     return _fitted(present, region, at.point, rates, rows)
 

@@ -11,6 +11,7 @@ import qdldl
 import scipy.sparse as sp
 from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigsh, lsqr
 
+from dcmodel import clock
 from dcmodel.arrays import (
     Array,
     Indices,
@@ -28,10 +29,10 @@ from dcmodel.model.frame import Frame
 from dcmodel.model.metric import Metric
 from dcmodel.model.region import Limits
 from dcmodel.oracle.branches import BranchModel
-from dcmodel.oracle.circuit import Curvature
 from dcmodel.oracle.folding import Horizon
 from dcmodel.oracle.function import Function, Sample
 from dcmodel.oracle.largest import FRACTION
+from dcmodel.oracle.weighted import Curvature
 
 INDEPENDENT = 1e-8
 """Unit rows count as independent down to this singular value."""
@@ -101,6 +102,8 @@ class Local:
     """The latest multipliers of the limits."""
     estimate: Matrix | None = None
     """The curvature of the external terms."""
+    squares: bool = True
+    """Whether Gauss and Newton's matrix may stand in for a Hessian that is not convex."""
 
     @cached_property
     def curvature(self) -> Curvature | None:
@@ -113,7 +116,7 @@ class Local:
 
     def convexified(self, mirror: bool = False) -> Metric | None:
         return self.curvature and metric.convexify(
-            self.hessian, self.curvature, lambda: self.ridge, mirror
+            self.hessian, self.curvature, lambda: self.ridge, mirror, self.squares
         )
 
     @cached_property
@@ -122,6 +125,11 @@ class Local:
         if self.estimate is None:
             return exact
         return Metric(self.estimate) if exact is None else exact.plus(self.estimate)
+
+    def settle_for_any_metric(self) -> None:
+        """If no step has needed one yet, take the quickest: each atom made convex alone."""
+        if "metric" not in vars(self) and self.curvature and self.estimate is None:
+            self.metric = metric.convexify(None, self.curvature, lambda: self.ridge)
 
     @cached_property
     def ridge(self) -> Ridge:
@@ -177,6 +185,7 @@ class Local:
         project, start = self.ridge.projector(), generic_direction(size)
 
         def bend(vector: Array) -> Array:
+            clock.check()
             return project(jacobian.T @ (inner @ (jacobian @ project(vector))))
 
         if not 0 < (largest := length(bend(start))) < np.inf:

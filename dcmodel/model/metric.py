@@ -14,24 +14,39 @@ from typing import Any
 import numpy as np
 import qdldl
 import scipy.sparse as sp
+from scipy.linalg import lapack
 from scipy.sparse.linalg import LinearOperator
 
 from dcmodel import clock
-from dcmodel.arrays import ROUNDING, Array, Mask, Matrix, dense, length, row_lengths, scaled
-from dcmodel.oracle.circuit import Curvature
+from dcmodel.arrays import (
+    ROUNDING,
+    Array,
+    Mask,
+    Matrix,
+    compact,
+    dense,
+    length,
+    row_lengths,
+    scaled,
+)
+from dcmodel.oracle.weighted import Curvature
 
 DENSE = 300
 """Up to this many variables, H may be a dense matrix even if the model is sparse."""
+DECOMPOSED = 1500
+"""With more, its eigenvalues would take seconds, in a call that no time limit can end."""
 SMOOTH_SKEW = 0.25
 """A secant with less skew than this is taken to cross no kink."""
 CANCELLED = 16 * ROUNDING
 """An entry of H below this share of the terms that make it up is rounding error."""
 UNCANCELLED = 0.3
 """The squares stand in for H only if the two traces are within this ratio of each other."""
-ACROSS = 3.0
+ACROSS = 100.0
 """The curvature that a large H gets across each active kink, relative to its diagonal."""
-SHIFTS: Sequence[float] = (1e-8, 1e-6, 1e-4, 1e-3, 1e-2, 1e-1, 0.5)
+SHIFTS: Sequence[float] = (1e-8, 1e-6, 1e-4, 1e-3, 1e-2, 3e-2, 1e-1)
 """The shares of its diagonal that may be added along them."""
+DENSE_SPEED, PART = 30, 3_000_000_000
+"""How much faster a dense product multiplies than a sparse one, and how often in one call."""
 LONG_ROW = 50
 """An atom whose argument has more variables than this would make a dense block of H."""
 
@@ -68,7 +83,7 @@ def hessian(jacobian: sp.csr_array, inner: sp.csr_array) -> Matrix | None:
     if total is None or inner.data.min(initial=0.0) >= 0:
         return total
     # No entry's terms exceed the product of these, so most matrices need no second look.
-    bounds = np.sqrt(abs(inner).sum(axis=1) @ jacobian.power(2))
+    bounds = np.sqrt(_gross_diagonal(jacobian, inner))
     if (
         not sp.issparse(total)
         and ((np.abs(total) > CANCELLED * np.outer(bounds, bounds)) | (total == 0)).all()
@@ -90,11 +105,22 @@ def _congruent(jacobian: sp.csr_array, inner: sp.csr_array) -> Matrix | None:
     long = counts[counts > LONG_ROW]
     if size > DENSE and long.sum() < size**2 / 2 and len(long) and long @ long > 20 * size:
         return None
-    if size > DENSE and 4 * jacobian.nnz >= rows * size:
-        full = jacobian.toarray()
-        return full.T @ (inner @ full)
-    result = sp.csr_array(jacobian.T @ (inner @ jacobian))
-    return result.toarray() if size <= 30 or 4 * result.nnz > size**2 else result
+    result = _product(jacobian, inner)
+    return dense(result) if size <= 30 or 4 * result.size > size**2 else result
+
+
+def _product(jacobian: sp.csr_array, inner: sp.csr_array) -> Matrix:
+    """J'SJ. If J is full enough, dense products are faster, and go in parts between which a time
+    limit can act."""
+    (rows, size), counts = jacobian.shape, np.diff(jacobian.indptr).astype(float)
+    if DENSE_SPEED * (counts @ counts) < rows * size * size:
+        return sp.csr_array(jacobian.T @ (inner @ jacobian))
+    total, count = np.zeros((size, size)), max(PART // size**2, 1)
+    for start in range(0, rows, count):
+        clock.check()
+        own = slice(start, start + count)
+        total += jacobian[own].toarray().T @ (inner[own] @ jacobian).toarray()
+    return total
 
 
 def convexify(
@@ -102,6 +128,7 @@ def convexify(
     curvature: Curvature,
     ridge: Callable[[], Any],
     mirror: bool = False,
+    squares: bool = True,
 ) -> Metric:
     """A positive semidefinite metric that agrees with the Hessian as far as it can.
 
@@ -116,15 +143,18 @@ def convexify(
         diagonal, large = exact.diagonal(), exact.shape[0] > DENSE
         if large and sp.issparse(exact) and np.count_nonzero(diagonal) == exact.count_nonzero():
             return Metric(sp.diags_array(np.maximum(diagonal, -diagonal * mirror), format="csr"))
-        if large and not mirror and (shifted := _shifted(exact, ridge().units)) is not None:
-            return Metric(shifted)
-        if large and not sp.issparse(exact) and (held := _held_alone(ridge().units)) is not None:
+        if large and not mirror:
+            shifted = _shifted(exact, _gross_diagonal(jacobian, inner), ridge().units)
+            if shifted is not None:
+                return Metric(shifted)
+        full = not sp.issparse(exact) and exact.shape[0] <= DECOMPOSED
+        if large and full and (held := _held_alone(ridge().units)) is not None:
             clipped, free = np.diag(np.abs(diagonal)), np.ix_(~held, ~held)
             clipped[free] = _clip(np.nan_to_num(exact[free], posinf=0.0, neginf=0.0), mirror)
             return Metric(clipped)
-        if not (large and sp.issparse(exact)):
+        if full or not large:
             clipped = _along_and_across(dense(exact), across := ridge().normals, mirror)
-            if mirror or len(across):
+            if mirror or len(across) or not squares:
                 return Metric(clipped)
             # Gauss and Newton's matrix, in a least-squares fit. Far from the solution it leads
             # to better minima than what is left of the Hessian.
@@ -141,12 +171,13 @@ def convexify(
     raised = np.maximum(np.abs(diagonal) if mirror else diagonal, coupling)
     inner = sp.csr_array(inner + sp.diags_array(raised - diagonal))
     if exact is not None:
-        return Metric(sp.csr_array(jacobian.T @ (inner @ jacobian)))
+        return Metric(sp.csr_array(_product(jacobian, inner)))
     long = np.diff(jacobian.indptr) > LONG_ROW
     short = np.flatnonzero(~long)
     matrix = sp.csr_array(jacobian[short].T @ (inner[short][:, short] @ jacobian[short]))
     long = np.flatnonzero(long & (raised > 0))
-    return Metric(matrix, scaled(jacobian[long], np.sqrt(raised[long])) if len(long) else None)
+    factor = scaled(jacobian[long], np.sqrt(raised[long]))
+    return Metric(matrix, compact(factor) if len(long) else None)
 
 
 def _held_alone(normals: Matrix) -> Mask | None:
@@ -156,27 +187,54 @@ def _held_alone(normals: Matrix) -> Mask | None:
     return held if (np.diff(normals.indptr) <= 1).all() and not held.all() else None
 
 
-def _shifted(exact: Matrix, normals: Matrix) -> Matrix | None:
+def _gross_diagonal(jacobian: sp.csr_array, inner: sp.csr_array) -> Array:
+    """The diagonal of a matrix that exceeds J'SJ and its negative, however the terms cancel."""
+    return np.asarray(abs(inner).sum(axis=1) @ jacobian.power(2))
+
+
+def _shifted(exact: Matrix, sizes: Array, normals: Matrix) -> Matrix | None:
     """H with curvature added across the ridge, and the least shift that makes it convex along it.
 
     It needs only factorisations, which keep a large H as sparse as it is.
     """
-    diagonal, normals = np.abs(exact.diagonal()), sp.csr_array(normals)
+    normals, sizes = sp.csr_array(normals), np.maximum(sizes, ROUNDING * sizes.max())
     normals.eliminate_zeros()
-    sizes, counts = np.maximum(diagonal, ROUNDING * diagonal.max()), np.diff(normals.indptr)
-    free = np.bincount(normals[np.flatnonzero(counts == 1)].indices, minlength=len(sizes)) == 0
-    rows = scaled(normals[np.flatnonzero((counts > 1) & (counts <= LONG_ROW))], columns=1.0 * free)
-    rows = scaled(rows, 1 / row_lengths(scaled(rows, columns=sizes**-0.5)).clip(1e-300))
-    matrix = scaled(exact, 1.0 * free, 1.0 * free) + ACROSS * (rows.T @ rows)
-    found, shifts = None, SHIFTS
-    while shifts and diagonal.any():
+    counts = np.diff(normals.indptr)
+    held = np.bincount(normals[np.flatnonzero(counts == 1)].indices, minlength=len(sizes)) > 0
+    free = np.flatnonzero(~held)
+    rows = normals[np.flatnonzero((counts > 1) & (counts <= LONG_ROW))][:, free]
+    rows = scaled(rows, 1 / row_lengths(scaled(rows, columns=sizes[free] ** -0.5)).clip(1e-300))
+    block = exact[free][:, free] + ACROSS * (rows.T @ rows)
+    shift, shifts = None, SHIFTS
+    while shifts and len(free):
         middle = len(shifts) // 2
-        trial = matrix + sp.diags_array(np.where(free, shifts[middle] * sizes, sizes))
-        trial = sp.csr_array(trial) if sp.issparse(trial) else trial
-        found, shifts = (
-            (trial, shifts[:middle]) if semidefinite(trial) else (found, shifts[middle + 1 :])
+        convex = _definite(block, shifts[middle] * sizes[free])
+        shift, shifts = (
+            (shifts[middle], shifts[:middle]) if convex else (shift, shifts[middle + 1 :])
         )
-    return found
+    if shift is None:
+        return None
+    diagonal = np.where(held, np.abs(exact.diagonal()), shift * sizes)
+    if sp.issparse(block):
+        place = sp.eye_array(len(sizes), format="csr")[free]
+        return sp.csr_array(place.T @ block @ place + sp.diags_array(diagonal))
+    whole = np.diag(diagonal)
+    whole[np.ix_(free, free)] += block
+    return whole
+
+
+def _definite(matrix: Matrix, shift: Array) -> bool:
+    clock.check()
+    if not sp.issparse(matrix):
+        shifted = np.array(matrix)
+        shifted[np.diag_indices(len(shift))] += shift
+        factor, failed = lapack.dpotrf(shifted.T, overwrite_a=True, clean=False)
+        return not failed and bool(np.isfinite(factor.diagonal()).all())
+    try:
+        upper = sp.csc_matrix(sp.triu(matrix) + sp.diags_array(shift))
+        return bool((qdldl.Solver(upper, upper=True).factors()[1] > 0).all())
+    except (ValueError, RuntimeError):
+        return False
 
 
 def semidefinite(matrix: Matrix) -> bool:
@@ -185,15 +243,7 @@ def semidefinite(matrix: Matrix) -> bool:
         return False
     if (2 * diagonal >= abs(matrix).sum(axis=1)).all():
         return True
-    clock.check()
-    shift = 1e-12 * diagonal + 1e-300
-    try:
-        if not sp.issparse(matrix):
-            return bool(np.isfinite(np.linalg.cholesky(matrix + np.diag(shift))).all())
-        upper = sp.csc_matrix(sp.triu(matrix) + sp.diags_array(shift))
-        return bool((qdldl.Solver(upper, upper=True).factors()[1] > 0).all())
-    except (ValueError, RuntimeError, np.linalg.LinAlgError):
-        return False
+    return _definite(matrix, 1e-12 * diagonal + 1e-300)
 
 
 def _along_and_across(matrix: Array, normals: Array, mirror: bool) -> Array:

@@ -1,6 +1,6 @@
 """Minimising the DC model: the appendix's global minimiser, and the working set of branches."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,8 +13,12 @@ from dcmodel.oracle.branches import BranchModel
 
 SLACK = 0.1
 """The share of its decrease that a structured step may give up to keep the QP small."""
+KAPPA = 0.9
+"""A step of Δp must achieve this share of the decrease that Δ⁺ alone could."""
 FEW_ROWS = 120
 """A branch model of this size goes into the QP whole."""
+DENSE_ROWS = 3
+"""For each unknown, the most dense rows with which a working set starts."""
 DENSE_ENTRIES = 60_000
 """About the most entries of dense rows with which a working set starts."""
 
@@ -68,8 +72,6 @@ class Minimiser:
     """A decrease that is not worth a larger working set."""
     only: Mask | None = None
     """The branches that may enter the QP, if not all."""
-    thrifty: bool = False
-    """Whether a local minimiser of Δp will do."""
 
     def best(self, model: Model) -> Step:
         """The global minimiser of γΔp(d) + ‖d‖²/2: the best of the P(k).
@@ -79,23 +81,31 @@ class Minimiser:
         """
         slopes, errors = model.minus
         bounds = np.full(len(errors), -np.inf)
-        whitened = model.whitened(slopes) if len(errors) > 1 and not self.thrifty else slopes
+        whitened = model.whitened(slopes) if len(errors) > 1 else slopes
         k, best = int(np.argmax(errors)), None
         while True:
             step = self.solve(model, k)
             best = step if best is None or step.objective < best.objective else best
             bounds[k] = np.inf
             values, share = model.minus.at(step.d), 1 - model.p
-            if self.thrifty:
-                # As in the DC algorithm: only pieces that are lower at the best step are tried.
-                heights = share * model.minus.at(best.d)
-                bounds[heights >= heights[best.k] - self.slack * abs(best.objective)] = np.inf
-            else:
-                spread = (share * row_lengths(whitened - whitened[k])) ** 2 / 2
-                bounds = np.maximum(bounds, step.bound + share * (values - values[k]) - spread)
+            spread = (share * row_lengths(whitened - whitened[k])) ** 2 / 2
+            bounds = np.maximum(bounds, step.bound + share * (values - values[k]) - spread)
             k = int(np.argmin(bounds))
             if not bounds[k] < best.objective - max(self.slack, 1e-9) * abs(best.objective):
                 return best
+
+    def nearby(self, model: Model) -> Step:
+        """A local minimiser, as the DC algorithm finds it: the step of Δ⁺, or that of the piece of
+        Δ⁻ that is least there, if it lies clearly below the centre's own."""
+        step = self.solve(model)
+        heights = (1 - model.p) * model.minus.at(step.d)
+        k = int(np.argmin(heights))
+        if heights[k] >= heights[0] - self.slack * abs(step.objective):
+            return step
+        other = replace(self, favoured=step.favoured).solve(model, k)
+        return (
+            other if other.predicted + model.proximity(other.d) <= KAPPA * step.objective else step
+        )
 
     def solve(self, model: Model, k: int | None = None) -> Step:
         """P(k), or QP(γ) for None. Rows that the step violates join the QP until none is left."""
@@ -160,6 +170,7 @@ class Minimiser:
             return np.ones(rows, dtype=bool) if self.only is None else self.only
         most = max(6 * size, FEW_ROWS)
         if _dense_rows(branches):
+            most = max(DENSE_ROWS * size, FEW_ROWS)
             most = min(most, max(FEW_ROWS // 2, DENSE_ENTRIES * rows // branches.slopes.size))
         distances = np.where(branches.in_concave | ~branches.polyhedral, np.inf, branches.distances)
         distances = distances if self.only is None else np.where(self.only, distances, np.inf)

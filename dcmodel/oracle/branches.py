@@ -32,8 +32,6 @@ class Folding(NamedTuple):
     """Which of all the tape's branches it has."""
     spacing: float
     """The distance within which three quarters of them all lie."""
-    clearance: float
-    """The distance to the nearest convex kink that it lacks."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -48,6 +48,12 @@ def _distinct(positions: Indices) -> tuple[Indices, Indices]:
     return own.reshape(-1, positions.shape[-1]), np.broadcast_to(numbers, positions.shape[:-1])
 
 
+def _middle(data: Array) -> Array:
+    """About the mean, and so round that exact ties, as in whole numbers, survive subtracting it."""
+    unit = np.ldexp(1.0, np.frexp(np.ptp(data, axis=0))[1] - 1)
+    return np.asarray(np.round(data.mean(axis=0) / unit) * unit)
+
+
 def squared_distances(tape: Lowerer, first: Slot, second: Slot) -> Slot | None:
     """The sum of (first - second)² along the last axis, if that pairs data with unknowns."""
     fixed, moving = (second, first) if first.live else (first, second)
@@ -59,11 +65,11 @@ def squared_distances(tape: Lowerer, first: Slot, second: Slot) -> Slot | None:
     builder, (data, high) = tape.builder, tape.builder.range_of(fixed.at(rows))
     if not (np.isfinite(data).all() and np.array_equal(data, high)):  # It has a parameter in it.
         return None
-    mean = builder.constant(data.mean(axis=0))
+    mean = builder.constant(middle := _middle(data))
     sides = [moving.at(points), mean.at(np.broadcast_to(mean.positions, points.shape))]
     centred = builder.emit(Combine, sides, points.shape, factors=(1.0, -1.0))
     squares = tape.sum(tape.apply(SQUARE, centred))
     read = joined([centred, squares], np.vstack([centred.positions.T, squares.positions]))
-    settings, shape = (data - data.mean(axis=0), len(points)), (len(rows), len(points))
+    settings, shape = (data - middle, len(points)), (len(rows), len(points))
     table = builder.emit(Distances, [read], shape, settings=settings, alone=fingerprint(data))
     return table.at(table.positions[row, column])._replace(unsigned=True)

@@ -9,11 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from dcmodel.arrays import Array, Indices, Mask
+from dcmodel.oracle.branches import KINDS, Folding, distance_to_tie
+from dcmodel.oracle.circuit import Circuit
+from dcmodel.oracle.hazards import entry_tangents
+from dcmodel.oracle.nodes import Nodes
+from dcmodel.oracle.tape import Sweep
 
 FEW_ROWS, FEW_NESTED_ROWS = 6000, 200
 """No model with fewer branches is folded: if its kinks are shallow, and if they are deep."""
-DEEP = 12
-"""With more levels of kinks, each one that is kept adds to the cost of all the others."""
 PER_UNKNOWN, PER_UNKNOWN_NESTED, LEAST = 12, 2, 1000
 """How many convex branches are kept: enough to pin every unknown, with some to spare."""
 CONCAVE, CONCAVE_NESTED = 800, 40
@@ -35,19 +38,83 @@ class Horizon(NamedTuple):
     """The factor on the usual number of the nearest others."""
 
 
-def worth_folding(rows: int, size: int, deep: bool) -> bool:
-    return rows > (FEW_NESTED_ROWS if deep else max(FEW_ROWS, PER_UNKNOWN * size))
+def fold(
+    circuit: Circuit, sweep: Sweep, nodes: Nodes, reach: float, horizon: Horizon
+) -> Folding | None:
+    """None if every branch stays. A convex norm stays if its kink is within ``reach``."""
+    size, curved = circuit.tape.size, circuit.curved
+    few = FEW_NESTED_ROWS if circuit.deep else max(FEW_ROWS, PER_UNKNOWN * size)
+    if len(nodes.owner) <= few:
+        return None
+    gaps, slopes = _separation(circuit, sweep, nodes, horizon.directions)
+    flat, concave = (gaps == 0) & (slopes == 0), _flows(circuit, sweep) < 0
+    distances = np.where(flat, np.inf, distance_to_tie(gaps, slopes, 0.0))
+    near = _nearest(distances, concave, curved, size, circuit.deep, horizon)
+    near |= curved & ~concave & (distances <= reach)
+    if flat.any():
+        near |= flat & _stirred(circuit, sweep, nodes, near, flat)
+    for _ in range(2):  # A row's rival has a rival of its own.
+        near[nodes.rivals[near & ~curved]] = True
+    near |= (circuit.is_shared | (nodes.per_node(1 * (near & curved)) > 0))[nodes.owner]
+    finite = distances[np.isfinite(distances)]
+    spacing = float(np.quantile(finite, 0.75, method="lower")) if len(finite) else np.inf
+    return None if near.all() else Folding(near, spacing)
 
 
-def nearest(
+def crossed(circuit: Circuit, sweep: Sweep, near: Mask, move: Array) -> tuple[Indices, float]:
+    """The folded convex branches that overtake along a move, the soonest first, and by about how
+    much they raise f."""
+    nodes, flows = circuit.nodes(sweep), _flows(circuit, sweep)
+    rates = entry_tangents(circuit.tape, sweep, move[:, None])[0]
+    values = nodes.offsets + circuit.signs * rates[circuit.positions]
+    excess = (values - values[nodes.rivals]) * (1 - 2 * nodes.active)
+    rows = np.flatnonzero((excess > 0) & (flows > 0) & ~circuit.curved & ~near)
+    gaps = np.abs(nodes.offsets[rows] - nodes.offsets[nodes.rivals[rows]])
+    costs = np.zeros(len(nodes.count))
+    np.maximum.at(costs, nodes.owner[rows], flows[rows] * excess[rows])
+    return rows[np.argsort(gaps / (gaps + excess[rows]), kind="stable")], float(costs.sum())
+
+
+def _flows(circuit: Circuit, sweep: Sweep) -> Array:
+    """For each row, how f grows with its kink as a convex node, on the active branches."""
+    flows = circuit.kink_signs * circuit.tape.reverse(sweep)[circuit.outputs]
+    return np.asarray(flows[circuit.owners])
+
+
+def _separation(circuit: Circuit, sweep: Sweep, nodes: Nodes, directions: Array) -> Array:
+    """Each row's gap from its kink, and in a second row how fast that can close."""
+    tangents = entry_tangents(circuit.tape, sweep, directions)[:, circuit.positions] * circuit.signs
+    tangents[~np.isfinite(tangents)] = 0.0
+    separation, kinds = np.zeros((2, len(nodes.owner))), circuit.kinds[nodes.owner]
+    for i, kind in enumerate(KINDS):
+        if (own := kinds == i).any():
+            np.copyto(separation, kind.separation(nodes, own, tangents.T), where=own)
+    return separation
+
+
+def _stirred(circuit: Circuit, sweep: Sweep, nodes: Nodes, near: Mask, flat: Mask) -> Mask:
+    """The rows of the kinks that read a near one. Only those can leave a tie that is flat."""
+    slopes = [[None if s is None else abs(s) for s in own] for own in sweep.slopes]
+    for (i, kink), rows in zip(
+        circuit.kink_steps, circuit.by_step(flat | (nodes.active != 0)), strict=True
+    ):
+        slopes[i] = list(kink.only([1.0] * len(kink.sources), rows))
+    added = np.zeros(len(sweep.work))
+    added[circuit.outputs[nodes.owner[near]]] = 1.0
+    return np.asarray(circuit.tape.push(slopes, 0 * added, added)[circuit.outputs] != 0)[
+        nodes.owner
+    ]
+
+
+def _nearest(
     distances: Array, concave: Mask, curved: Mask, size: int, deep: bool, horizon: Horizon
 ) -> Mask:
     """``curved`` marks the rows of kinks that are smooth unless they are within reach."""
     near = distances <= horizon.radius
     if horizon.rows is not None:
         near[horizon.rows] = True
-    crossed = ~concave & (distances <= horizon.reach)
-    convex = crossed if deep else crossed | ~(concave | curved)
+    in_reach = ~concave & (distances <= horizon.reach)
+    convex = in_reach if deep else in_reach | ~(concave | curved)
     counts = (
         max(PER_UNKNOWN_NESTED * size, FEW_NESTED_ROWS) if deep else max(PER_UNKNOWN * size, LEAST),
         CONCAVE_NESTED if deep else CONCAVE,
@@ -57,4 +124,4 @@ def nearest(
         if len(rows) > count:
             rows = rows[np.argpartition(distances[rows], count)[:count]]
         near[rows] = True
-    return near if deep else near | crossed
+    return near if deep else near | in_reach

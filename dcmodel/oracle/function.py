@@ -5,26 +5,30 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from dcmodel.arrays import ROUNDING, Array, Indices, Mask, Matrix, dense, length
+from dcmodel.arrays import ROUNDING, Array, Indices, Mask, Matrix, join, length
+from dcmodel.atoms.elementwise import SQUARE
 from dcmodel.expressions.expression import Expression
 from dcmodel.expressions.leaves import Variable
-from dcmodel.oracle import affine, hazards
+from dcmodel.oracle import affine, assembly, folding, hazards, weighted
 from dcmodel.oracle.branches import BranchModel
-from dcmodel.oracle.circuit import Circuit, Curvature
+from dcmodel.oracle.circuit import Circuit
 from dcmodel.oracle.folding import Horizon
 from dcmodel.oracle.hazards import Hazards
 from dcmodel.oracle.influence import Influence, influences, rounding_errors, saturated
 from dcmodel.oracle.kink_steps import Select
-from dcmodel.oracle.smooth_steps import BlackBox
+from dcmodel.oracle.smooth_steps import BlackBox, Elementwise
 from dcmodel.oracle.tape import Sweep, Tape
+from dcmodel.oracle.weighted import Curvature
 
 BLUR = 4.0
 """A difference of at most this many likely rounding errors means nothing."""
+WORTH_KEEPING = 50_000
+"""Gradients with fewer entries are found again faster than they are pieced together."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +88,17 @@ class Program:
         return affine.affine_entries(self.tape)
 
     @cached_property
+    def quadratic(self) -> bool:
+        """Whether it curves, and only by squares of affine entries."""
+        curved = [step for step in self.tape.steps if step.curved]
+        return bool(curved) and all(
+            isinstance(step, Elementwise)
+            and step.atom is SQUARE
+            and step.sources[0].read(self.affine_entries).all()
+            for step in curved
+        )
+
+    @cached_property
     def externals(self) -> int:
         return sum(isinstance(s, BlackBox) and s.sources[0].live for s in self.tape.steps)
 
@@ -101,7 +116,7 @@ class Function:
         self.external = program.externals > 0
         self.opaque = self.external or program.switches
         """Whether f may have kinks that the branch model does not show."""
-        self._affine: tuple[Indices, Array] | None = None
+        self._affine: list[tuple[Indices, Matrix]] = []
 
     def sample(self, point: Array, generic: bool = False) -> Sample:
         tape = self.program.tape
@@ -127,35 +142,44 @@ class Function:
     def branch_model(
         self, sample: Sample, reach: float, horizon: Horizon | None = None
     ) -> BranchModel:
-        return self.program.circuit.branch_model(_sweep(sample), reach, horizon)
+        return assembly.branch_model(self.program.circuit, _sweep(sample), reach, horizon)
 
-    def crossed(self, sample: Sample, model: BranchModel, move: Array) -> tuple[Indices, float]:
-        return self.program.circuit.crossed(_sweep(sample), model, move)
+    def crossed(self, sample: Sample, near: Mask, move: Array) -> tuple[Indices, float]:
+        return folding.crossed(self.program.circuit, _sweep(sample), near, move)
 
     def shares(self, sample: Sample, model: BranchModel, weights: Array) -> Array:
-        return self.program.circuit.shares(_sweep(sample), model, weights)
+        return weighted.branch_shares(self.program.circuit, _sweep(sample), model, weights)
 
     def blur(self, sample: Sample) -> Array:
         """By how much rounding may have changed each entry of the work vector."""
         return BLUR * rounding_errors(self.program.tape, _sweep(sample))
 
     def gross_slope(self, sample: Sample, model: BranchModel, weights: Array) -> Array:
-        return self.program.circuit.gross_slope(_sweep(sample), model, weights)
+        return weighted.gross_slope(self.program.circuit, _sweep(sample), model, weights)
 
     def weighted_gradient(self, sample: Sample, model: BranchModel, weights: Array) -> Array:
-        return self.program.circuit.adjoint(_sweep(sample), model, weights)[: self.size]
+        return weighted.adjoint_of(self.program.circuit, _sweep(sample), model, weights)[
+            : self.size
+        ]
 
     def gradients(self, sample: Sample, entries: Indices) -> Matrix:
-        return self.program.circuit.jacobian(_sweep(sample), entries)
-
-    def affine_gradients(self, sample: Sample, entries: Indices) -> Array:
-        """They are the same at every point, so the latest are kept."""
-        if self._affine is None or not np.array_equal(self._affine[0], entries):
-            self._affine = entries, dense(self.gradients(sample, entries))
-        return self._affine[1]
+        """Those of affine entries are the same at every point, so the latest are kept."""
+        jacobian, fixed = self.program.circuit.jacobian, self.program.affine_entries[entries]
+        for known, rows in self._affine:
+            if np.array_equal(known, entries[fixed]):
+                if fixed.all():
+                    return rows
+                rows = join([rows, jacobian(_sweep(sample), entries[~fixed])], axis=0)
+                return rows[np.argsort(np.argsort(~fixed, kind="stable"))]
+        rows = jacobian(_sweep(sample), entries)
+        if fixed.all() or rows.nnz > WORTH_KEEPING:
+            part = rows if fixed.all() else rows[np.flatnonzero(fixed)]
+            if fixed.all() or 2 * part.nnz > rows.nnz:
+                self._affine = [(entries[fixed], part), *self._affine[:1]]
+        return rows
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_affine": None}
+        return self.__dict__ | {"_affine": []}
 
     def influences(self, sample: Sample, root: int = 0) -> tuple[Influence, Influence]:
         sweep, program = _sweep(sample), self.program
@@ -182,16 +206,18 @@ class Function:
         return self.program.circuit.row_values(_sweep(sample), ids)
 
     def curvature(self, sample: Sample, model: BranchModel, weights: Array) -> Curvature | None:
-        return self.program.circuit.curvature(_sweep(sample), model, weights)
+        return weighted.curvature(
+            self.program.circuit, _sweep(sample), model, weights, partial(self.gradients, sample)
+        )
 
     def secant(
         self, sample: Sample, before: Sample, model: BranchModel, weights: Array
     ) -> tuple[Array, float]:
-        return self.program.circuit.secant(_sweep(sample), _sweep(before), model, weights)
+        return weighted.secant(self.program.circuit, _sweep(sample), _sweep(before), model, weights)
 
     def sensitivities(self, sample: Sample, model: BranchModel, weights: Array) -> list[Array]:
         """`Sample.sensitivities` with the kinks' branches weighted."""
-        adjoint = self.program.circuit.adjoint(_sweep(sample), model, weights)
+        adjoint = weighted.adjoint_of(self.program.circuit, _sweep(sample), model, weights)
         return [adjoint[positions] for positions in self.program.tape.outputs[1:]]
 
     def output_slopes(self, sample: Sample, directions: Array) -> list[Array]:

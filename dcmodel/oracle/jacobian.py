@@ -23,6 +23,8 @@ WIDE_STEPS = 200
 put into one matrix, since a call of NumPy for each would cost more than its work."""
 SHALLOW = 12
 """Rows that this many products with that matrix do not finish are found by a triangular solve."""
+TINY = 10_000
+"""With no more entries times columns, they are all found at once, as a dense table."""
 BLOCK = 4_000_000
 """The most numbers in one such solve."""
 
@@ -74,8 +76,17 @@ class Jacobians:
         local = sp.csr_array((data[sorting], columns, pointers), (order, order))
         first_tap = order - len(self._taps)
         ends = (np.arange(order) < self._size) | (np.arange(order) >= first_tap)
+        if order * (width := self._size + len(self._taps)) <= TINY and not self._recursions:
+            # Each product carries every column one step further up.
+            table = np.zeros((order, width))
+            table[np.flatnonzero(ends), np.arange(width)] = 1.0
+            for _ in range(len(self._used) + 1):
+                before, table = table, local @ table
+                if np.array_equal(table, before):
+                    break
+            return _from_dense(table[positions])
         result = local[positions]
-        for _ in range(SHALLOW):
+        for _ in range(1 if self._recursions else SHALLOW):
             if ends[result.indices].all():
                 break
             result = result @ local
@@ -83,7 +94,8 @@ class Jacobians:
             ranking = np.arange(order)
             for recursion in self._recursions:
                 ranking[recursion.out] = recursion.order
-            found = _solved(local[ranking][:, ranking], result[:, ranking], ends)
+            ranking = np.roll(ranking, len(self._taps))  # Now each entry reads only earlier ones.
+            found = _solved(local[ranking][:, ranking], result[:, ranking], ends[ranking])
             result = sp.csr_array((found.data, ranking[found.indices], found.indptr), found.shape)
         indices = np.where(result.indices < self._size, 0, self._size - first_tap) + result.indices
         shape = (len(positions), self._size + len(self._taps))
@@ -140,6 +152,12 @@ class Jacobians:
         rows, columns, values = map(np.concatenate, zip(*done, strict=True))
         shape = (len(positions), self._size + len(self._taps))
         return sp.csr_array((values, (rows, columns)), shape=shape)
+
+
+def _from_dense(table: Array) -> sp.csr_array:
+    rows, columns = np.nonzero(table)
+    pointers = np.searchsorted(rows, np.arange(len(table) + 1))
+    return sp.csr_array((table[rows, columns], columns, pointers), table.shape)
 
 
 def _expanded(step: TapeStep, slopes: Slopes, terms: Triplets) -> Iterator[Triplets]:

@@ -1,9 +1,7 @@
 """Turning each node of a graph into tape operations."""
 
-import math
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -20,9 +18,10 @@ from dcmodel.expressions.graph import topological
 from dcmodel.expressions.leaves import Constant, Parameter, Variable, key_of
 from dcmodel.expressions.operations import Rearrange, Reduce
 from dcmodel.oracle.builder import GATHERED, Builder, Slot, fingerprint, joined, spread, stacked
-from dcmodel.oracle.distances import LARGE, squared_distances
+from dcmodel.oracle.distances import squared_distances
 from dcmodel.oracle.kink_steps import Abs, Compare, LargestStep, Logic, NormStep, Pair, Select
-from dcmodel.oracle.provenance import Provenance, Span
+from dcmodel.oracle.pending import Magnitude, Rivals, Squares, Terms, is_difference
+from dcmodel.oracle.provenance import Provenance
 from dcmodel.oracle.smooth_steps import (
     BlackBox,
     Combine,
@@ -35,46 +34,6 @@ from dcmodel.oracle.smooth_steps import (
 from dcmodel.oracle.squares import norm_argument
 
 FEW_TERMS = 8
-
-
-@dataclass
-class _Terms:
-    """A sum of scaled slots that is still being extended."""
-
-    shape: tuple[int, ...]
-    items: list[tuple[Any, Slot]]
-
-
-@dataclass
-class _Rivals:
-    """The arguments of a maximum or a minimum that is still being extended."""
-
-    shape: tuple[int, ...]
-    sign: float
-    items: list[Slot] = field(default_factory=list)
-    terms: list[tuple[Expression, list[Span]]] = field(default_factory=list)
-    """The user's terms in it, with the items that make up each of their arguments."""
-
-
-@dataclass
-class _Magnitude:
-    """An absolute value that its reader may absorb."""
-
-    argument: Slot
-    term: Expression
-
-
-@dataclass
-class _Squares:
-    """The squares of a large difference, which a sum may absorb."""
-
-    terms: _Terms
-
-
-def _is_difference(value: Any) -> bool:
-    factors = [factor for factor, _ in value.items] if isinstance(value, _Terms) else []
-    plain = all(isinstance(factor, float) for factor in factors)
-    return plain and sorted(factors) == [-1, 1] and math.prod(value.shape) >= LARGE
 
 
 def _is_constant(value: Any) -> bool:
@@ -114,7 +73,7 @@ class Lowering:
     def _visit(self, node: Expression) -> None:
         self.builder.term = node
         value = self._lower(node, [self._values[id(arg)] for arg in args_of(node)])
-        if self._uses[id(node)] > 1 and isinstance(value, _Terms | _Rivals | _Magnitude | _Squares):
+        if self._uses[id(node)] > 1 and isinstance(value, Terms | Rivals | Magnitude | Squares):
             value = self._slot(value)
         self._values[id(node)] = value
 
@@ -134,21 +93,7 @@ class Lowering:
             slots = [self._slot(arg) for arg in args]
             return joined(slots, op.evaluate(*(slot.positions for slot in slots)))
         if isinstance(op, Reduce):
-            atom, (argument,) = op.atom, args
-            if atom.of_magnitudes and isinstance(argument, _Magnitude):
-                groups = argument.argument.at(op.grouped(argument.argument.positions))
-                slot = atom.of_magnitudes.lower(self, groups)
-                self.provenance.absorbed(
-                    argument.term, node, slot.positions, groups.width, not groups.unsigned
-                )
-                return slot
-            terms: Any = argument.terms if atom is SUM and isinstance(argument, _Squares) else None
-            if _is_difference(terms := argument if atom is SUM_SQUARES else terms):
-                sides = (slot.at(op.grouped(slot.positions)) for _, slot in terms.items)
-                if table := squared_distances(self, *sides):
-                    return table
-            slot = self._slot(argument)
-            return atom.lower(self, slot.at(op.grouped(slot.positions)), *op.settings)
+            return self._reduce(node, op, *args)
         if isinstance(op, External):
             slot = self._slot(args[0])
             shape, alone = slot.positions.shape, (id(op.function), slot.positions.shape)
@@ -160,9 +105,28 @@ class Lowering:
                 width=slot.positions.size,
                 alone=alone,
             )
-        if op is SQUARE and _is_difference(args[0]):
-            return _Squares(args[0])
+        if op is SQUARE and is_difference(args[0]):
+            return Squares(args[0])
         return op.lower(self, *args)
+
+    def _reduce(self, node: Expression, op: Reduce, argument: Any) -> Any:
+        atom = op.atom
+        if atom.of_magnitudes and isinstance(argument, Magnitude):
+            groups = argument.argument.at(op.grouped(argument.argument.positions))
+            slot = atom.of_magnitudes.lower(self, groups)
+            self.provenance.absorbed(
+                argument.term, node, slot.positions, groups.width, not groups.unsigned
+            )
+            return slot
+        squared: Any = argument if atom is SUM_SQUARES else None
+        if atom is SUM and isinstance(argument, Squares):
+            squared = argument.terms
+        if is_difference(squared):
+            sides = (slot.at(op.grouped(slot.positions)) for _, slot in squared.items)
+            if table := squared_distances(self, *sides):
+                return table
+        slot = self._slot(argument)
+        return atom.lower(self, slot.at(op.grouped(slot.positions)), *op.settings)
 
     @property
     def op(self) -> Any:
@@ -173,14 +137,14 @@ class Lowering:
     def _shape(self) -> tuple[int, ...]:
         return self.builder.term.shape
 
-    def add(self, left: Any, right: Any, sign: float) -> _Terms:
+    def add(self, left: Any, right: Any, sign: float) -> Terms:
         return self._add(left, right, sign, self._shape)
 
-    def negate(self, value: Any) -> _Terms:
-        return _Terms(self._shape, [self._term(value, self._shape, -1.0)])
+    def negate(self, value: Any) -> Terms:
+        return Terms(self._shape, [self._term(value, self._shape, -1.0)])
 
-    def abs(self, value: Any) -> _Magnitude:
-        return _Magnitude(self._slot(value), self.builder.term)
+    def abs(self, value: Any) -> Magnitude:
+        return Magnitude(self._slot(value), self.builder.term)
 
     def select(self, *args: Any) -> Slot:
         return self._map(Select, args)
@@ -195,13 +159,13 @@ class Lowering:
         """Give a value its place in the work vector."""
         if isinstance(value, Slot):
             return value
-        if isinstance(value, _Squares):
+        if isinstance(value, Squares):
             return self.apply(SQUARE, value.terms)
-        if isinstance(value, _Magnitude):
+        if isinstance(value, Magnitude):
             if (slot := self._abs(value.argument)) is not value.argument:
                 self.provenance.signs(value.term, slot.positions)
             return slot
-        if isinstance(value, _Rivals):
+        if isinstance(value, Rivals):
             if len(value.items) == 2:
                 slot = self._map(Pair, value.items, value.sign)
             else:
@@ -209,7 +173,7 @@ class Lowering:
             for term, spans in value.terms:
                 self.provenance.sides(term, slot.positions, spans)
             return slot._replace(unsigned=value.sign > 0 and any(s.unsigned for s in value.items))
-        if not isinstance(value, _Terms):
+        if not isinstance(value, Terms):
             return self.builder.constant(dense(value))
         factors, slots = zip(*value.items, strict=True)
         if len(slots) <= FEW_TERMS or slots[0].positions.size >= GATHERED:
@@ -263,31 +227,31 @@ class Lowering:
 
     def _term(self, value: Any, shape: tuple[int, ...], factor: Any) -> tuple[Any, Slot]:
         """``factor * value`` as one term. Factors merge only where that cannot round."""
-        if isinstance(value, _Terms) and len(value.items) == 1 and value.shape == shape:
+        if isinstance(value, Terms) and len(value.items) == 1 and value.shape == shape:
             inner, slot = value.items[0]
             if any(isinstance(f, float) and abs(f) == 1.0 for f in (inner, factor)):
                 return inner * factor, slot
         return factor, spread(self._slot(value), shape)
 
-    def _add(self, left: Any, right: Any, sign: float, shape: tuple[int, ...]) -> _Terms:
+    def _add(self, left: Any, right: Any, sign: float, shape: tuple[int, ...]) -> Terms:
         def count(value: Any) -> int:
-            return len(value.items) if isinstance(value, _Terms) and value.shape == shape else 0
+            return len(value.items) if isinstance(value, Terms) and value.shape == shape else 0
 
         if sign > 0 and count(right) > count(left):
             left, right = right, left
-        total: _Terms = left if count(left) else _Terms(shape, [self._term(left, shape, 1.0)])
+        total: Terms = left if count(left) else Terms(shape, [self._term(left, shape, 1.0)])
         total.items.append(self._term(right, shape, sign))
         return total
 
-    def extremum(self, sign: float, *args: Any) -> _Rivals:
+    def extremum(self, sign: float, *args: Any) -> Rivals:
         """The maximum of the arguments, or with ``sign`` -1 their minimum."""
         shape = self._shape
 
         def extends(value: Any) -> bool:
-            return isinstance(value, _Rivals) and (value.shape, value.sign) == (shape, sign)
+            return isinstance(value, Rivals) and (value.shape, value.sign) == (shape, sign)
 
         first = next((arg for arg in args if extends(arg)), None)
-        rivals: _Rivals = first or _Rivals(shape, sign)
+        rivals: Rivals = first or Rivals(shape, sign)
         spans, kept = [], len(rivals.items)
         for arg in args:
             at = len(rivals.items)
@@ -305,7 +269,7 @@ class Lowering:
         for factor, other in ((left, right), (right, left)):
             if _is_constant(factor):
                 factor = factor.item() if factor.size == 1 else np.broadcast_to(factor, shape)
-                return _Terms(shape, [self._term(other, shape, factor)])
+                return Terms(shape, [self._term(other, shape, factor)])
         return self.apply(MULTIPLY, left, right)
 
     def power(self, base: Any, exponent: Any) -> Any:
@@ -326,7 +290,7 @@ class Lowering:
 
     def scale(self, factor: Array, slot: Slot) -> Slot:
         shape = np.broadcast_shapes(factor.shape, slot.positions.shape)
-        return self._slot(_Terms(shape, [(np.broadcast_to(factor, shape), spread(slot, shape))]))
+        return self._slot(Terms(shape, [(np.broadcast_to(factor, shape), spread(slot, shape))]))
 
     def concatenate(self, slots: Sequence[Slot]) -> Slot:
         return joined(slots, np.concatenate([slot.positions for slot in slots], axis=-1))

@@ -82,7 +82,8 @@ class TapeStep:
 
     def tally(self, counts: Array) -> Array:
         """For each output, the sum of the counts of what it reads."""
-        parts = (s.read(counts).reshape(-1, self.width).sum(axis=1) for s in self.sources if s.live)
+        shape = (self.out.stop - self.out.start, self.width)
+        parts = (s.read(counts).reshape(shape).sum(axis=1) for s in self.sources if s.live)
         return np.asarray(sum(parts))
 
     def readers(self, source: Source) -> Array:
@@ -111,7 +112,7 @@ class TapeStep:
                 term = product(slope, source.read(tangent))
                 total = term if total is None else total + term
         if total is not None and self.width != 1:
-            total = total.reshape(-1, self.width).sum(axis=1)
+            total = total.reshape(self.out.stop - self.out.start, self.width).sum(axis=1)
         tangent[self.out] = 0.0 if total is None else total
 
     def pull(self, slopes: Slopes, adjoint: Array, guarded: bool) -> None:

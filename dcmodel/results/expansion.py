@@ -15,6 +15,7 @@ from dcmodel.expressions.black_box import External
 from dcmodel.expressions.expression import Expression, args_of, op_of
 from dcmodel.expressions.graph import topological, variables_of
 from dcmodel.expressions.printing import describe
+from dcmodel.oracle.assembly import branch_model
 from dcmodel.oracle.branches import BranchModel
 from dcmodel.oracle.function import Function
 from dcmodel.oracle.split import concave_links
@@ -62,7 +63,7 @@ class Expansion:
         with np.errstate(all="ignore"):
             sweep = self._sweep or self._function.sample(self._centre).sweep
             assert sweep is not None
-            return self._function.program.circuit.branch_model(sweep, np.inf)
+            return branch_model(self._function.program.circuit, sweep, np.inf)
 
     @cached_property
     def concave_links(self) -> Array:

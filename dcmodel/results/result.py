@@ -242,7 +242,7 @@ def _ending(run: Result) -> Ending:
 
 
 def combined(
-    instance: Instance, finished: dict[int, Outcome], cut_short: Status | None, seconds: float
+    instance: Instance, finished: dict[int, Outcome], cut_short: Stop | None, seconds: float
 ) -> Result:
     outcomes = multistart.ranked(finished, instance.formulation.sign)
     runs = tuple(result_of(instance, outcome) for outcome in outcomes)
@@ -261,5 +261,5 @@ def combined(
     )
     if cut_short is None:
         return result
-    message = f"{Stop(cut_short).message} {thinning(result.snapshots)}".rstrip()
-    return replace(result, status=cut_short, message=message, certificate=None)
+    message = f"{cut_short.message} {thinning(result.snapshots)}".rstrip()
+    return replace(result, status=cut_short.status, message=message, certificate=None)

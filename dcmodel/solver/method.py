@@ -44,7 +44,7 @@ class Method(ABC):
     first_weight = 0.5
     """A penalty's first weights, over the natural ones. Light ones let f lead to better minima."""
     warmed = False
-    """Whether a warm-up led to the first centre."""
+    """Whether a warm-up has gone as far as the steps would."""
     leaps = False
     """Whether one long step may leave penalised constraints far behind."""
     wide_radius = False

@@ -5,20 +5,24 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dcmodel import clock
 from dcmodel.arrays import Array, Indices, length
 from dcmodel.errors import TooLarge
 from dcmodel.model import metric
+from dcmodel.model.choices import choice_along
 from dcmodel.model.delta import Model
 from dcmodel.model.local import Local
-from dcmodel.model.minimiser import FEW_ROWS, SLACK, Minimiser, Step
+from dcmodel.model.minimiser import FEW_ROWS, KAPPA, SLACK, Minimiser, Step
 from dcmodel.model.region import Region, pinned
 from dcmodel.model.store import Store, default_capacity
 from dcmodel.oracle.function import Function, Sample
 from dcmodel.solver.method import Method, Settings
 from dcmodel.solver.run import Run
 from dcmodel.solver.state import State
-from dcmodel.structured.escapes import corrected_trial, extended
-from dcmodel.structured.tolerances import fall, resolution
+from dcmodel.structured.costs import CHEAP_STEP, COSTLY_STEP, costs_of
+from dcmodel.structured.escapes import corrected_trial, extended, projected_trial
+from dcmodel.structured.pace import TRUSTED, Pace, exact_and_costly, shortening
+from dcmodel.structured.tolerances import fall, resolution, within_delta
 from dcmodel.verdict.coordinates import fitting_frame
 from dcmodel.verdict.derivatives import wrong_derivative
 from dcmodel.verdict.lipschitz import singularity
@@ -26,31 +30,23 @@ from dcmodel.verdict.scene import first_length
 from dcmodel.verdict.standard import NEAR_ZERO, accuracy_of, size_of_f
 from dcmodel.verdict.status import Status, Stop
 
-KAPPA = 0.9
-"""A step of Δp must achieve this share of the decrease that Δ⁺ alone could."""
 IDLE_BALANCE = 1 - 1e-3
 """Beyond this p the P(k) are skipped, since they would all but repeat QP(γ)."""
 RESTING_BALANCE = 1 - 1e-4
 """The largest p. From there Δ⁻ is back at work after four serious steps."""
-EXACT_NORMS = 30.0
-"""A 2-norm stays a cone if its kink is within this many steps."""
+EXACT_NORMS, MORE_NORMS = (30.0, 1e4), 3.0
+"""A 2-norm stays a cone if its kink is within this many steps: at first, and at most. Each null
+step raises that by the factor, since the curvature of a norm changes quickly."""
 CROSSED, SPREAD = 2.0, 100
 """A step in n unknowns seldom crosses a kink beyond CROSSED / √n of its length. It is taken to be
 spread over no more than SPREAD of them."""
 UNFOLDINGS, FOLDED_SHARE = 4, 0.5
 """How often a step is solved for again because folded kinks would cost this share of its gain."""
-GROWTH = ((0.9, 10.0), (0.6, 3.0), (0.25, 1.0), (-np.inf, 0.5))
-"""The factor on γ after a serious step, by the least ρ that earns it."""
-EXACT, EXACT_GROWTH = 1e-3, 100.0
-"""A ρ this near to 1 shows that the model is exact, and earns this factor."""
-CAUTION = (2.0, 3.0, np.inf)
-"""The most that γ grows in the serious steps after a failure, which haste would only repeat."""
-IDLE_GAMMA, IDLE_GAMMA_WITH_CUTS = 1e4, 1e2
-"""γ stays within this many times the one that binds, or steps would drift in flat directions."""
-TIMID, TIMID_STEPS = 1.2, 3
-"""So many steps in a row with a ρ above this are too short, as far up an exponential."""
-SHORTENING = (0.1, 0.5)
-"""The range of the factor on a failed step, since a parabola fits a kink only roughly."""
+MANY_CUTS = 30
+"""With more unknowns, solving every P(k) of a black box would cost more than it gains."""
+CRAWL = 1e-4
+"""Gauss and Newton's matrix is dropped after a step that gained under this share of f, since it
+hides the way down from a saddle."""
 CUT_OFF, FAR_CUT = 0.9, 3.0
 """In predicted decreases: a new cut must lift the model above the first for the step to change,
 and says little about the centre if its error exceeds the second."""
@@ -69,7 +65,7 @@ CURVED = 0.1
 CLOSING_IN = 1e-11
 """Steps this short, relative to the span of x, end beside a pole, which they would never reach."""
 REFRAMING = 8
-"""The frame is checked at the centres 1, 2, 4 and then at every so many."""
+"""The frame is checked at the centres 1, 2, 4 (or if costly at 4) and then at every so many."""
 REGAUGING = 1.5
 """That of a black box is checked whenever the evaluations have grown by this factor."""
 
@@ -116,8 +112,12 @@ class Advance(Method):
         self._wanted: Indices | None = None
         """Branches that the model must have, however far they seem."""
         self._renew()
-        self._centres = self._timid = self._gauged = self._surprises = 0
-        self._streak, self.phi = 1, 0.0
+        self._centres = self._gauged = self._surprises = 0
+        self._cheap = costs_of(function).step <= CHEAP_STEP
+        self._first_checks = (1, 2, 4) if costs_of(function).step < COSTLY_STEP else (4,)
+        self._pace, self.phi, self._exact_norms = Pace(), 0.0, EXACT_NORMS[0]
+        if exact_and_costly(function) and not self.local.branches.concave.any():
+            state.gamma *= TRUSTED
 
     @property
     def local(self) -> Local:
@@ -129,13 +129,14 @@ class Advance(Method):
                 state.bundle.centre = state.function.holding(state.centre, cusps)
             epsilon, crossed = self._settings.epsilon, self._crossed(self.expected)
             horizon = state.horizon(epsilon)._replace(reach=crossed, rows=self._wanted)
-            local = state.local(max(EXACT_NORMS * self.expected, epsilon or 0.0), horizon)
+            local = state.local(max(self._exact_norms * self.expected, epsilon or 0.0), horizon)
             if len(cusps):
                 pins = state.frame.slopes(state.function.gradients(state.centre, arguments))
                 local.limits = pinned(local.limits, pins)
             if last is not None and last.model.branches and last.branch_weights is not None:
                 local.weights = local.branches.carried(last.model.branches.ids, last.branch_weights)
                 local.normal = last.normal
+            local.squares = last is None or -last.objective > CRAWL * abs(state.centre.value)
             self._local, self._span = local, state.span(local)
         if self._local.estimate is not self._secants.estimate:
             self._local = replace(self._local, estimate=self._secants.estimate)
@@ -149,8 +150,10 @@ class Advance(Method):
         local, state = self.local, self.state
         if local.branches.folding is None or self._tried["unfold"] >= UNFOLDINGS:
             return False
+        if -step.objective <= self._sigma:  # More kinks could only lower the gain.
+            return False
         move, near = state.frame.outward(step.d), local.branches.folding.near
-        crossed, cost = state.function.crossed(local.centre, local.branches, move)
+        crossed, cost = state.function.crossed(local.centre, near, move)
         if not cost > -FOLDED_SHARE * step.objective:
             return False
         self._tried["unfold"] += 1
@@ -169,6 +172,7 @@ class Advance(Method):
         ratio = before / after if before and after else 1.0
         state.gamma, self.expected = state.gamma * ratio * ratio, self.expected * ratio
         self._local = None
+        self._pace.turn()
         self._secants.forget()
         self._set_limits()
         return True
@@ -214,7 +218,9 @@ class Advance(Method):
                 last.model.branches.ids[last.favoured]
             )
         self._centres += 1
-        if not state.function.external and (count in (1, 2, 4) or count % REFRAMING == 0 < count):
+        if not state.function.external and (
+            count in self._first_checks or count % REFRAMING == 0 < count
+        ):
             self._reframe()
         self._set_limits()
         # Relax toward p₀, so that Δ⁻ never falls idle for good.
@@ -229,8 +235,7 @@ class Advance(Method):
         self._gamma_max = min(self._increase * gamma_min, 1e300)
 
     def flat(self) -> bool:
-        # The warm-up of a black box has gone further than cuts would, and may have the evidence.
-        finished = self.warmed and self._centres == 1 and self.state.function.external
+        finished = self.warmed and self._centres == 1
         return finished or length(self.state.centre.gradient) <= (self._settings.delta or 0.0)
 
     def model(self) -> Model:
@@ -243,8 +248,10 @@ class Advance(Method):
 
     def final_model(self) -> Model:
         try:
+            if self.state.function.size > metric.DENSE:
+                self.local.settle_for_any_metric()
             return self.model()
-        except (TooLarge, MemoryError):
+        except (TooLarge, MemoryError, clock.OutOfTime):
             return Model(*self.state.bundle.cuts(), self.state.p, self.state.gamma)
 
     def propose(self) -> Step:
@@ -257,27 +264,42 @@ class Advance(Method):
         state, local = self.state, self.local
         state.gamma = max(min(state.gamma, self._gamma_max), 1e-300)
         favoured = local.branches.favoured(local.weights)
-        minimiser = Minimiser(
-            state.run.backend,
-            self.expected,
-            favoured,
-            SLACK,
-            self._sigma,
-            thrifty=not self._needs_cuts,
-        )
+        thrifty = not self._needs_cuts or state.function.size > MANY_CUTS
+        minimiser = Minimiser(state.run.backend, self.expected, favoured, SLACK, self._sigma)
         # Where B and H match f to second order, a cut that held the step back would count the
         # curvature twice. Such cuts are deleted, and the step minimises Δp with the others.
         model = self.model()
         model = model if self._needs_cuts else replace(model, plus=model.plus.first(1))
         # With only the centre's own element, Δ⁻ tells nothing that Δ⁺ does not.
         resting = state.p > IDLE_BALANCE or len(model.minus.errors) == 1
-        step = minimiser.solve(model) if resting else minimiser.best(model)
+        find = minimiser.solve if resting else minimiser.nearby if thrifty else minimiser.best
+        step = self._ahead(model, minimiser) or find(model)
         if self._unfold(step):
             return self.propose()
         state.bundle.note_use(step.cut_weights, step.k)
         if not self._needs_cuts:
             state.bundle.drop_above(step.d, step.predicted)
         return step
+
+    def _ahead(self, model: Model, minimiser: Minimiser) -> Step | None:
+        """A step with the concave branches of where the last step would lead again, if it pays.
+
+        Steps that keep their direction are held back by the branches of their own centres.
+        """
+        branches, last = model.branches, self._last
+        if not self._pace.straight or self._tried.total() or self._needs_cuts:
+            return None
+        if last is None or branches is None or not branches.concave.any():
+            return None
+        choice = choice_along(branches, last.d)[1]
+        if np.array_equal(choice, branches.active):
+            return None
+        self._tried["ahead"] += 1
+        step = minimiser.solve(replace(model, plus=model.plus.first(0), choice=choice))
+        if step.objective < min(last.objective / 2, -self._sigma):
+            return step
+        self._pace.turn()
+        return None
 
     def rebalance(self, step: Step) -> bool:
         # Δp lies below Δ⁺, so the least Δp bounds what QP(γ) could achieve without solving it.
@@ -296,7 +318,9 @@ class Advance(Method):
             or trial == self._last_trial
         ):
             return False
-        if not self._tried["judge"] and (self._vanishing(step) or self._within_delta(step)):
+        if not self._tried["judge"] and (
+            self._vanishing(step) or within_delta(state, step, self._settings.delta, self.epsilon)
+        ):
             return False
         if step.length < (radius := CLOSING_IN * self._span) and singularity(
             state, state.hazards(radius), radius
@@ -305,38 +329,18 @@ class Advance(Method):
         self._last_trial, self.expected = trial, step.length
         return True
 
-    def _within_delta(self, step: Step) -> bool:
-        """Whether the user's own δ seems met already, however much decrease is still predicted."""
-        if (delta := self._settings.delta) is None:
-            return False
-        gradient = step.d * step.model.damping
-        gradient += 0.0 if step.model.metric is None else step.model.metric.times(step.d)
-        gap = -step.predicted - gradient @ step.d
-        slope = length(self.state.slope(self.state.centre))
-        return (
-            length(self.state.frame.slopes(gradient, back=True)) <= delta
-            and gap <= self.epsilon * slope
-        )
-
     def after_serious(self, step: Step, trial: Sample) -> Sample:
-        state = self.state
-        predicted = min(step.predicted + step.model.curvature(step.d) / 2, step.predicted / 2)
-        ratio = (trial.value - state.centre.value) / predicted
-        growth = next(growth for least, growth in GROWTH if ratio > least)
-        growth = EXACT_GROWTH if abs(ratio - 1) < EXACT and not self._needs_cuts else growth
-        self._streak = 0 if self._tried["null"] else self._streak + 1
-        growth = min(growth, CAUTION[min(self._streak, len(CAUTION) - 1)])
-        ceiling = (IDLE_GAMMA_WITH_CUTS if self._needs_cuts else IDLE_GAMMA) * step.binding_gamma
-        state.gamma = min(state.gamma * growth, max(ceiling, state.gamma))
+        state, failed = self.state, bool(self._tried["null"])
+        change = trial.value - state.centre.value
+        state.gamma = self._pace.grown(
+            state.gamma, step, self._last, change, failed, self._needs_cuts
+        )
         self._learn(trial)
         if step.model.curvature(step.d) > -CURVED * step.predicted or any(
             e.error < 0 for e in state.bundle.elements
         ):
             self._surprises = 0
-        self._timid = self._timid + 1 if ratio > TIMID and not self._needs_cuts else 0
-        if self._timid == TIMID_STEPS:
-            trial, self._timid = extended(state, step, trial), 0
-        return self._move(trial, step)
+        return self._move(extended(state, step, trial) if self._pace.timid else trial, step)
 
     def _renew(self) -> None:
         self._endgame = _Endgame()
@@ -361,7 +365,11 @@ class Advance(Method):
 
     def second_chance(self, step: Step, trial: Sample) -> Sample | None:
         change = self.descent * step.predicted
-        better = corrected_trial(self.state, self.local, step, trial, change)
+        attempt = self.state, self.local, step, trial, change
+        # Where subproblems are small, their corrections are worth the evaluations that they save.
+        cheaply = bool(trial.outputs) or not self._cheap
+        better = projected_trial(*attempt) if cheaply and not self._needs_cuts else None
+        better = better or corrected_trial(*attempt)
         return better and self.after_serious(step, better)
 
     def after_null(self, step: Step, trial: Sample, inserted: bool) -> None:
@@ -371,7 +379,9 @@ class Advance(Method):
             self._surprises += not state.function.opaque
             if self._surprises == SURPRISES and not self._settings.bundle_size:
                 state.bundle.capacity = default_capacity(state.function.size)
-        needs_cuts = self._needs_cuts
+        needs_cuts, branches = self._needs_cuts, self.local.branches
+        if (branches.linearised & ~branches.in_concave).any():
+            self._exact_norms = min(MORE_NORMS * self._exact_norms, EXACT_NORMS[1])
         self._tried["null"] += 1
         error = state.bundle.error_of(trial)
         if needs_cuts and not inserted:
@@ -380,9 +390,7 @@ class Advance(Method):
         cut_off = (
             needs_cuts and state.bundle.lowered_cuts().at(step.d).max() > CUT_OFF * step.predicted
         )
-        # The minimum of the parabola through the predicted and the actual change.
-        ratio = (trial.value - state.centre.value) / step.predicted
-        factor = float(np.clip(0.5 / (1 - ratio), *SHORTENING))
+        factor = shortening(step, trial.value - state.centre.value)
         if not cut_off:
             self.shorten(step, factor)
         elif error > -FAR_CUT * step.predicted:

@@ -18,6 +18,8 @@ UPDATE = 1.5e-9
 """Of a quasi-Newton update, for each entry of its matrix."""
 WORKING_ROWS = 6
 """About how many branches a subproblem has for each unknown."""
+CHEAP_STEP, COSTLY_STEP = 0.015, 0.025
+"""The cost of a step in a textbook model, and from where it is worth avoiding."""
 
 
 class Costs(NamedTuple):

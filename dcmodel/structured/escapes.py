@@ -2,22 +2,26 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from dcmodel.arrays import Array, length, row_lengths
 from dcmodel.backends.qp import Unsolved
 from dcmodel.model import choices
-from dcmodel.model.delta import branches_alone
+from dcmodel.model.delta import Model, branches_alone
 from dcmodel.model.local import Local
 from dcmodel.model.minimiser import SLACK, Minimiser, Step
 from dcmodel.oracle.function import Sample
 from dcmodel.solver.state import State
+from dcmodel.structured.costs import CHEAP_STEP, costs_of
 from dcmodel.structured.tolerances import fall
 from dcmodel.verdict.multipliers import Ties
 
 CORRECTIONS = 3
 """How often one trial may be corrected."""
+PROJECTIONS, CONTRACTION = 8, 0.6
+"""How often it may be projected, while each time leaves at most this share of its error."""
 WIDE = 1e3
 """The search's γ would let a gradient step go this many spans, so that the kinks set its length."""
 FIRST_GUESS = 1e-2
@@ -56,30 +60,36 @@ class Search:
         slope = max(length(branches.gross_slope(local.weights)), steepest) or 1.0
         size, span = length(state.frame.inward(state.centre.point)), state.span(local)
         self._reach = max(size * span / state.size_of_x, span)
-        gamma = WIDE * self._reach / slope
-        self._model = branches_alone(
-            branches, state.slope(state.centre), gamma, metric=local.metric, limits=local.limits
-        )
+        self._gamma = WIDE * self._reach / slope
+
+    @cached_property
+    def _model(self) -> Model:
+        local, slope = self._local, self._state.slope(self._state.centre)
+        parts = {"metric": local.metric, "limits": local.limits}
+        return branches_alone(local.branches, slope, self._gamma, **parts)
+
+    def _affordable(self, most: int, least: int) -> int:
+        """So many QPs in a small model, and fewer as they cost more."""
+        by_cost = most * CHEAP_STEP / costs_of(self._state.function).step
+        return max(min(choices.affordable(self._local.branches, most, least), int(by_cost)), least)
 
     def run(self, ties: Ties, doubtful: Sequence[Array], allowance: Allowance) -> Sample | None:
-        """The tied choices that may descend, and then the nearest others."""
+        """The tied choices that may descend, the nearest others, and samples of too many ties."""
         branches = self._local.branches
         for choice in doubtful:
             if found := self.under(choice, persist=True):
                 return found
-        if ties.choices is None and (found := self.sampled(ties.radius)):
-            return found
         if not branches.concave.any():
             return None
         if allowance.flips is None:
-            allowance.flips = choices.affordable(branches, FLIPS, 4)
+            allowance.flips = self._affordable(FLIPS, 4)
         tied = int(np.count_nonzero(ties.rows & branches.in_concave & (branches.active == 0)))
         if ties.choices is None:
-            tied = min(tied, choices.affordable(branches, TIED_FLIPS, 4))
-        untied = min(choices.affordable(branches, FLIPS_AT_ONCE, 2), max(allowance.flips, 0))
+            tied = min(tied, self._affordable(TIED_FLIPS, 4))
+        untied = min(self._affordable(FLIPS_AT_ONCE, 2), max(allowance.flips, 0))
         found, spent = self.nearby(untied + tied)
         allowance.flips -= spent
-        return found
+        return found or (self.sampled(ties.radius) if ties.choices is None else None)
 
     def under(self, choice: Array, persist: bool) -> Sample | None:
         """Minimise the model with other concave branches. If ``persist``, shorten failed steps."""
@@ -110,15 +120,15 @@ class Search:
     def sampled(self, radius: float) -> Sample | None:
         """For ties too many to enumerate: start from sampled choices, and follow each step's."""
         branches = self._local.branches
-        for choice in choices.sampled_choices(
-            branches, 10 * radius, choices.affordable(branches, SAMPLED, 3)
-        ):
+        for choice in choices.sampled_choices(branches, 10 * radius, self._affordable(SAMPLED, 3)):
             for _ in range(FOLLOWED):
                 if (found := self.under(choice, persist=True)) is not None:
                     return found
                 if self.step is None or not self.step.length > radius:
                     break
-                choice = choices.choice_along(branches, self.step.d)[1]
+                before, choice = choice, choices.choice_along(branches, self.step.d)[1]
+                if np.array_equal(before, choice):
+                    break
         return None
 
     def nearby(self, count: int) -> tuple[Sample | None, int]:
@@ -166,6 +176,32 @@ def corrected_trial(
             break
         latest = second
     return None
+
+
+def projected_trial(
+    state: State, local: Local, step: Step, trial: Sample, change: float
+) -> Sample | None:
+    """The trial, moved back onto the kinks on which the step was held, if f then falls enough.
+
+    It takes an evaluation and no subproblem, so it is repeated until the kinks cost little.
+    """
+    if step.branch_weights is None:
+        return None
+    ridge = replace(local, weights=step.branch_weights, normal=step.normal).ridge
+    meant = local.branches.evaluate(step.d, step.model.chosen)[2] - local.branches.offsets
+    best, excess = None, trial.value - state.centre.value - step.predicted
+    for _ in range(PROJECTIONS if len(ridge.rows) else 0):
+        if (changes := local.row_changes(trial)) is None:
+            break
+        if not 0 < length(back := ridge.back_onto(changes - meant)) < step.length:
+            break
+        trial, lower = state.evaluate(state.offset(trial) + back, "correction", change)
+        before, excess = excess, trial.value - state.centre.value - step.predicted
+        if lower:
+            best, change = trial, trial.value - state.centre.value
+        if not -SLACK * step.predicted < excess < CONTRACTION * before:
+            break
+    return best
 
 
 def extended(state: State, step: Step, trial: Sample) -> Sample:

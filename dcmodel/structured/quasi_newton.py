@@ -16,7 +16,7 @@ ARMIJO, WOLFE = 1e-4, 0.5
 TRIALS, STRETCH = 40, 4.0
 """The most trials in one search, and the factor on a step that was too short."""
 RESTARTS = 5
-"""How often the limits that were met are let go again."""
+"""How often it starts afresh after a failed search, and lets go of the limits that it has met."""
 PARALLEL = 1e-10
 """A direction runs along a limit if their cosine is below this."""
 
@@ -29,7 +29,7 @@ def bfgs(objective: Objective, size: int, limits: Limits | None, smooth: bool) -
     If f looks ``smooth``, the first secant scales the matrix. Across a kink it would be too small.
     """
     point, (value, slope), scale = np.zeros(size), objective(np.zeros(size)), 1.0
-    for _ in range(1 if limits is None else RESTARTS):
+    for _ in range(RESTARTS):
         face, before = _Face(size, scale, limits, smooth), value
         while (move := face.direction(point, slope)) is not None:
             direction, furthest = move

@@ -1,6 +1,7 @@
 """The scales that the structured method's steps follow. The judge has its own."""
 
 from dcmodel.arrays import length
+from dcmodel.model.minimiser import Step
 from dcmodel.oracle.function import BLUR
 from dcmodel.solver.state import State
 from dcmodel.verdict.scene import first_length
@@ -21,3 +22,13 @@ def fall(state: State) -> float:
 def resolution(state: State) -> float:
     """φ: the least change in f that means anything."""
     return float(max(BLUR * state.centre.noise, UNRESOLVED * size_of_f(0.0, fall(state)), 1e-300))
+
+
+def within_delta(state: State, step: Step, delta: float | None, epsilon: float) -> bool:
+    """Whether the user's own δ seems met already, however much decrease is still predicted."""
+    if delta is None:
+        return False
+    gradient = step.d * step.model.damping
+    gradient += 0.0 if step.model.metric is None else step.model.metric.times(step.d)
+    gap, slope = -step.predicted - gradient @ step.d, length(state.slope(state.centre))
+    return length(state.frame.slopes(gradient, back=True)) <= delta and gap <= epsilon * slope

@@ -15,29 +15,28 @@ from dcmodel.model.region import DRIFT, Region
 from dcmodel.model.store import default_capacity
 from dcmodel.oracle.function import Function, Sample
 from dcmodel.solver.run import Run
-from dcmodel.structured.costs import UPDATE, costs_of
+from dcmodel.structured.costs import COSTLY_STEP, UPDATE, costs_of
 from dcmodel.structured.quasi_newton import bfgs
 from dcmodel.verdict.coordinates import fitting_frame
 from dcmodel.verdict.scene import first_length, scene_at
 from dcmodel.verdict.standard import size_of_f
 
-SMOOTH = True
-COSTLY_STEP = 0.025
-"""No warm-up comes before bundle steps that cost less, since it may lead to a poorer minimum."""
 MANY_KINKS, FEW_KINKS = 3, 0.1
 """For each unknown. Between these, the solution lies on most kinks, which the steps land on and a
-warm-up does not."""
+warm-up does not. L-BFGS-B needs twice as many, unless nesting makes the steps dense."""
 BLACK_BOX = 60
 """An external term gets a warm-up with more unknowns than this, however costly it may be."""
 FULL_MATRIX = 600
 """With more unknowns, L-BFGS-B takes the place of BFGS."""
 FIRST_STEP = 0.05
 """Relative to the size of x. A longer one may carry a part of x to where nothing depends on it."""
-PROGRESS, BLACK_BOX_PROGRESS = 1e-6, 1e-10
-"""It ends once the latest evaluations gain less than this share of all its gain. After it, the
-cuts of a black box would gain digits more slowly, so that one goes on to a share of f."""
-WINDOW, BUDGET = 2, 12
+PROGRESS, FINISHED = 1e-4, 1e-10
+"""It ends once the latest evaluations gain less than this share of all its gain. Where steps would
+gain the last digits no faster, in a smooth model or a black box, it goes on to a share of f."""
+WINDOW, BUDGET = 2, 4
 """The latest evaluations are those that cost as much as so many steps; and then all of them."""
+WINDOWS = (3, 5, 30)
+"""It may last at least so many of those windows: with kinks, without, and in a black box."""
 ASTRAY = 1e10
 """So many first steps away, it leaves an escape to the loop."""
 
@@ -48,6 +47,8 @@ class Warmed(NamedTuple):
     """How far it moved lately, as a guess of what is left."""
     recent: list[Sample]
     """Its latest samples, if cuts will be needed."""
+    finished: bool = False
+    """Whether the judge may be asked before any step."""
 
 
 class _Done(Exception):
@@ -59,10 +60,15 @@ def possible(function: Function, region: Region) -> bool:
 
 
 def pays(function: Function) -> bool:
+    """Where steps are cheap they go first, since they see more and tend to find better minima."""
     if function.external:
         return function.size > BLACK_BOX
-    kinks = function.program.circuit.extent.rows / 2 / function.size
-    return not FEW_KINKS < kinks < MANY_KINKS and costs_of(function).step >= COSTLY_STEP
+    many = MANY_KINKS * (1 if function.size <= FULL_MATRIX or function.program.circuit.deep else 2)
+    return not FEW_KINKS < _kinks(function) < many and costs_of(function).step >= COSTLY_STEP
+
+
+def _kinks(function: Function) -> float:
+    return function.program.circuit.extent.rows / 2 / function.size
 
 
 def warm_up(function: Function, region: Region, run: Run, start: Sample) -> Warmed:
@@ -77,12 +83,20 @@ def warm_up(function: Function, region: Region, run: Run, start: Sample) -> Warm
     steps = replace(frame, units=first * frame.units)
     if not (slope := length(steps.slopes(start.gradient))) > 0:
         return Warmed(start, 0.0, [])
+    smooth = not function.opaque and _kinks(function) <= FEW_KINKS
+    to_the_end = smooth or function.external
     costs = costs_of(function)
     ratio = costs.step / (costs.evaluation + UPDATE * size * min(size, FULL_MATRIX))
     window = int(np.clip(WINDOW * ratio, 20, 20 + 3 * min(size, FULL_MATRIX)))
-    most = min(max(BUDGET * ratio, 10 * window), run.evaluations_left / 2)
+    windows = WINDOWS[2 if function.external else smooth]
+    most = min(max(BUDGET * ratio, windows * window), run.evaluations_left / 2)
     best, values, centres = start, [start.value], deque([start.point], maxlen=4)
     recent: deque[Sample] = deque(maxlen=function.opaque * default_capacity(size))
+
+    def settled(count: int) -> bool:
+        fall = start.value - best.value
+        least = FINISHED * size_of_f(best.value, fall) if to_the_end else PROGRESS * fall
+        return len(values) > count and values[-count] - best.value <= least
 
     def objective(scaled: Array) -> tuple[float, Array]:
         nonlocal best
@@ -101,24 +115,19 @@ def warm_up(function: Function, region: Region, run: Run, start: Sample) -> Warm
                 centres.append(point)
             values.append(best.value)
             recent.extend([sample.light()] if sample.finite and recent.maxlen else [])
-        gained = values[-window] - best.value if len(values) > window else np.inf
-        fall = start.value - best.value
-        least = (
-            BLACK_BOX_PROGRESS * size_of_f(best.value, fall)
-            if function.external
-            else PROGRESS * fall
-        )
-        if gained <= least or len(values) > most:
+        if len(values) > most or settled(window):
             raise _Done
         if not sample.finite:
             return np.inf, 0 * scaled
-        return (sample.value - start.value) / slope, steps.slopes(sample.gradient) / slope
+        return sample.value / slope, steps.slopes(sample.gradient) / slope
 
     with suppress(_Done), warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="scipy.optimize")
-        if size <= FULL_MATRIX:
+        # BFGS meets the bounds one at a time, and L-BFGS-B many at once.
+        boxed = not (region.unrestricted or len(region.right)) and frame.axes is None
+        if size <= FULL_MATRIX and not (smooth and boxed):
             limits = None if region.unrestricted else region.at(start.point).within(steps)
-            bfgs(objective, size, limits, SMOOTH and not function.opaque)
+            bfgs(objective, size, limits, smooth)
         else:
             sides = (steps.inward(side - start.point) for side in (region.floor, region.ceiling))
             scipy.optimize.minimize(
@@ -129,4 +138,5 @@ def warm_up(function: Function, region: Region, run: Run, start: Sample) -> Warm
                 bounds=scipy.optimize.Bounds(*sides),
                 options={"ftol": 0.0, "gtol": 0.0, "maxfun": most, "maxiter": most},
             )
-    return Warmed(best, length(frame.inward(best.point - centres[0])), list(recent))
+    reach = length(frame.inward(best.point - centres[0]))
+    return Warmed(best, reach, list(recent), function.external or (smooth and settled(10)))

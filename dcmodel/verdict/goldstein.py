@@ -24,8 +24,10 @@ INSIDE = 0.9
 """The share of the radius at which probes lie."""
 PROGRESS = 1e-4
 """A probe that shortens the average by less than this share is a miss."""
-GUIDED = 60
+GUIDED = 10
 """With more samples, a subproblem for each probe would cost far more than the probe."""
+DENSE_WORK = 3e7
+"""Least squares treats the limits as dense, so beyond this many products a subproblem is faster."""
 MISSES = 3
 """Probing ends after this many misses, and one more for every ten probes."""
 
@@ -110,14 +112,15 @@ def _guide(scene: Scene, samples: list[Sample], radius: float, ball: Frame, gaug
     gradients = np.array([sample.gradient for sample in samples])
     limits, slopes = scene.region.at(scene.centre.point), gauge.slopes(gradients)
     near, multipliers = limits.within(ball).near(radius), np.zeros(len(limits.slack))
+    if len(near) ** 2 * scene.function.size > DENSE_WORK:
+        return shortest(scene, samples, radius, ball, gauge)
     pushes = dense(gauge.slopes(limits.rows[near]))
     rows = np.vstack([slopes, pushes, -pushes[: limits.equalities]])
     unit = np.median(row_lengths(slopes)) or 1.0
     system = np.vstack([rows.T / unit, np.arange(len(rows)) < len(samples)])
+    target = np.eye(1, len(system), len(system) - 1)[0]
     try:
-        amounts = nnls(system, np.eye(1, len(system), len(system) - 1)[0], maxiter=30 * len(rows))[
-            0
-        ]
+        amounts = nnls(system, target, maxiter=30 * len(rows))[0]
     except (RuntimeError, ValueError):
         return shortest(scene, samples, radius, ball, gauge)
     amounts = amounts / amounts[: len(samples)].sum()

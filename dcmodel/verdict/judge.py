@@ -111,7 +111,10 @@ class Judge:
             # Subgradients from both sides of a pole prove nothing, so leave it outside the radius.
             if not self._narrow(AT_THE_POINT):
                 return Objection(no_certificate_at(sentence))
-        ties, balances, local = self.ties(self.radius), [], self._local
+        ties, balances = self.ties(self.radius), []
+        if ties.choices is None and self._local.branches.folding is not None:
+            ties = self._tied_alone()
+        local = self._local
         if shows_every_kink(scene.function, hazards):
             ties, first = self._first_balance(ties)
             if not ties.holds(first):
@@ -126,6 +129,16 @@ class Judge:
         if failed := [balance for balance in balances if not ties.holds(balance)]:
             return Objection(balance=failed[0])
         return self._doubt(balances[0], gain) or from_balances(scene, ties, balances)
+
+    def _tied_alone(self) -> Ties:
+        """The ties with every other kink folded. One that f reads with both signs, through kinks
+        that are merely near, then has one net sign, and may no longer be a choice."""
+        scene, before = self._scene, self._local
+        horizon = scene.horizon(self.standard.epsilon)._replace(budget=0.0)
+        self._local = local = scene.local(0.0, horizon)
+        local.weights = local.branches.carried(before.branches.ids, before.weights)
+        local.normal = before.normal
+        return self.ties(self.radius)
 
     def _narrow(self, least: float) -> bool:
         if self.radius <= least * self.span:

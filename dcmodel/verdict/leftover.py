@@ -6,6 +6,7 @@ allowances form an ellipsoid, and the ratio is the length of r in it. No unit of
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ import scipy.sparse as sp
 from scipy.linalg import cho_factor, cho_solve, solve_triangular
 
 from dcmodel.arrays import ROUNDING, Array, Matrix, dense, join, length, row_lengths, scaled
-from dcmodel.model.metric import DENSE, Metric
+from dcmodel.model.metric import DECOMPOSED, DENSE, Metric
 
 REGULARISATION = 1e-11
 """What the sparse factorisation, which does not pivot, needs on its unit diagonal."""
@@ -22,6 +23,10 @@ FILLED = 8
 """With one entry in so many, a dense factorisation is the faster."""
 REFINEMENTS = 10
 """The most rounds that take the regularisation out again."""
+FIRM = 1e-3
+"""A row that makes up less of a variable's allowance does not hold it."""
+
+Solve = Callable[[Array], tuple[Array, Array]]
 
 
 class Leftover(NamedTuple):
@@ -50,9 +55,13 @@ def measure(slope: Array, noise: Array, changes: Matrix, curvature: Metric | Non
     if not all(np.isfinite(part.sum()) for part in parts):
         return Leftover(np.inf, -slope, np.zeros(changes.shape[0]), 0.0)
     full = 4 * (rows.size + matrix.size) >= size * max(size, rows.shape[0])
-    ratio, direction, uses, curved = (_dense if size <= DENSE else _large)(*parts)
-    if size > DENSE and full and not ratio <= 1:
-        ratio, direction, uses, curved = _dense(*parts)
+    ways: list[Callable[..., tuple[float, Array, Array, float]]] = (
+        [partial(_large, _held_solver), partial(_large, _solver)] if size > DENSE else []
+    )
+    for way in ways + [_dense] * (size <= DENSE or (full and size <= DECOMPOSED)):
+        ratio, direction, uses, curved = way(*parts)
+        if ratio <= 1:
+            break
     shifts, rest = np.split(uses, [changes.shape[0]])
     return Leftover(ratio, -units * direction, -shifts, curved + float(rest @ rest))
 
@@ -71,7 +80,7 @@ def _dense(
     return length(image), solve_triangular(upper, image), uses, float(curved @ curved)
 
 
-def _solver(noise: Array, rows: Matrix, matrix: Matrix) -> Callable[[Array], tuple[Array, Array]]:
+def _solver(noise: Array, rows: Matrix, matrix: Matrix) -> Solve:
     """From a slope to its direction in the regularised ellipsoid, and to the rows' images."""
     (count, size), diagonal = rows.shape, noise**2 + REGULARISATION
     if FILLED * (rows.size + matrix.size) >= size * size:
@@ -87,14 +96,38 @@ def _solver(noise: Array, rows: Matrix, matrix: Matrix) -> Callable[[Array], tup
     return lambda slope: ((both := solve(np.append(slope, np.zeros(count))))[:size], both[size:])
 
 
+def _held_solver(noise: Array, rows: Matrix, matrix: Matrix) -> Solve:
+    """The same, where a variable that has a row to itself leaves all its slope to that row."""
+    rows = sp.csr_array(rows)
+    own = np.flatnonzero(np.diff(rows.indptr) == 1)
+    own = own[np.abs(rows.data[rows.indptr[own]]) > FIRM]
+    held, first = np.unique(rows.indices[rows.indptr[own]], return_index=True)
+    own, free = own[first], np.setdiff1d(np.arange(len(noise)), held)
+    if len(held) < len(noise) / FILLED or not len(free):
+        raise ValueError("too few variables are held, or none is free")
+    solve = _solver(noise[free], rows[:, free], matrix[free][:, free])
+
+    def on_free(slope: Array) -> tuple[Array, Array]:
+        move, (along, images) = np.zeros(len(slope)), solve(slope[free])
+        move[free] = along
+        images[own] = (slope - matrix @ move - images @ rows)[held] / rows.data[rows.indptr[own]]
+        return move, images
+
+    return on_free
+
+
 def _large(
-    slope: Array, noise: Array, rows: Matrix, matrix: Matrix
+    solver: Callable[[Array, Matrix, Matrix], Solve],
+    slope: Array,
+    noise: Array,
+    rows: Matrix,
+    matrix: Matrix,
 ) -> tuple[float, Array, Array, float]:
     """Any split of the slope into the three parts bounds the ratio, however it was found."""
     direction, uses, rest = 0 * slope, np.zeros(rows.shape[0]), slope
     best = length(slope / noise), slope, uses, 0.0
     try:
-        solve = _solver(noise, rows, matrix)
+        solve = solver(noise, rows, matrix)
     except (ValueError, RuntimeError, np.linalg.LinAlgError):
         return best
     for _ in range(REFINEMENTS):

@@ -1,6 +1,7 @@
 """Multiplier evidence: weights on the tied branches whose weighted gradient nearly vanishes."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -139,11 +140,6 @@ class Ties:
             plain = float(np.max(np.abs(residual) / noise.clip(1e-300)))
         if plain <= 1 or quick:
             return Leftover(plain, -residual, np.zeros(changes.shape[0]), 0.0)
-        if len(residual) > DENSE and delta is None and local.curvature is not None:
-            # Where the weights alone will do, a large model is spared its curvature.
-            alone = measure(residual, noise, changes, None) if changes.shape[0] else None
-            if alone and alone.ratio <= 1:
-                return alone
         curvature = self._curvature(local)
         leftover = measure(residual, noise, changes, curvature)
         if delta is not None:
@@ -203,7 +199,11 @@ class Ties:
             )
             if self.holds(even):
                 return even
-        first = self._polish(choice, guess.weights, guess.normal)
+        # In a large model, a guess that knows nothing of the limits is not worth its curvature.
+        blind = len(near) and not len(guess.normal) and len(branches.root_slope) > DENSE
+        first = (partial(self.weigh, quick=True) if blind else self._polish)(
+            choice, guess.weights, guess.normal
+        )
         if self.holds(first) or not (len(near) or (self.rows & ~branches.in_concave).any()):
             return first
         level = branches.altered(offsets=np.where(self.rows, 0.0, branches.offsets))

@@ -124,9 +124,12 @@ class Scene:
         """The subgradients so far, in x. Those from beyond a change in f of ``scale`` are shrunk
         in proportion, since f may be far steeper out there."""
         samples = [self.start, self.centre, *self.memory]
-        errors = np.abs([self.bundle.error_of(sample) for sample in samples])
-        shares = np.nan_to_num(scale / np.maximum(errors, scale))
-        return np.asarray(shares[:, None] * [sample.gradient for sample in samples])
+        points, gradients = (
+            np.array(part) for part in zip(*((s.point, s.gradient) for s in samples), strict=True)
+        )
+        rises = np.einsum("ij,ij->i", gradients, points - self.centre.point)
+        errors = np.abs(self.centre.value - np.array([s.value for s in samples]) + rises)
+        return np.asarray(np.nan_to_num(scale / np.maximum(errors, scale))[:, None] * gradients)
 
     def remember(self, samples: Iterable[Sample]) -> None:
         """Take in evaluations that were made elsewhere. Those that lie below f become cuts."""

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import peers
 from case import Case
+from collection_b import collection_b
 from collection_c import collection_c
 from measure import (
     geometric_mean,
@@ -127,6 +128,14 @@ def external(settings):
     met = mean <= 60 if len(outcomes) == 25 else None
     report("Evaluations to 1e-06, geometric mean", f"{mean:.1f}", "at most 60", met)
     report_certificates(outcomes)
+
+
+def large_external(settings):
+    """Collection B with 100 variables, each objective hidden in one external term."""
+    cases = [as_black_box(case) for case in settings.select(collection_b(settings.size(100)))]
+    outcomes = run_table(cases, time_limit=settings.limit(10))
+    report_solved(outcomes, 1e-6, 9, 10)
+    report_count("Stationary and verified", [o.verified for o in outcomes], 9, 10)
 
 
 def dc_problems(settings):

@@ -16,16 +16,20 @@ import accuracy
 import everyday_units
 import nested_kinks
 import public_collections
+import real_models
 import scaling
 import speed
 from measure import Settings, load_everything
 from threadpoolctl import threadpool_limits
 
 SUITES = {
+    "applications": real_models.applications,
+    "growth": real_models.growth,
     "classic": accuracy.classic,
     "default": accuracy.default,
     "rescaled": accuracy.rescaled,
     "external": accuracy.external,
+    "external100": accuracy.large_external,
     "dc": accuracy.dc_problems,
     "multistart": accuracy.multistart,
     "kinks": nested_kinks.kinks,

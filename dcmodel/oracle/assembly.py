@@ -1,0 +1,124 @@
+"""Building the branch model of a tape at a point."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from dcmodel import clock
+from dcmodel.arrays import Array, Indices, Matrix, Triplets, assemble, scaled
+from dcmodel.oracle.branches import BranchModel, Folding
+from dcmodel.oracle.circuit import Circuit
+from dcmodel.oracle.folding import Horizon, fold
+from dcmodel.oracle.tape import Sweep
+
+SMALL = 20_000
+"""A branch model with at most this many entries, zeros included, is stored dense."""
+
+
+def branch_model(
+    circuit: Circuit, sweep: Sweep, reach: float, horizon: Horizon | None = None
+) -> BranchModel:
+    """With a ``horizon``, the far kinks of a large model are folded."""
+    every, size = circuit.nodes(sweep), circuit.tape.size
+    folding = fold(circuit, sweep, every, reach, horizon) if horizon else None
+    near = np.flatnonzero(folding.near) if folding else np.arange(len(every.owner))
+    graph = _Graph(circuit, sweep, near, folding)
+    nodes, depth = graph.reached()
+    copies, kept = graph.rows_of(nodes), nodes % max(len(graph.kinks), 1)
+    rows, mirrored = near[copies % graph.height], copies >= graph.height
+    owner, kinks = np.repeat(np.arange(len(nodes)), graph.widths[kept]), graph.kinks[kept]
+    sparse = len(rows) * (size + len(nodes)) > SMALL
+    slopes = graph.slopes(sparse)
+    root_slope, (_, root_nodes, root_factors) = slopes[graph.entry_of[-1:]], graph.root_links
+    link_rows, link_nodes, link_factors = graph.links_of(copies)
+    links = (link_rows, np.searchsorted(nodes, link_nodes), link_factors)
+    counts = circuit.counts[kinks]
+    if folding:  # Of the k largest, those that are far ahead have been folded.
+        chosen = np.bincount(owner, every.active[rows], len(nodes)).round().astype(np.intp)
+        counts = np.where(counts > 1, chosen, counts)
+    return BranchModel(
+        slopes=scaled(slopes[graph.entry_of[copies % graph.height]], graph.signs[copies]),
+        links=assemble(links, (len(rows), len(nodes)), sparse),
+        root_slope=(root_slope.toarray() if sparse else root_slope)[0],
+        root_links=1.0 * np.bincount(np.searchsorted(nodes, root_nodes), root_factors, len(nodes)),
+        offsets=np.where(mirrored, -every.offsets[rows], every.offsets[rows]),
+        active=every.active[rows],
+        owner=owner,
+        count=counts,
+        kind=circuit.kinds[kinks],
+        concave=nodes >= len(graph.kinks),
+        shared=circuit.is_shared[kinks],
+        ids=rows + circuit.height * mirrored,
+        depth=depth,
+        reach=reach,
+        folding=folding,
+    )
+
+
+class _Graph:
+    """Which kinks the near rows read, and with what factors.
+
+    Kept kink k is node k where f grows with it, and node ``len(kinks) + k`` where f falls. The
+    two copies of each row are numbered likewise.
+    """
+
+    def __init__(
+        self, circuit: Circuit, sweep: Sweep, near: Indices, folding: Folding | None
+    ) -> None:
+        widths = np.bincount(circuit.owners[near], minlength=len(circuit.outputs))
+        self.kinks, self.height = np.flatnonzero(widths), max(len(near), 1)
+        self.widths, self._size = widths[self.kinks], circuit.tape.size
+        self._first_rows = np.cumsum(self.widths) - self.widths
+        self.signs = np.outer([1, -1], circuit.signs[near]).ravel()
+        # The two branches of abs read one entry, whose Jacobian is then computed once.
+        defining = np.append(circuit.defining[near], circuit.tape.outputs[0])
+        entries, self.entry_of = np.unique(defining, return_inverse=True)
+        jacobian = circuit.jacobians.rows(circuit.passing(sweep, folding), entries, widths > 0)
+        self._jacobian, self._entry = (
+            jacobian,
+            np.repeat(np.arange(len(entries)), np.diff(jacobian.indptr)),
+        )
+        linked = (jacobian.indices >= self._size) & (jacobian.data != 0)
+        targets = jacobian.indices[linked] - self._size
+        self._factors = jacobian.data[linked] * circuit.kink_signs[targets]
+        self._targets = np.searchsorted(self.kinks, targets)
+        self._pointers = np.searchsorted(self._entry[linked], np.arange(len(entries) + 1))
+        self.root_links = self._links(self.entry_of[-1:], np.ones(1))
+
+    def _links(self, entries: Indices, signs: Array) -> Triplets:
+        sizes = self._pointers[entries + 1] - self._pointers[entries]
+        at, rows = _ranges(self._pointers[entries], sizes), np.repeat(np.arange(len(sizes)), sizes)
+        values = signs[rows] * self._factors[at]
+        return rows, self._targets[at] + len(self.kinks) * (values < 0), np.abs(values)
+
+    def links_of(self, copies: Indices) -> Triplets:
+        return self._links(self.entry_of[copies % self.height], self.signs[copies])
+
+    def rows_of(self, nodes: Indices) -> Indices:
+        mirrored, kept = np.divmod(nodes, max(len(self.kinks), 1))
+        return _ranges(self._first_rows[kept] + self.height * mirrored, self.widths[kept])
+
+    def reached(self) -> tuple[Indices, int]:
+        """The nodes on which f depends, and the length of the longest path to one."""
+        reached, depth = np.zeros(2 * len(self.kinks), dtype=bool), 0
+        frontier = np.unique(self.root_links[1])
+        while len(frontier):
+            clock.check()
+            reached[frontier], depth = True, depth + 1
+            frontier = np.flatnonzero(np.bincount(self.links_of(self.rows_of(frontier))[1]))
+        return np.flatnonzero(reached), depth
+
+    def slopes(self, sparse: bool) -> Matrix:
+        """Those of the entries with respect to the variables."""
+        jacobian, shape = self._jacobian, (self._jacobian.shape[0], self._size)
+        direct = jacobian.indices < self._size
+        rows, columns, values = self._entry[direct], jacobian.indices[direct], jacobian.data[direct]
+        if not sparse:
+            return assemble((rows, columns, values), shape, sparse)
+        return sp.csr_array(
+            (values, columns, np.searchsorted(rows, np.arange(shape[0] + 1))), shape
+        )
+
+
+def _ranges(starts: Indices, sizes: Indices) -> Indices:
+    """The concatenation of ``arange(start, start + size)``."""
+    return np.repeat(starts - (np.cumsum(sizes) - sizes), sizes) + np.arange(sizes.sum())

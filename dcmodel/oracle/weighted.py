@@ -1,0 +1,121 @@
+"""The derivatives of f with the branches of its kinks weighted, as the Lagrangian has them."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from dcmodel.arrays import Array, Indices, Mask, assemble
+from dcmodel.oracle.branches import KINDS, BranchModel
+from dcmodel.oracle.circuit import Circuit
+from dcmodel.oracle.influence import magnitudes
+from dcmodel.oracle.nodes import Nodes
+from dcmodel.oracle.smooth_steps import BlackBox
+from dcmodel.oracle.tape import Sweep
+
+
+class Curvature(NamedTuple):
+    """The Hessian J'SJ, where S holds the second derivatives of single atoms."""
+
+    jacobian: sp.csr_array
+    inner: sp.csr_array
+    entries: Indices
+    """The entries of the work vector whose gradients J holds."""
+    squared: Mask
+    """Those among them that are squared, and so keep their curvature however far they move."""
+
+
+def _seeds(circuit: Circuit, model: BranchModel, weights: Array) -> Array:
+    shares = weights * model.flows(weights)[model.owner] * ~model.shared[model.owner]
+    seeds = np.zeros(len(circuit.tape.template))
+    np.add.at(seeds, circuit.row_positions(model.ids), shares * circuit.row_signs(model.ids))
+    seeds[circuit.tape.outputs[0]] += 1.0
+    return seeds
+
+
+def adjoint_of(circuit: Circuit, sweep: Sweep, model: BranchModel, weights: Array) -> Array:
+    """The derivative of the weighted branches with respect to the whole work vector."""
+    return circuit.tape.pull(circuit.passing(sweep, model.folding), _seeds(circuit, model, weights))
+
+
+def gross_slope(circuit: Circuit, sweep: Sweep, model: BranchModel, weights: Array) -> Array:
+    """The weighted gradient if nothing cancelled, which sets its rounding error.
+
+    The two sides of one abs cancel exactly, however heavy it is.
+    """
+    seeds = np.abs(_seeds(circuit, model, weights))
+    gross = magnitudes(circuit.tape, circuit.passing(sweep, model.folding), seeds)[
+        : circuit.tape.size
+    ]
+    return np.nan_to_num(gross, posinf=0.0)
+
+
+def curvature(
+    circuit: Circuit,
+    sweep: Sweep,
+    model: BranchModel,
+    weights: Array,
+    gradients: Callable[[Indices], sp.csr_array],
+) -> Curvature | None:
+    """The Hessian of the weighted branches, or None if it is 0. Shared entries stay put."""
+    if not any(circuit.tape.steps[i].curved for i in circuit.live):
+        return None
+    adjoint = adjoint_of(circuit, sweep, model, weights)
+    exact = model.ids[model.conic] % circuit.height
+    adjoint[circuit.outputs[circuit.owners[exact]]] = 0.0
+    if sweep.held is not None:
+        adjoint[sweep.held] = 0.0
+    parts = [p for i in circuit.live for p in circuit.tape.steps[i].curvature(sweep.work, adjoint)]
+    rows, columns, values = (np.concatenate(part) for part in zip(*parts, strict=True))
+    kept = np.isfinite(values) & (values != 0)
+    if not kept.any():
+        return None
+    entries, index = np.unique(np.concatenate([rows[kept], columns[kept]]), return_inverse=True)
+    rows, columns = np.split(index, 2)
+    inner = assemble((rows, columns, values[kept]), (len(entries), len(entries)), sparse=True)
+    return Curvature(gradients(entries), inner, entries, np.isin(entries, circuit.squared))
+
+
+def secant(
+    circuit: Circuit, sweep: Sweep, before: Sweep, model: BranchModel, weights: Array
+) -> tuple[Array, float]:
+    """The change in the weighted gradient that the external terms caused, and their skew.
+
+    A quadratic has the same linearisation error at both ends of a step, and so a skew of 0.
+    Across a kink the skew is anywhere up to 1.
+    """
+    shares, change = adjoint_of(circuit, before, model, weights), np.zeros(len(sweep.work))
+    uneven = total = 0.0
+    for i in circuit.live[::-1]:
+        step = circuit.tape.steps[i]
+        if isinstance(step, BlackBox) and (share := shares[step.out].item()):
+            source, new, old = step.sources[0], sweep.slopes[i][0], before.slopes[i][0]
+            source.add(change, share * (new - old))
+            move = source.read(sweep.work) - source.read(before.work)
+            rise = (sweep.work[step.out] - before.work[step.out]).item()
+            uneven += abs(share * ((new + old) @ move - 2 * rise))
+            total += abs(share * ((new - old) @ move))
+    circuit.tape.pull(before.slopes, change)
+    return change[: circuit.tape.size].copy(), uneven / total if total else 0.0
+
+
+def branch_shares(circuit: Circuit, sweep: Sweep, model: BranchModel, weights: Array) -> Array:
+    """The derivative of the weighted f with respect to each branch of each kink.
+
+    The entries of a 2-norm have its derivative between them, less what cancels at its zero.
+    """
+
+    def parts(nodes: Nodes, kinds: Indices, weights: Array) -> Array:
+        lengths = np.sqrt(nodes.per_node(weights**2))[nodes.owner].clip(1e-300)
+        polyhedral = np.array([kind.polyhedral for kind in KINDS])[kinds[nodes.owner]]
+        return np.where(polyhedral, weights, weights**2 / lengths)
+
+    rows = model.ids % circuit.height
+    signs = np.where(model.in_concave, -1.0, 1.0) * circuit.kink_signs[circuit.owners[rows]]
+    shares = signs * parts(model, model.kind, weights) * model.flows(weights)[model.owner]
+    if model.folding is None:
+        return np.bincount(rows, shares, circuit.height)
+    every, flows = circuit.nodes(sweep), adjoint_of(circuit, sweep, model, weights)[circuit.outputs]
+    folded = parts(every, circuit.kinds, every.active) * flows[circuit.owners] * ~model.folding.near
+    return np.asarray(np.bincount(rows, shares, circuit.height) + folded)
