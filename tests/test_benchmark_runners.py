@@ -35,6 +35,8 @@ def output_of(capsys, command):
         ("classic --only DEM", "Solved to 1e-04: 1 of 1 (target 22 of 25)", 1),
         ("rescaled --only DEM", "Solved to 1e-05: 1 of 1", 5),
         ("external --only DEM", "Solved to 1e-06: 1 of 1", 1),
+        ("external100 --only ActiveFaces", "Stationary and verified: 1 of 1", 1),
+        ("applications --only dispatch", "Certified: 1 of 1", 1),
         ("dc multistart --only DC6 --shrink 10", "Solved to 1e-06: 1 of 1", 2),
         ("kinks --shrink 30", "descent direction: none", 1),
         ("fits kmeans --shrink 100", "Certified: yes", 3),

@@ -213,3 +213,21 @@ def test_spreading_points_in_the_unit_square(n, optimum):
     result = problem.solve(starts=50, callback=lambda record: record.value > optimum - 1e-7)
     assert_solved(result.runs[0], "structured", optimum)
     assert np.linalg.norm(points.value[i] - points.value[j], axis=1).min() == pytest.approx(optimum)
+
+
+def test_a_dead_worker_is_reported_and_the_finished_starts_are_kept(tmp_path):
+    def fragile(v):
+        while v > 50:  # Die once the parent has seen the other start finish.
+            if (tmp_path / "finished").exists():
+                os._exit(1)
+        return (v - 1) ** 2, 2 * (v - 1)
+
+    problem = dc.Problem(dc.Minimize(dc.external(fragile, dc.Variable())))
+    result = problem.solve(
+        starts=[0, 99], n_jobs=2, callback=lambda _: (tmp_path / "finished").touch()
+    )
+    assert_failed(result, "interrupted")
+    assert "A worker process died after 1 of 2 starts" in result.message
+    assert result.runs[0].success and result.x == pytest.approx([1], abs=1e-4)
+    with pytest.raises(dc.Error, match="died after 0 of 2"):
+        problem.solve(98, starts=[99], n_jobs=2)

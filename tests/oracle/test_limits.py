@@ -31,13 +31,16 @@ models = {
     "variable": lambda: [dc.sum(dc.Variable((100_000, 100_000), name="x"))],
     "dense Jacobian": lambda: [dc.sum(abs(x - dc.mean(dc.sin(x)) - data))],
     "dense Hessian": lambda: [dc.sum_squares(y - 1) + dc.logsumexp(y)],
+    "many unknowns": lambda: [dc.sum(abs(dc.Variable(1_500_000, name="w") - 1))],
+    "many starts": lambda: [abs(dc.Variable())],
     "sparse": lambda: [dc.sum(abs(y - 1)) + dc.sum_squares(dc.diff(y))],
 }
 for name, build in models.items():
     budget = 1 if name == "dense Jacobian" else 30
     try:
         f, *constraints = build()
-        answer = dc.Problem(dc.Minimize(f), constraints).solve(max_evaluations=budget).status
+        problem, starts = dc.Problem(dc.Minimize(f), constraints), {"many starts": 10**8}.get(name)
+        answer = problem.solve(max_evaluations=budget, starts=starts).status
     except Exception as error:
         answer = f"{'refused' if isinstance(error, dc.Error) else type(error).__name__}: {error}"
     print(json.dumps([name, answer]), flush=True)
@@ -76,6 +79,13 @@ def test_huge_array_is_refused_with_its_term_and_size(answers, name):
 
 def test_huge_matrix_product_is_refused(answers):
     assert answers["outer product"].startswith("refused") and "z @ z.T" in answers["outer product"]
+
+
+def test_a_solve_that_cannot_fit_is_refused(answers):
+    assert (
+        answers["many unknowns"].startswith("refused") and "1,500,000" in answers["many unknowns"]
+    )
+    assert answers["many starts"].startswith("refused") and "fewer starts" in answers["many starts"]
 
 
 def test_huge_jacobian_is_refused_or_avoided(answers):

@@ -45,7 +45,7 @@ def test_refine():
 
 
 def test_retreat():
-    """Clarabel errs on no smaller Hilbert matrix."""
+    """Clarabel errs on no smaller Hilbert matrix, and on this one only with some BLAS kernels."""
     result = minimise(dc.max(abs(hilbert(1000) @ dc.Variable(1000))), 1.0)
     assert_certified(result)
     assert result.value < 1e-6
@@ -62,7 +62,7 @@ def test_widen():
     assert result.value < 1e-6
 
 
-@pytest.mark.parametrize("seed", [4, 11])
+@pytest.mark.parametrize("seed", [2, 3, 5])
 def test_last_digit(seed):
     x, target = dc.Variable(2, bounds=(0, 10)), np.random.default_rng(seed).uniform(1, 9)
     result = minimise(1e12 * abs(x[0] - x[1]) + (x[0] - target) ** 2)
