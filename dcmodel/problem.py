@@ -18,7 +18,7 @@ from dcmodel.driver.attempt import Attempt, Outcome
 from dcmodel.driver.checking import Verdict, check
 from dcmodel.driver.formulation import Formulation, Instance
 from dcmodel.driver.options import Options, read_options
-from dcmodel.driver.starts import Start, many_starts, read_start, split
+from dcmodel.driver.starts import Start, many_starts, read_start, require_room, split
 from dcmodel.errors import InvalidType
 from dcmodel.expressions.comparison import Constraint, sides_of
 from dcmodel.expressions.expression import Expression
@@ -158,6 +158,7 @@ class Problem:
         warm_up: bool | None = None,
         keep_models: bool | None = False,
         starts: Any = None,
+        hops: int | None = 0,
         n_jobs: int | None = None,
         seed: int | None = None,
         **misspelt: Never,
@@ -172,8 +173,8 @@ class Problem:
         ``delta``; the paper's ``descent``, ``reduction``, ``increase`` and ``balance``;
         ``bundle_size``; the budgets ``max_evaluations`` and ``time_limit``; ``verbose`` and
         ``callback``; ``warm_up``, to force or forbid a quasi-Newton phase; ``keep_models``, for a
-        snapshot at each centre; and for a multistart ``starts``, ``n_jobs`` and ``seed``. None
-        stands for the default.
+        snapshot at each centre; and, to look for better minima, ``starts``, ``hops``, ``n_jobs``
+        and ``seed``. None stands for the default.
         """
         given = locals()
         settings = read_options({f.name: given[f.name] for f in fields(Options)} | misspelt)
@@ -182,11 +183,11 @@ class Problem:
             start, instance = read_start(self.variables, x0), self._formulation.instance()
             spent = time.perf_counter() - began  # Compiling counts against the limit too.
             settings = replace(settings, time_limit=settings.time_limit - spent)
-            if settings.starts is None:
+            if settings.starts is None and not settings.hops:
                 return self._solve_once(instance, settings, start)
-            many = many_starts(
-                self.variables, instance.region, start, settings.starts, settings.seed
-            )
+            require_room("hops", settings.hops, len(start.point))
+            starts = 1 if settings.starts is None else settings.starts
+            many = many_starts(self.variables, instance.region, start, starts, settings.seed)
             return self._solve_many(instance, settings, many)
         except MemoryError as error:
             raise memory.exhausted(self._formulation.size) from error
@@ -232,23 +233,22 @@ class Problem:
 
     def _solve_many(self, instance: Instance, options: Options, starts: list[Start]) -> Result:
         began, sign = time.perf_counter(), instance.formulation.sign
-        finished: dict[int, Outcome] = {}
         cut_short: Stop | None = Stop(Status.interrupted)
-        with reporting(options.verbose, sign, len(starts)) as progress:
+        with reporting(options.verbose, sign, len(starts) + options.hops) as progress:
 
             def observe(outcome: Outcome) -> bool:
                 progress.start_finished(result_of(instance, outcome))
                 model, seconds = outcome.final and outcome.final.model, time.perf_counter() - began
                 gamma, p = (model.gamma, model.p) if model else (math.nan, math.nan)
                 point = frozen(outcome.point)
-                record = Record(
-                    outcome.value, "start", gamma, p, seconds, outcome.violation, x=point
-                )
+                step = "hop" if outcome.hopped else "start"
+                record = Record(outcome.value, step, gamma, p, seconds, outcome.violation, x=point)
                 return _asks_to_stop(options, record)
 
-            result = None
+            campaign = multistart.Campaign(instance, options, starts, observe)
+            result, finished = None, campaign.finished
             try:
-                cut_short = multistart.run_starts(instance, options, starts, finished, observe)
+                cut_short = campaign.run()
             finally:
                 if any(not math.isnan(outcome.value) for outcome in finished.values()):
                     result = combined(instance, finished, cut_short, time.perf_counter() - began)

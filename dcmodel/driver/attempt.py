@@ -11,6 +11,7 @@ from dcmodel.arrays import Array, sketch
 from dcmodel.backends.qp import Unsolved
 from dcmodel.driver.album import Album, Moment, moment_of, room
 from dcmodel.driver.formulation import Instance
+from dcmodel.driver.hops import Hop, Race, jump
 from dcmodel.driver.options import METHODS, Options
 from dcmodel.driver.penalty import Penalty
 from dcmodel.driver.starts import Start, inside
@@ -20,6 +21,7 @@ from dcmodel.model.frame import PLAIN, Frame
 from dcmodel.model.framing import region_frame
 from dcmodel.model.region import DRIFT
 from dcmodel.oracle import memory
+from dcmodel.oracle.contests import concavity
 from dcmodel.oracle.function import Function, Sample
 from dcmodel.solver import loop
 from dcmodel.solver.method import Method
@@ -29,12 +31,13 @@ from dcmodel.structured import warmup
 from dcmodel.structured.conclusion import Structured
 from dcmodel.structured.costs import WORKING_ROWS
 from dcmodel.verdict import farkas
-from dcmodel.verdict.status import Status, Stop
+from dcmodel.verdict.status import Status, Stop, better_points
 
 GRACE = 0.1
 """The seconds that a solve which must stop may still spend on the metric of its last model."""
 ENTRY_GRACE = 0.5
 """And those on projecting the start, so that even a very short solve has a feasible point."""
+FEW_UNKNOWNS = 5
 UNKNOWN_BYTES, BRANCH_BYTES = 500, 600
 """The least that the structured method takes for each unknown, and each branch of a subproblem."""
 
@@ -61,6 +64,7 @@ class Outcome:
     weights: Array
     """The penalty's weights."""
     error: BaseException | None = None
+    hopped: bool = False
 
 
 class Attempt:
@@ -70,8 +74,10 @@ class Attempt:
         options: Options,
         observer: Callable[[Record], object] | None,
         attempts: int = 1,
+        hop: Hop | None = None,
     ) -> None:
-        """The snapshots of so many ``attempts`` share the memory."""
+        """The snapshots of so many ``attempts`` share the memory. A ``hop`` leaves the start."""
+        self._hop = hop
         self._album = Album(room() / attempts) if options.keep_models else None
         self._instance, self._options, self._region = instance, options, instance.region
         self._penalty = Penalty(instance)
@@ -91,7 +97,7 @@ class Attempt:
             try:
                 stop = self._solve(start)
             except Halt as halt:
-                stop = Stop(halt.status)
+                stop = Stop(halt.status, halt.cause)
             except clock.OutOfTime:
                 stop = Stop(Status.time_limit)
             except Unsolved:
@@ -122,6 +128,10 @@ class Attempt:
         if isinstance(point, Stop):
             return point
         run.backend.deadline = deadline
+        if self._hop is not None:
+            with clock.until(deadline):
+                point = jump(self._hop, self._instance, run, point)
+            run.best = run.standing = None  # A hop reports what it finds, not where it came from.
         sample, _ = run.evaluate(function, point, "start", np.inf)
         on_pole = (
             not start.chosen.all() and function.hazards(sample, 0.0, sketch(function.size)).suspects
@@ -166,6 +176,8 @@ class Attempt:
         centre, reach, recent, finished = self._warmed(function, start)
         method = METHODS[options.method](function, self._region, self._run, centre, options)
         method.state.extent = self._method.state.extent if self._method else np.abs(start.point)
+        if self._hop is not None and not self._instance.subject(function).restoring:
+            stage = Race(self._hop.rival, self._run, centre.value, stage)
         method.state.start, method.state.stage, self._method = start, stage, method
         method.expected = reach or method.expected
         method.state.remember(recent)
@@ -225,12 +237,20 @@ class Attempt:
         self._penalty.contradictory = True
         self._run.evaluate(function, point, "start")
 
+    def _advice(self, function: Function, centre: Sample) -> str:
+        """Random starts cover only a few dimensions, and hops make use of concave kinks."""
+        options = self._options
+        if options.hops or function.size > FEW_UNKNOWNS or concavity(function, centre).any():
+            return better_points("more hops" if options.hops else "hops=")
+        return better_points("more starts" if options.starts else "starts=")
+
     def _outcome(self, stop: Stop, start: Start, error: BaseException | None) -> Outcome:
         run, method, best = self._run, self._method, self._run.best
         standing = run.standing or Standing(np.nan, np.nan, False)
         if stop.status is Status.stationary and method is not None:
             best = method.state.centre
             standing = self._penalty.standing(method.state.function, best, None)
+            stop = replace(stop, cause=stop.cause or self._advice(method.state.function, best))
         if method is None and best is not None and best.finite:
             # The solve ended before its first step, so the bundle is the best point alone.
             options = replace(self._options, method="classic")
@@ -254,4 +274,5 @@ class Attempt:
             method.epsilon if isinstance(method, Structured) else None,
             self._penalty.weights,
             error,
+            self._hop is not None,
         )

@@ -1,17 +1,20 @@
-"""Running many starts through joblib, on this machine's cores or on a Dask cluster."""
+"""Running many starts and hops through joblib, on this machine's cores or on a Dask cluster."""
 
 import math
 import time
 import uuid
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor
 from dataclasses import replace
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from dcmodel.driver.attempt import Attempt, Outcome
 from dcmodel.driver.formulation import Instance
+from dcmodel.driver.hops import Hop, rounds
 from dcmodel.driver.options import Options
 from dcmodel.driver.starts import Start
 from dcmodel.errors import WorkerDied
@@ -37,15 +40,17 @@ def _with_function(outcome: Outcome, function: Any) -> Outcome:
     return replace(outcome, stop=replace(outcome.stop, certificate=certificate))
 
 
+class Job(NamedTuple):
+    number: int
+    start: Start
+    hop: Hop | None
+
+
 def _run(
-    token: str,
-    instance: Instance,
-    options: Options,
-    index: int,
-    start: Start,
-    deadline: float,
+    token: str, instance: Instance, options: Options, deadline: float, job: Job
 ) -> tuple[int, Outcome | None]:
-    """One start, in any process. The model's graph stays behind when the outcome returns."""
+    """One solve, in any process. The model's graph stays behind when the outcome returns."""
+    index, start, hop = job
     remaining = deadline - time.time()
     if remaining <= 0 and index > 0:
         return index, None
@@ -55,7 +60,7 @@ def _run(
     # Sums come out differently on several threads, and the seed alone must decide the result.
     with _thread_pools().limit(limits=1):
         timed = replace(options, time_limit=remaining)
-        outcome = Attempt(instance, timed, None, options.starts).solve(start)
+        outcome = Attempt(instance, timed, None, options.starts + options.hops, hop).solve(start)
     if isinstance(outcome.error, KeyboardInterrupt):
         raise outcome.error
     if outcome.error is not None:
@@ -75,59 +80,101 @@ def _portable(error: BaseException) -> BaseException:
     return error
 
 
-def run_starts(
-    instance: Instance,
-    options: Options,
-    starts: list[Start],
-    finished: dict[int, Outcome],
-    observer: Callable[[Outcome], object],
-) -> Stop | None:
-    """Fill ``finished`` by the starts' numbers. Returns what cut the work short, if anything."""
-    import joblib
+class Campaign:
+    """The starts of one solve, and then its hops. ``finished`` has their outcomes by number."""
 
-    token, deadline = uuid.uuid4().hex, time.time() + options.time_limit
-    plain = replace(options, callback=None, starts=len(starts))
-    tasks = (
-        joblib.delayed(_run)(token, instance, plain, i, s, deadline) for i, s in enumerate(starts)
-    )
-    settings = {"n_jobs": options.n_jobs, "batch_size": 1, "max_nbytes": None}
-    try:
-        parallel = joblib.Parallel(**settings, return_as="generator_unordered")
-    except ValueError:  # The backend returns its results only all at once.
-        parallel = joblib.Parallel(**settings)
-    answers: Iterable[tuple[int, Outcome | None]] = ()
-    try:
-        answers = parallel(tasks)
-        for index, outcome in answers:
-            if outcome is not None:
-                if outcome.stop.certificate is not None:
-                    outcome = _with_function(outcome, instance.function(outcome.weights))
-                finished[index] = outcome
-                if observer(outcome) or outcome.stop.status is Status.interrupted:
+    def __init__(
+        self,
+        instance: Instance,
+        options: Options,
+        starts: list[Start],
+        observer: Callable[[Outcome], object],
+    ) -> None:
+        self.finished: dict[int, Outcome] = {}
+        self._instance, self._starts, self._observer = instance, starts, observer
+        self._options = replace(options, callback=None, starts=len(starts))
+        self._token, self._deadline = uuid.uuid4().hex, time.time() + options.time_limit
+
+    def run(self) -> Stop | None:
+        """Returns what cut the work short, if anything."""
+        try:
+            for jobs in self._rounds():
+                if (stop := self._round(jobs)) is not None:
+                    return stop
+        except KeyboardInterrupt:
+            if not self.finished:
+                raise
+            return Stop(Status.interrupted)
+        except Exception as error:
+            # Dask is optional, so its exception is known only by name.
+            if not (isinstance(error, BrokenExecutor) or type(error).__name__ == "KilledWorker"):
+                raise
+            return self._after_death(error)
+        finally:
+            _compiled.pop(self._token, None)
+        return None
+
+    def _rounds(self) -> Iterator[list[Job]]:
+        """Each round of hops leaves from the best point of those before."""
+        yield [Job(i, start, None) for i, start in enumerate(self._starts)]
+        options, sign = self._options, self._instance.formulation.sign
+        best = ranked(self.finished, sign)[0]
+        for numbers in rounds(options.hops):
+            if math.isnan(best.value) or best.stop.farkas is not None:
+                return
+            if best.stop.status is Status.unbounded:
+                return
+            start = Start(best.point, np.ones(len(best.point), dtype=bool))
+            rival, origin = sign * best.value if best.feasible else math.inf, self._starts[0].point
+            hops = (Hop(options.seed, k, rival, best.weights, origin) for k in numbers)
+            jobs = [Job(len(self._starts) + hop.number, start, hop) for hop in hops]
+            yield jobs
+            best = ranked({-1: best} | {j.number: self.finished[j.number] for j in jobs}, sign)[0]
+
+    def _round(self, jobs: list[Job]) -> Stop | None:
+        import joblib
+
+        shared = self._token, self._instance, self._options, self._deadline
+        settings = {"n_jobs": self._options.n_jobs, "batch_size": 1, "max_nbytes": None}
+        try:
+            parallel = joblib.Parallel(**settings, return_as="generator_unordered")
+        except ValueError:  # The backend returns its results only all at once.
+            parallel = joblib.Parallel(**settings)
+        answers: Iterable[tuple[int, Outcome | None]] = ()
+        try:
+            if len(jobs) == 1 and jobs[0].number == 0:  # Here, Ctrl-C keeps its best point.
+                answers = [_run(*shared, jobs[0])]
+            else:
+                answers = parallel(joblib.delayed(_run)(*shared, job) for job in jobs)
+            for index, outcome in answers:
+                if outcome is not None and self._keep(index, outcome):
                     return Stop(Status.interrupted)
-    except KeyboardInterrupt:
-        if not finished:
-            raise
-        return Stop(Status.interrupted)
-    except Exception as error:
-        # Dask is optional, so its exception is known only by name.
-        if not (isinstance(error, BrokenExecutor) or type(error).__name__ == "KilledWorker"):
-            raise
+        finally:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # joblib warns of the starts that are cancelled.
+                getattr(answers, "close", lambda: None)()
+        outcomes = (self.finished.get(job.number) for job in jobs)
+        late = any(one is None or one.stop.status is Status.time_limit for one in outcomes)
+        return Stop(Status.time_limit) if late else None
+
+    def _keep(self, index: int, outcome: Outcome) -> bool:
+        """Returns whether to stop."""
+        if outcome.stop.certificate is not None:
+            outcome = _with_function(outcome, self._instance.function(outcome.weights))
+        self.finished[index] = outcome
+        return bool(self._observer(outcome)) or outcome.stop.status is Status.interrupted
+
+    def _after_death(self, error: Exception) -> Stop:
+        hops, done = self._options.hops, len(self.finished)
+        name = "solves" if hops else "starts"
         message = (
-            f"A worker process died after {len(finished):,} of {len(starts):,} starts. "
+            f"A worker process died after {done:,} of {len(self._starts) + hops:,} {name}. "
             "It may have run out of memory, or an external function may have crashed it. Pass a "
             "smaller n_jobs, or n_jobs=1 to see the fault."
         )
-        if all(math.isnan(outcome.value) for outcome in finished.values()):
+        if all(math.isnan(outcome.value) for outcome in self.finished.values()):
             raise WorkerDied(message) from error
-        return Stop(Status.interrupted, f"{message} The finished starts are in result.runs.")
-    finally:
-        _compiled.pop(token, None)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # joblib warns of the starts that are cancelled.
-            getattr(answers, "close", lambda: None)()
-    timed_out = any(outcome.stop.status is Status.time_limit for outcome in finished.values())
-    return Stop(Status.time_limit) if timed_out or len(finished) < len(starts) else None
+        return Stop(Status.interrupted, f"{message} The finished {name} are in result.runs.")
 
 
 def ranked(finished: dict[int, Outcome], sign: float) -> list[Outcome]:

@@ -25,6 +25,7 @@ _ELSEWHERE = {
     "maxfev": "max_evaluations",
     "disp": "verbose",
     "random_state": "seed",
+    "niter": "hops",
 }
 """What other libraries call our options."""
 
@@ -39,6 +40,7 @@ class Options(Settings):
     warm_up: bool | None = None
     keep_models: bool = False
     starts: Any = None
+    hops: int = 0
     n_jobs: int | None = None
     seed: int = 0
 
@@ -121,6 +123,7 @@ _CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "warm_up": _flag,
     "keep_models": _flag,
     "starts": _starts,
+    "hops": _whole(0, "a whole number of at least 0"),
     "n_jobs": _jobs,
     "seed": _whole(0, "a whole number of at least 0"),
 }

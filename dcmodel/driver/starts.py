@@ -91,13 +91,19 @@ def inside(start: Start, region: Region, point: Array) -> Array:
     return np.where(start.chosen, point, moved)
 
 
+def require_room(option: str, count: int, size: int) -> None:
+    needed = count * (RUN_BYTES + RUN_BYTES_PER_UNKNOWN * size)
+    memory.require(needed, f"The results of {option}={count:,}", f"Pass fewer {option}")
+
+
 def many_starts(
     variables: Sequence[Variable], region: Region, own: Start, starts: Any, seed: int
 ) -> list[Start]:
     """The starts of a multistart. The user's own comes first."""
     if isinstance(starts, int):
-        needed = starts * (RUN_BYTES + RUN_BYTES_PER_UNKNOWN * len(own.point))
-        memory.require(needed, f"The results of starts={starts:,}", "Pass fewer starts")
+        if starts == 1:
+            return [own]
+        require_room("starts", starts, len(own.point))
         points = spread(variables, region, own.point, starts - 1, seed)
         return [own, *(Start(point, np.ones(len(point), dtype=bool)) for point in points)]
     if hasattr(starts, "to_numpy"):

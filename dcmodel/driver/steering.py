@@ -15,6 +15,7 @@ from dcmodel.driver.options import METHODS, Options
 from dcmodel.driver.penalty import Penalty
 from dcmodel.driver.restoration import Restoration
 from dcmodel.driver.stages import MARGIN, OVERWEIGHT, SWAMPING, Descend, Misfit, Watch
+from dcmodel.oracle.contests import concavity
 from dcmodel.oracle.function import Function, Sample
 from dcmodel.solver.method import Method
 from dcmodel.solver.run import Run
@@ -24,6 +25,9 @@ from dcmodel.verdict.status import Status, Stop
 STAGES = 60
 GROWTH = 10.0
 """The least factor on the weight of a constraint that a stage has left violated."""
+GRADUAL = 0.03
+"""The factor on the first weights if a broken constraint has concave kinks, as a limit on the
+number of nonzeros has. A heavy weight would fix their branches before f has had its say."""
 LOWERINGS, LEAPS = 6, 6
 """How often weights may fall, and a leap be taken back, so that the stages cannot cycle."""
 HEADWAY = 0.5
@@ -51,6 +55,8 @@ class Steering:
         penalty, outcome = self._penalty, first
         penalty.size = first_length(first.point)
         penalty.weights = self._kind.first_weight * penalty.natural_weights(function, first)
+        if self._kind.graduates and concavity(function, first, of_penalty=True).any():
+            penalty.weights = GRADUAL * penalty.weights
         for _ in range(STAGES):
             function = penalty.function()
             start, _ = self._run.evaluate(function, outcome.point, "search", np.inf)

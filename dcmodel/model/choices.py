@@ -112,7 +112,9 @@ def flipped_choices(model: Model, weights: Array, count: int) -> list[Array]:
     changes = model.whitened(flows[rows, None] * changes)
     gram = changes @ changes.T
     singles = np.flatnonzero(costs < np.diag(gram) / 2)
-    several = _exchange(costs, gram, branches.owner[rows])
+    # A plateau has two ends, and the first flip decides which one a pass reaches.
+    passes = (_exchange(costs, gram, branches.owner[rows], rank) for rank in range(2)[: len(rows)])
+    several = next(filter(len, passes), rows[:0])
     # A run of the nearest changes escapes where many kinks each hold the point a little.
     runs = [singles[:size] for size in (4, 16) if len(singles) > 2 * size]
     sets = [several] * (len(several) > 1) + [*singles[: max(count - len(runs), 1), None], *runs]
@@ -125,15 +127,18 @@ def flipped_choices(model: Model, weights: Array, count: int) -> list[Array]:
     return choices
 
 
-def _exchange(costs: Array, gram: Array, nodes: Indices) -> Indices:
+def _exchange(costs: Array, gram: Array, nodes: Indices, rank: int) -> Indices:
     """One pass of Kernighan and Lin: flip the best node in turn, even uphill, then keep the best
-    prefix. It crosses the plateaus on which single changes gain nothing."""
+    prefix. It crosses the plateaus on which single changes gain nothing. The first flip has this
+    ``rank``."""
     changes, locked = costs - np.diag(gram) / 2, np.zeros(len(costs), dtype=bool)
-    order, totals, tolerance = [], [0.0], 1e-3 * np.diag(gram)
+    order: list[int] = []
+    totals, tolerance = [0.0], 1e-3 * np.diag(gram)
     recent = np.zeros(len(costs))
     while not locked.all():
         # Among near equals, follow on from the last flip, so that one plateau is crossed whole.
-        flip = int(np.argmin(np.where(locked, np.inf, changes - tolerance * recent)))
+        scores = np.where(locked, np.inf, changes - tolerance * recent)
+        flip = int(np.argmin(scores) if order else np.argsort(scores, kind="stable")[rank])
         order.append(flip)
         totals.append(totals[-1] + changes[flip])
         changes, recent = changes - gram[flip], gram[flip] > 0

@@ -144,6 +144,16 @@ class Circuit:
         """The rows of the kinks that are not polyhedral."""
         return ~np.array([kind.polyhedral for kind in KINDS])[self.kinds[self.owners]]
 
+    @cached_property
+    def teams(self) -> Indices:
+        """A number that the rows share if they read the same variables equally often, and 0 for
+        constants. Each variable has a random label, and each row the sum of those that it reads."""
+        tape = self.tape
+        labels = np.zeros(len(tape.template))
+        labels[: tape.size] = np.random.default_rng(0).integers(1, 2**30, tape.size)
+        sums = tape.totals(labels, np.arange(len(labels)) >= tape.size, 1e300)[self.positions]
+        return np.unique(np.append(0.0, sums), return_inverse=True)[1][1:]
+
     def by_step(self, rows: Mask) -> Iterator[Mask]:
         """Marks on the rows, in the layout of each kink step's branches."""
         start = 0

@@ -139,6 +139,13 @@ class Function:
             sweep,
         )
 
+    def part(self, sample: Sample, positions: Indices, factors: Array) -> tuple[float, Array]:
+        """The value and a subgradient of a weighted sum of entries of the work vector."""
+        sweep = _sweep(sample)
+        seeds = np.bincount(positions, factors, len(sweep.work))
+        gradient = self.program.tape.pull(sweep.slopes, seeds)[: self.size]
+        return float(factors @ sweep.work[positions]), gradient.copy()
+
     def branch_model(
         self, sample: Sample, reach: float, horizon: Horizon | None = None
     ) -> BranchModel:

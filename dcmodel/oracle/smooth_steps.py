@@ -86,6 +86,12 @@ class TapeStep:
         parts = (s.read(counts).reshape(shape).sum(axis=1) for s in self.sources if s.live)
         return np.asarray(sum(parts))
 
+    def mark(self, marks: Array) -> None:
+        """Raise the mark of what each output reads to its own."""
+        for source in self.sources:
+            if source.live:
+                source.raise_to(marks, np.repeat(marks[self.out], self.width))
+
     def readers(self, source: Source) -> Array:
         """How many outputs read each entry of a source."""
         return np.ones(len(source.positions))
@@ -206,6 +212,9 @@ class Product(TapeStep):
         if sp.issparse(self.matrix):
             return self.times(1.0 * (self.matrix != 0), read)
         return np.tile(read.reshape(-1, self.columns).sum(axis=0), len(self.matrix))
+
+    def mark(self, marks: Array) -> None:
+        self.sources[0].raise_to(marks, self.strongest(marks[self.out], pattern=True))
 
     def readers(self, source: Source) -> Array:
         rows, size = self.matrix.shape

@@ -148,6 +148,16 @@ class Tape:
                 counts[out] = np.where(passed[out], total, counts[out])
         return counts
 
+    def beneath(self, entries: Mask) -> Mask:
+        """These entries, and all that they read through any branch."""
+        marks = 1.0 * entries
+        for stage in self.stages[::-1]:
+            if isinstance(stage, Recursion):
+                stage.carry(np.ones(len(stage.rows)), marks, back=True, strongest=True)
+            elif marks[(step := self.steps[stage]).out].any():
+                step.mark(marks)
+        return marks > 0
+
     def soften(self, sweep: Sweep) -> None:
         """Replace the infinite slopes at poles by the steep ones beside them."""
         for i, step in enumerate(self.steps):

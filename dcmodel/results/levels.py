@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from dcmodel.display.words import LINES, counted, number, shortened
+from dcmodel.driver.hops import GIVEN_UP
 from dcmodel.verdict.status import Status
 
 SAME_DIGITS = 1e-6
@@ -59,6 +60,13 @@ def reached(runs: Sequence[Ending]) -> list[str]:
     if failed := [run for run in lost if not math.isfinite(run.value)]:
         lines.append(f"{len(failed):,} failed: {shortened(failed[0].message, 200)}")
     return lines
+
+
+def hopped_to(runs: Sequence[Ending]) -> list[str]:
+    """A hop that was given up has reached no level."""
+    finished = [run for run in runs if run.message != GIVEN_UP]
+    lost = len(runs) - len(finished)
+    return reached(finished) + [f"{lost:,} found nothing better"] * bool(lost)
 
 
 def _statuses(runs: Sequence[Ending]) -> str:

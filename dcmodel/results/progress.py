@@ -80,7 +80,7 @@ class _Bar(_Spoken):
             from tqdm.auto import tqdm
         # The budget is no estimate of the work, so a single solve shows a count and no bar.
         shape = None if starts else "{n_fmt}{unit} [{elapsed}{postfix}]"
-        unit = "start" if starts else " evaluations"
+        unit = "run" if starts else " evaluations"
         # Left to itself, tqdm draws nothing on a terminal that reports a size of 0.
         columns, rows = shutil.get_terminal_size()
         size = {} if _in_notebook() else {"ncols": columns - 1, "nrows": rows}

@@ -28,7 +28,7 @@ from dcmodel.results.activity import Activity, Site, require_known
 from dcmodel.results.bundle import Bundle
 from dcmodel.results.dc_model import DCModel
 from dcmodel.results.history import History, history_of
-from dcmodel.results.levels import SAME_PROGRESS, Ending, reached
+from dcmodel.results.levels import SAME_PROGRESS, Ending, hopped_to, reached
 from dcmodel.results.snapshots import Snapshot, Snapshots, snapshot_of, snapshots_of, thinning
 from dcmodel.verdict.certificate import Certificate, grounds_of
 from dcmodel.verdict.status import Status, Stop
@@ -48,6 +48,7 @@ class Origin(NamedTuple):
     frame: Frame
     radius: float | None
     farkas: Array | None
+    hopped: bool
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -76,7 +77,7 @@ class Result:
     """None only if no point had a finite value. The same goes for the model."""
     model: DCModel | None
     runs: tuple[Result, ...]
-    """After a multistart, every start's result, best first."""
+    """After ``starts`` or ``hops``, the result of each, best first."""
     snapshots: Snapshots
     """With ``keep_models=True``, the bundle and the model at each centre. After a multistart,
     those of the best start."""
@@ -185,6 +186,7 @@ def result_of(instance: Instance, outcome: Outcome) -> Result:
             outcome.final.frame if outcome.final else PLAIN,
             outcome.radius,
             outcome.stop.farkas,
+            outcome.hopped,
         ),
     )
 
@@ -228,7 +230,9 @@ def _summary(result: Result) -> Summary:
         with suppress(TooLarge, MemoryError):  # The rest is still worth printing.
             fields += result._brief._fields(most=4, slack=False)
     if result.runs:
-        fields.append((counted(len(result.runs), "start"), reached([*map(_ending, result.runs)])))
+        for hopped, name in enumerate(("start", "hop")):
+            if runs := [_ending(run) for run in result.runs if run._origin.hopped == hopped]:
+                fields.append((counted(len(runs), name), (hopped_to if hopped else reached)(runs)))
     fields.append(("work", [work(result)]))
     return Summary(f"Result: {result.status}", fields, note=result.message)
 

@@ -30,6 +30,7 @@ FULL_BALANCE = 1 - 1e-9
 
 class Classic(Method):
     first_weight = 5.0  # Each further stage would cost it hundreds of evaluations.
+    graduates = False
     leaps = True  # Step 5 drops the cuts that held γ in check.
     wide_radius = True
 

@@ -43,6 +43,8 @@ class Method(ABC):
     line_search_trials: int
     first_weight = 0.5
     """A penalty's first weights, over the natural ones. Light ones let f lead to better minima."""
+    graduates = True
+    """Whether further stages of a penalty cost little."""
     warmed = False
     """Whether a warm-up has gone as far as the steps would."""
     leaps = False

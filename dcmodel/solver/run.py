@@ -22,7 +22,7 @@ class Record:
     value: float
     """The objective at the point."""
     step: str
-    """Why it was evaluated: start, warmup, serious, null, search, correction or probe."""
+    """Why it was evaluated: start, hop, warmup, serious, null, search, correction or probe."""
     gamma: float
     p: float
     seconds: float
@@ -37,10 +37,10 @@ class Record:
 
 
 class Halt(Exception):
-    """A budget or the callback ended the solve, in the middle of whatever step."""
+    """A budget, the callback or a lost race ended the solve, in the middle of whatever step."""
 
-    def __init__(self, status: Status) -> None:
-        self.status = status
+    def __init__(self, status: Status, cause: str = "") -> None:
+        self.status, self.cause = status, cause
 
 
 class Standing(NamedTuple):

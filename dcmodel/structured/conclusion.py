@@ -14,6 +14,7 @@ from dcmodel.solver.method import Conclusion, Settings
 from dcmodel.solver.run import Run
 from dcmodel.structured.advance import FIRST_STEP, Advance
 from dcmodel.structured.escapes import Allowance, Search
+from dcmodel.structured.revival import revived
 from dcmodel.verdict.certificate import Certificate, grounds_of
 from dcmodel.verdict.judge import Finding, Judge, Objection, hides_a_slope, no_certificate_at
 from dcmodel.verdict.lipschitz import singularity
@@ -57,6 +58,8 @@ class Structured(Advance):
         # Did the subproblem end the steps, and not f?
         if step and self._remedied(step, _BEFORE):
             return None
+        if found := self._revive():
+            return found
         # Is a verdict wanted here at all?
         if state.stage and state.stage.futile(state):
             return Stop(Status.stalled)
@@ -93,6 +96,17 @@ class Structured(Advance):
                 self._tried[remedy.__name__] += 1
                 return True
         return False
+
+    def _revive(self) -> Sample | None:
+        """No step moves a variable that only losing branches read, so it is sent to win one."""
+        self._tried["revive"] += 1
+        if self._tried["revive"] > 1 or len(self._held[0]) or not self.local.branches.concave.any():
+            return None
+        if (found := revived(self.state, self.local, self._gain)) is not None:
+            self.expected = FIRST_STEP * length(self.state.offset(found))
+            self.state.gamma = self.expected / (length(self.state.slope(found)) or 1.0)
+            self._last = None
+        return found and self._move(found, None)
 
     def reframe(self, step: Step) -> bool:
         """The units, or a valley, may have changed since the frame was chosen."""

@@ -13,6 +13,7 @@ from dcmodel.arrays import Array, length
 from dcmodel.model.frame import PLAIN, Frame
 from dcmodel.model.region import DRIFT, Region
 from dcmodel.model.store import default_capacity
+from dcmodel.oracle.contests import subtracted_sums
 from dcmodel.oracle.function import Function, Sample
 from dcmodel.solver.run import Run
 from dcmodel.structured.costs import COSTLY_STEP, UPDATE, costs_of
@@ -37,6 +38,9 @@ WINDOW, BUDGET = 2, 4
 """The latest evaluations are those that cost as much as so many steps; and then all of them."""
 WINDOWS = (3, 5, 30)
 """It may last at least so many of those windows: with kinks, without, and in a black box."""
+RELAXED = 0.02
+"""It leaves out this share of any subtracted sum of largest entries. Such a sum picks a set, and
+has countless shallow minima, which that smooths over. Only the true f decides the best point."""
 ASTRAY = 1e10
 """So many first steps away, it leaves an escape to the loop."""
 
@@ -93,6 +97,8 @@ def warm_up(function: Function, region: Region, run: Run, start: Sample) -> Warm
     best, values, centres = start, [start.value], deque([start.point], maxlen=4)
     recent: deque[Sample] = deque(maxlen=function.opaque * default_capacity(size))
 
+    sums, shares = subtracted_sums(function, start)
+
     def settled(count: int) -> bool:
         fall = start.value - best.value
         least = FINISHED * size_of_f(best.value, fall) if to_the_end else PROGRESS * fall
@@ -119,7 +125,11 @@ def warm_up(function: Function, region: Region, run: Run, start: Sample) -> Warm
             raise _Done
         if not sample.finite:
             return np.inf, 0 * scaled
-        return sample.value / slope, steps.slopes(sample.gradient) / slope
+        value, gradient = sample.value, sample.gradient
+        if len(sums):
+            part = function.part(sample, sums, -RELAXED * shares)
+            value, gradient = value + part[0], gradient + part[1]
+        return value / slope, steps.slopes(gradient) / slope
 
     with suppress(_Done), warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="scipy.optimize")

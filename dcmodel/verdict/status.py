@@ -27,9 +27,15 @@ class Status(StrEnum):
     INTERRUPTED = interrupted
 
 
+def better_points(option: str) -> str:
+    return (
+        "The point is stationary, with a certificate. If f is not convex, there may be better "
+        f"points: pass {option} to look for them."
+    )
+
+
 _ADVICE = {
-    Status.stationary: "The point is stationary, with a certificate. If f is not convex, there "
-    "may be better points: pass starts= to look for them.",
+    Status.stationary: better_points("starts="),
     Status.stalled: "No further progress was possible, and stationarity could not be certified. "
     "Solve again from this point or another, rescale the model, or loosen epsilon and delta.",
     Status.unbounded: "The objective keeps improving without limit. "

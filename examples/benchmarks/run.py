@@ -13,6 +13,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 import accuracy
+import better_minima
 import everyday_units
 import nested_kinks
 import public_collections
@@ -32,6 +33,9 @@ SUITES = {
     "external100": accuracy.large_external,
     "dc": accuracy.dc_problems,
     "multistart": accuracy.multistart,
+    "hops": better_minima.hops,
+    "hops_c": better_minima.hops_on_c,
+    "seeds": better_minima.other_seeds,
     "kinks": nested_kinks.kinks,
     "units": everyday_units.units,
     "public": public_collections.public,

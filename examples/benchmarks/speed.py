@@ -94,6 +94,20 @@ def fits(settings):
     phase_retrieval(settings)
 
 
+def blobs(count):
+    rng = np.random.default_rng(0)
+    points = 2 * rng.standard_normal((10, 10))[rng.integers(10, size=count)]
+    return points + rng.standard_normal(points.shape)
+
+
+def kmeans_loss(points):
+    def build(x):
+        distances = dc.sum_squares(x.reshape((10, 10)) - points[:, None, :], axis=2)
+        return dc.sum(dc.min(distances, axis=1))
+
+    return build
+
+
 def kmeans(settings):
     """Ten centres for 10,000 points in 10 dimensions, beside scikit-learn's Lloyd."""
     try:
@@ -101,17 +115,9 @@ def kmeans(settings):
     except ImportError:
         print('Skipped for want of scikit-learn: pip install ".[examples]"')
         return
-    rng = np.random.default_rng(0)
-    count = max(20, settings.size(10_000))
-    points = 2 * rng.standard_normal((10, 10))[rng.integers(10, size=count)]
-    points += rng.standard_normal(points.shape)
+    points = blobs(max(20, settings.size(10_000)))
     start = points[:10]
-
-    def build(x):
-        distances = dc.sum_squares(x.reshape((10, 10)) - points[:, None, :], axis=2)
-        return dc.sum(dc.min(distances, axis=1))
-
-    outcome = run_model(settings, "KMeans", build, start.ravel())
+    outcome = run_model(settings, "KMeans", kmeans_loss(points), start.ravel())
     # The limit is set anew because scikit-learn brings a thread pool of its own.
     with threadpool_limits(1):
         peer, seconds = timed(KMeans(10, init=start, n_init=1, tol=0).fit, points)

@@ -36,7 +36,7 @@ def fingerprint(result):
 
 @pytest.fixture(scope="module")
 def in_one_process():
-    result = awkward_problem()[0].solve(starts=3, seed=3, n_jobs=1)
+    result = awkward_problem()[0].solve(starts=3, hops=2, seed=3, n_jobs=1)
     assert_certified(result)
     return fingerprint(result)
 
@@ -91,9 +91,9 @@ def test_two_processes_give_the_same_result(in_one_process):
     problem, x = awkward_problem()
     callers = []
     result = problem.solve(
-        starts=3, seed=3, n_jobs=2, callback=lambda _: callers.append(os.getpid())
+        starts=3, hops=2, seed=3, n_jobs=2, callback=lambda _: callers.append(os.getpid())
     )
-    assert fingerprint(result) == in_one_process and callers == [os.getpid()] * 3
+    assert fingerprint(result) == in_one_process and callers == [os.getpid()] * 5
     assert result.certificate.verify() and (result.runs[-1][x] == result.runs[-1].x).all()
 
 
@@ -109,7 +109,7 @@ def test_dask_cluster_gives_the_same_result(in_one_process):
         distributed.Client(cluster) as client,
         joblib.parallel_config(backend="dask"),
     ):
-        result = awkward_problem()[0].solve(starts=3, seed=3)
+        result = awkward_problem()[0].solve(starts=3, hops=2, seed=3)
         executed = client.run(lambda dask_worker: dask_worker.state.executed_count)
     assert fingerprint(result) == in_one_process and result.certificate.verify()
     assert sum(executed.values()) >= 1

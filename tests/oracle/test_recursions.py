@@ -120,5 +120,7 @@ def test_a_table_breaks_exact_ties_as_the_plain_formula_does():
     tables = [
         dc.sum((data[:, None] - C) ** 2, axis=2) for data in (X, dc.Parameter(X.shape, value=X))
     ]
-    value, slope = dc.compile(dc.sum(dc.min(tables[0], 1) - dc.min(tables[1], 1)))(X[:10].ravel())
+    value, slope = dc.compile(dc.sum(dc.min(tables[0], axis=1) - dc.min(tables[1], axis=1)))(
+        X[:10].ravel()
+    )
     assert value == 0 and np.abs(slope).max() < 1e-8

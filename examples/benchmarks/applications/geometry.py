@@ -27,8 +27,8 @@ def kmeans_digits():
 
 
 @model
-def weber():
-    X = np.random.default_rng(8).uniform(0, 100, (2000, 2))
+def weber(seed=8):
+    X = np.random.default_rng(seed).uniform(0, 100, (2000, 2))
 
     def run(x0, table, loss):
         def step(C):

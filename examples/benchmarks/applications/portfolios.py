@@ -8,8 +8,8 @@ import dcmodel as dc
 from applications.common import budget, case, iterate, model, off_simplex, slsqp
 
 
-def returns(days, n):
-    rng = np.random.default_rng(13)
+def returns(days, n, seed=13):
+    rng = np.random.default_rng(seed)
     factors = rng.standard_t(5, (days, 3)) * [0.008, 0.004, 0.003]
     loadings = np.vstack([rng.uniform(0.5, 1.5, n), rng.normal(size=(2, n))])
     own = rng.standard_t(5, (days, n)) * rng.uniform(0.005, 0.02, n)
@@ -17,8 +17,8 @@ def returns(days, n):
 
 
 @model
-def value_at_risk(days=2000, n=50):
-    R, k, x0 = returns(days, n), days // 20, np.full(n, 1 / n)
+def value_at_risk(days=2000, n=50, seed=13):
+    R, k, x0 = returns(days, n, seed), days // 20, np.full(n, 1 / n)
     w = dc.Variable(n, name="w", bounds=(0, 1))
     value = lambda w: np.sort(-R @ w)[-k]
 
@@ -83,8 +83,8 @@ def risk_parity(n=200):
 
 
 @model
-def cardinality(n=100, k=10):
-    R, x0 = returns(1000, n), np.full(n, 1 / n)
+def cardinality(n=100, k=10, seed=13):
+    R, x0 = returns(1000, n, seed), np.full(n, 1 / n)
     S, mean = 252 * np.cov(R.T), 252 * R.mean(0)
     w = dc.Variable(n, name="w", bounds=(0, 1))
     loss = lambda w: w @ S @ w - 0.02 * mean @ w

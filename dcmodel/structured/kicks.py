@@ -1,0 +1,148 @@
+"""Kicks: minimising a few losing branches of concave kinks alone, to see where they would win."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from dcmodel.arrays import Array, Indices, Mask, dense, length
+from dcmodel.model.frame import Frame
+from dcmodel.oracle.contests import Aim, Contests
+from dcmodel.oracle.function import Sample
+from dcmodel.structured.quasi_newton import bfgs
+from dcmodel.structured.warmup import FULL_MATRIX
+from dcmodel.verdict.scene import Scene
+
+TRIALS, TRIALS_PER_BRANCH, MOST_TRIALS = 4, 3, 200
+"""The evaluations of a kick. It only has to land in another basin."""
+OVERSHOOT = 2.0
+"""A kick ends once the branches have fallen by this many times their margin."""
+LEVEL = 1e-3
+"""Or once their slope has fallen to this share."""
+CANDIDATES, BRANCHES_EACH = 12, 4
+"""A hop tries at most so many kicks, and one for every so many losing branches to an unknown."""
+FITS = 4
+"""How many samples of branches are fitted for each of those, at an evaluation or two each."""
+UNFITTED = 0.1
+"""A fit that leaves more than this share is also tried at twice the length, as squares need."""
+NOISIER, CLEAR = 1e3, 1e-9
+"""A landing may have this many times the start's rounding error, and this share of its value."""
+
+Evaluate = Callable[[Array], Sample]
+"""At a point of the region."""
+
+
+class Kicked(NamedTuple):
+    landing: Sample
+    """Where the branches are least."""
+    lowest: Sample
+    """Where f is."""
+
+
+class _Landed(Exception):
+    pass
+
+
+def _sound(sample: Sample, start: Sample) -> bool:
+    """Far out, the terms of f may cancel to a low value that is all rounding error."""
+    return sample.finite and sample.noise <= NOISIER * start.noise + CLEAR * abs(start.value)
+
+
+def kick(scene: Scene, evaluate: Evaluate, start: Sample, aim: Aim, free: Mask) -> Kicked:
+    """Only the ``free`` variables move, unless linear constraints make others follow."""
+    function, frame, terms, margin = scene.function, scene.frame, aim[:2], aim.margin
+    first, gradient = function.part(start, *terms)
+    if free.all() and len(free) <= FULL_MATRIX:
+        block = np.arange(len(free))
+    else:
+        frame = Frame(frame.units)
+        block = np.argsort(-np.abs(frame.slopes(gradient)) - free, kind="stable")
+        block = block[free[block]][:FULL_MATRIX]
+    slope = length(frame.slopes(gradient)[block])
+    landing, lowest, least = start, start, first
+    if not 0 < (reach := margin / np.float64(slope)) < np.inf:
+        return Kicked(landing, lowest)
+    left = min(TRIALS + TRIALS_PER_BRANCH * min(aim.branches, len(block)), MOST_TRIALS)
+
+    def objective(scaled: Array) -> tuple[float, Array]:
+        nonlocal landing, lowest, least, left
+        sample = start
+        if scaled.any():
+            step = frame.outward(np.bincount(block, reach * scaled, len(free)))
+            sample = evaluate(scene.region.move(start.point, step, scene.backend, frame))
+            left -= 1
+        value, gradient = function.part(sample, *terms)
+        gradient = frame.slopes(gradient)[block] / slope
+        if usable := _sound(sample, start) and np.isfinite(value + gradient.sum()):
+            landing, least = (sample, value) if value < least else (landing, least)
+            lowest = sample if sample.value < lowest.value else lowest
+        if not left or least <= first - OVERSHOOT * margin or length(gradient) < LEVEL:
+            raise _Landed
+        return (value / margin, gradient) if usable else (np.inf, 0 * scaled)
+
+    with suppress(_Landed):
+        bfgs(objective, len(block), None, smooth=True)
+    return Kicked(landing, lowest)
+
+
+def fitted(
+    scene: Scene, evaluate: Evaluate, start: Sample, contests: Contests, rows: Indices
+) -> Sample:
+    """Newton's step to where these branches all vanish, as residuals do in an exact fit."""
+    frame, terms = scene.frame, (contests.positions[rows], contests.factors[rows])
+    slopes = np.nan_to_num(dense(frame.slopes(scene.function.gradients(start, terms[0]))))
+    step = frame.outward(np.linalg.lstsq(slopes, -contests.values[rows] / terms[1])[0])
+    for factor in (1.0, 2.0):
+        landing = evaluate(scene.region.move(start.point, factor * step, scene.backend, frame))
+        if not _sound(landing, start):
+            return start
+        if scene.function.part(landing, *terms)[0] <= UNFITTED * contests.values[rows].sum():
+            break
+    return landing
+
+
+def kicked(scene: Scene, evaluate: Evaluate, rng: np.random.Generator) -> Sample:
+    """The lowest of some landings. Once one is lower than the centre, the next leave from there."""
+    start, contests = scene.centre, Contests(scene.function, scene.centre)
+    crowding, best = np.count_nonzero(contests.losers) / scene.function.size, None
+    count = min(math.ceil(crowding / BRANCHES_EACH), CANDIDATES)
+    for _ in range(count):
+        for landing in _landings(scene, evaluate, start, contests, rng):
+            if landing is not start and (best is None or landing.value < best.value):
+                best = landing
+        if best is not None and best.value < start.value:
+            start, contests = best, Contests(scene.function, best)
+            if not contests.losers.any():
+                break
+    return best or start
+
+
+def _landings(
+    scene: Scene, evaluate: Evaluate, start: Sample, contests: Contests, rng: np.random.Generator
+) -> Iterator[Sample]:
+    """Pick a kink in proportion to what it costs, and let a team that is worth little win one."""
+    teams, stakes, losers = contests.teams, contests.stakes, np.flatnonzero(contests.losers)
+    row = drawn(rng, losers, stakes[losers])[0]
+    contenders = teams[contests.rows & (contests.owners == contests.owners[row])]
+    contenders = np.intersect1d(contenders, teams[losers])
+    if len(contenders) > 1:
+        by_worth = contenders[np.argsort(contests.worth[contenders], kind="stable")]
+        losers = losers[teams[losers] == by_worth[(rng.geometric(0.5) - 1) % len(by_worth)]]
+        rows = drawn(rng, losers, stakes[losers])
+    else:  # No other variables win this kink, as under a cap. It may take many such to move far.
+        count = int(np.exp(rng.uniform(0, np.log(len(losers) + 1))))
+        rows = drawn(rng, losers, stakes[losers], count)
+    free = contests.variables(rows)
+    size = int(np.count_nonzero(free))
+    yield kick(scene, evaluate, start, contests.alone(rows), free).landing
+    if len(losers) >= 2 * size and len(free) <= FULL_MATRIX:
+        for _ in range(FITS if len(contenders) == 1 else 1):
+            yield fitted(scene, evaluate, start, contests, drawn(rng, losers, stakes[losers], size))
+
+
+def drawn(rng: np.random.Generator, rows: Indices, weights: Array, count: int = 1) -> Indices:
+    """So many of the rows, with chances in proportion to their weights."""
+    keys = rng.exponential(size=len(rows)) / (weights + 1e-9 * (weights.max() or 1.0))
+    return rows[np.argsort(keys, kind="stable")[:count]]
