@@ -21,13 +21,15 @@ OVERSHOOT = 2.0
 """A kick ends once the branches have fallen by this many times their margin."""
 LEVEL = 1e-3
 """Or once their slope has fallen to this share."""
+DAMPING = 20.0
+"""The factor on a step of Polyak's that overshoots."""
 CANDIDATES, BRANCHES_EACH = 12, 4
 """A hop tries at most so many kicks, and one for every so many losing branches to an unknown."""
 FITS = 4
 """How many samples of branches are fitted for each of those, at an evaluation or two each."""
 UNFITTED = 0.1
 """A fit that leaves more than this share is also tried at twice the length, as squares need."""
-NOISIER, CLEAR = 1e3, 1e-9
+NOISIER, CLEAR = 1e3, 1e-3
 """A landing may have this many times the start's rounding error, and this share of its value."""
 
 Evaluate = Callable[[Array], Sample]
@@ -78,12 +80,64 @@ def kick(scene: Scene, evaluate: Evaluate, start: Sample, aim: Aim, free: Mask) 
         if usable := _sound(sample, start) and np.isfinite(value + gradient.sum()):
             landing, least = (sample, value) if value < least else (landing, least)
             lowest = sample if sample.value < lowest.value else lowest
-        if not left or least <= first - OVERSHOOT * margin or length(gradient) < LEVEL:
+        level = sample is landing and length(gradient) < LEVEL
+        if not left or level or least <= first - OVERSHOOT * margin:
             raise _Landed
         return (value / margin, gradient) if usable else (np.inf, 0 * scaled)
 
     with suppress(_Landed):
         bfgs(objective, len(block), None, smooth=True)
+    return Kicked(landing, lowest)
+
+
+def kick_beside_winner(
+    scene: Scene, evaluate: Evaluate, start: Sample, contests: Contests, row: int, free: Mask
+) -> Kicked | None:
+    """If the branch and the winner have like blocks of variables, start from the winner's.
+
+    That bridges any distance in any units, and a slope that has faded on the way.
+    """
+    ours, theirs = (contests.variables(np.array([r])) for r in (row, contests.rivals[row]))
+    ours, theirs = ours & ~theirs & free, theirs & ~ours
+    if not ours.any() or np.count_nonzero(ours) != np.count_nonzero(theirs):
+        return None
+    step = np.zeros(len(ours))
+    step[ours] = start.point[theirs] - start.point[ours]
+    copy = evaluate(scene.region.move(start.point, step, scene.backend, scene.frame))
+    terms = contests.alone(np.array([row]))[:2]
+    if not _sound(copy, start) or scene.function.part(copy, *terms)[0] > contests.values[row]:
+        return None
+    return _toward(scene, evaluate, copy, terms, contests.stakes[row], ours)
+
+
+def _toward(
+    scene: Scene,
+    evaluate: Evaluate,
+    start: Sample,
+    terms: tuple[Indices, Array],
+    fall: float,
+    free: Mask,
+) -> Kicked:
+    """Polyak's steps, for a branch that can fall by about so much. They need no line search, which
+    would be stuck on the kinks where a copied winner tends to sit."""
+    frame, damping = Frame(scene.frame.units), 1.0
+    here = landing = lowest = start
+    value, gradient = scene.function.part(start, *terms)
+    least, floor, slope = value, value - fall, free * frame.slopes(gradient)
+    for _ in range(TRIALS + TRIALS_PER_BRANCH):
+        if not (value - floor > LEVEL * fall and 0 < length(slope) < np.inf):
+            break
+        step = frame.outward(-damping * (value - floor) / length(slope) * slope / length(slope))
+        trial = evaluate(scene.region.move(here.point, step, scene.backend, frame))
+        there, gradient = scene.function.part(trial, *terms)
+        faded = there >= value and length(free * frame.slopes(gradient)) < length(slope) / 2
+        if faded or not (_sound(trial, start) and there - floor < 2 * fall):
+            damping /= DAMPING
+            continue
+        here, value, slope = trial, there, free * frame.slopes(gradient)
+        landing, least = (trial, value) if value < least else (landing, least)
+        lowest = min(lowest, trial, key=lambda sample: sample.value)
+        damping = min(DAMPING * damping, 1.0)
     return Kicked(landing, lowest)
 
 
@@ -136,7 +190,10 @@ def _landings(
         rows = drawn(rng, losers, stakes[losers], count)
     free = contests.variables(rows)
     size = int(np.count_nonzero(free))
-    yield kick(scene, evaluate, start, contests.alone(rows), free).landing
+    beside = len(contenders) > 1 and kick_beside_winner(
+        scene, evaluate, start, contests, rows[0], free
+    )
+    yield (beside or kick(scene, evaluate, start, contests.alone(rows), free)).landing
     if len(losers) >= 2 * size and len(free) <= FULL_MATRIX:
         for _ in range(FITS if len(contenders) == 1 else 1):
             yield fitted(scene, evaluate, start, contests, drawn(rng, losers, stakes[losers], size))

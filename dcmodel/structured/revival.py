@@ -5,9 +5,9 @@ import numpy as np
 from dcmodel.arrays import Array, Indices, Mask
 from dcmodel.model.local import Local
 from dcmodel.oracle.contests import Contests
-from dcmodel.oracle.function import Sample
+from dcmodel.oracle.function import BLUR, Sample
 from dcmodel.solver.state import State
-from dcmodel.structured.kicks import drawn, kick
+from dcmodel.structured.kicks import drawn, kick, kick_beside_winner
 
 TRIES, FAILURES = 3, 3
 """How many branches an idle team tries, and for how many teams that may fail at one centre."""
@@ -22,6 +22,12 @@ def revived(state: State, local: Local, gain: float) -> Sample | None:
     def evaluate(point: Array, threshold: float = -np.inf) -> Sample:
         return state.run.evaluate(function, point, "search", threshold, (state.gamma, state.p))[0]
 
+    def lowest(contests: Contests, row: int, free: Mask) -> Sample:
+        beside = kick_beside_winner(state, evaluate, best, contests, row, free)
+        if beside and _at_most(beside.lowest) < best.value - gain:
+            return beside.lowest
+        return kick(state, evaluate, best, contests.forced(row), free).lowest
+
     while len(failed) < FAILURES:
         contests = Contests(function, best)
         idle = (contests.idle() | flat) & (state.region.floor < state.region.ceiling)
@@ -31,14 +37,16 @@ def revived(state: State, local: Local, gain: float) -> Sample | None:
         rows = rows[(teams[rows] == teams[dearest]) & (rows != dearest)]
         others = drawn(rng, rows, contests.stakes[rows], TRIES - 1) if len(rows) else rows
         free = idle & contests.variables(np.array([dearest, contests.rivals[dearest]]))
-        aims = (contests.forced(row) for row in (dearest, *others))
-        kicks = (kick(state, evaluate, best, aim, free) for aim in aims)
-        found = min((one.lowest for one in kicks), key=lambda sample: sample.value)
-        if found.value < best.value - gain:
+        found = min((lowest(contests, row, free) for row in (dearest, *others)), key=_at_most)
+        if _at_most(found) < best.value - gain:
             best, flat = found, flat & ~free
         else:
             failed.append(teams[dearest])
     return None if best is state.centre else evaluate(best.point, np.inf)
+
+
+def _at_most(sample: Sample) -> float:
+    return sample.value + BLUR * sample.noise
 
 
 def _cancelled(local: Local) -> Mask:

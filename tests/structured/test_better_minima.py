@@ -63,3 +63,13 @@ def test_a_quantile_ends_below_that_of_the_best_tail_mean():
     result = minimise(tail - dc.sum_largest(-returns @ w, 49), 1 / 30, [dc.sum(w) == 1])
     assert_certified(result)
     assert result.value < 0.95 * np.sort(-returns @ convex)[-50]
+
+
+@pytest.mark.parametrize("order", [1, np.inf, "squared", "kernel"])
+def test_centres_are_revived_from_any_distance(order):
+    offsets = (POINTS + np.array([5e5, 1.7e9]) * (order != "kernel"))[:, None] - dc.Variable((3, 2))
+    table = dc.norm(offsets, order, 2) if order in (1, np.inf) else dc.sum_squares(offsets, 2)
+    nearest = dc.min(-dc.exp(-table / 8) if order == "kernel" else table, axis=1)
+    result = minimise(dc.sum(nearest), [0, 0, 300, 0, 0, 300])
+    assert_certified(result)
+    assert result.active[nearest].branches.any(axis=1).all()
