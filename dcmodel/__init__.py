@@ -1,6 +1,6 @@
 """Model and minimise nonconvex, nonsmooth functions with a DC bundle method."""
 
-from dcmodel.atoms.arithmetic import diff
+from dcmodel.atoms.arithmetic import diff, quad_form
 from dcmodel.atoms.conditions import where
 from dcmodel.atoms.elementwise import (
     arctan,
@@ -15,11 +15,25 @@ from dcmodel.atoms.elementwise import (
     tan,
     tanh,
 )
-from dcmodel.atoms.kinks import abs, clip, max, maximum, min, minimum, norm, pos, sum_largest
+from dcmodel.atoms.external import external
+from dcmodel.atoms.interpolation import interp
+from dcmodel.atoms.kinks import (
+    abs,
+    clip,
+    max,
+    maximum,
+    min,
+    minimum,
+    norm,
+    pos,
+    sum_largest,
+    sum_smallest,
+)
+from dcmodel.atoms.order import cummax, cummin, median, quantile, sort
 from dcmodel.atoms.reductions import logsumexp, mean, prod, sum, sum_squares
+from dcmodel.atoms.special import arctan2, xlogy
 from dcmodel.driver.checking import Verdict
 from dcmodel.errors import Error
-from dcmodel.expressions.black_box import external
 from dcmodel.expressions.comparison import Constraint
 from dcmodel.expressions.expression import Expression
 from dcmodel.expressions.leaves import Parameter, Variable
@@ -37,6 +51,8 @@ from dcmodel.syntax.operators import connect as _connect
 from dcmodel.verdict.certificate import Certificate
 from dcmodel.verdict.status import Status
 
+__version__ = "0.1.0"
+
 # fmt: off
 __all__ = [
     "Variable", "Parameter", "Expression", "Constraint", "Minimize", "Maximize", "Problem",
@@ -45,6 +61,8 @@ __all__ = [
     "abs", "pos", "maximum", "minimum", "max", "min", "clip", "norm", "sum_largest", "where",
     "sum", "mean", "prod", "sum_squares", "logsumexp",
     "square", "sqrt", "exp", "log", "log1p", "sin", "cos", "tan", "arctan", "tanh", "huber",
+    "sort", "median", "quantile", "sum_smallest", "cummax", "cummin",
+    "interp", "arctan2", "xlogy", "quad_form",
     "hstack", "vstack", "stack", "reshape", "diff",
 ]
 # fmt: on

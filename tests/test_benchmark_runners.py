@@ -39,6 +39,7 @@ def output_of(capsys, command):
         ("applications --only dispatch", "Certified: 1 of 1", 1),
         ("dc multistart --only DC6 --shrink 10", "Solved to 1e-06: 1 of 1", 2),
         ("hops_c --only DC9", "Solved to 1e-06: 1 of 1", 1),
+        ("cvxpy --only test_convolution", "0 unfinished, 0 wrong", 1),
         ("kinks --shrink 30", "descent direction: none", 1),
         ("fits kmeans --shrink 100", "Certified: yes", 3),
         ("oracle --shrink 100", "10000 entries", 1),

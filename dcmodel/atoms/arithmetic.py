@@ -21,7 +21,7 @@ from dcmodel.expressions.atom import (
 )
 from dcmodel.expressions.broadcasting import broadcast, common_shape, unary
 from dcmodel.expressions.convert import as_expression
-from dcmodel.expressions.expression import Expression, Operation, args_of, op_of
+from dcmodel.expressions.expression import Expression, Node, Operation, args_of, op_of
 from dcmodel.expressions.leaves import Constant
 from dcmodel.expressions.operand import Shape
 from dcmodel.expressions.operations import MATMUL
@@ -118,14 +118,24 @@ def subtract(left: Any, right: Any) -> Expression:
     return broadcast(SUBTRACT, as_expression(left), as_expression(right))
 
 
+class _ScaledMatrix(Node):
+    """A scalar times a matrix of a kind whose own library reads ``*`` as a matrix product."""
+
+    __slots__ = ()
+
+
 def star(left: Any, right: Any) -> Expression:
     """The operator ``*``, refused where the other library means a matrix product by it."""
-    other, ours = (right, left) if isinstance(left, Expression) else (left, right)
-    if ours.shape and (isinstance(other, spmatrix | np.matrix) or _is_sympy_matrix(other)):
-        raise InvalidType(
-            f"* is a matrix product for a {type(other).__name__} but acts entry by entry in "
-            "dcmodel. Write A @ x for the one, or np.multiply(A, x) for the other."
-        )
+    for matrix, other in ((left, right), (right, left)):
+        if isinstance(matrix, spmatrix | np.matrix | _ScaledMatrix) or _is_sympy_matrix(matrix):
+            if as_expression(other).shape:
+                kind = "matrix" if isinstance(matrix, Expression) else type(matrix).__name__
+                raise InvalidType(
+                    f"* is a matrix product for this {kind} but acts entry by entry in dcmodel. "
+                    "Write A @ x for the one, or np.multiply(A, x) for the other."
+                )
+            product = multiply(left, right)
+            return _ScaledMatrix(op_of(product), args_of(product), product.shape)
     return multiply(left, right)
 
 
@@ -239,6 +249,22 @@ def dot(a: Any, b: Any) -> Expression:
     kept = (*range(b.ndim - 2), b.ndim - 1)
     columns = shapes.reshape(shapes.transpose(b, (b.ndim - 2, *kept)), (b.shape[-2], -1))
     return shapes.reshape(matmul(a, columns), (*a.shape[:-1], *(b.shape[k] for k in kept)))
+
+
+def quad_form(x: Any, P: Any) -> Expression:
+    """x'Px for a vector x and any square matrix P.
+
+    >>> import dcmodel as dc
+    >>> dc.quad_form(dc.Variable(2, value=[1, 2]), [[1, 0], [0, -1]]).value
+    -3.0
+    """
+    x = as_expression(x)
+    if x.size not in (*x.shape, 1) or _factor(P).shape != (x.size, x.size):
+        raise InvalidValue(
+            f"quad_form got shapes {x.shape} and {_factor(P).shape}. "
+            "Give a vector of n entries and an n by n matrix."
+        )
+    return matmul(x.ravel(), matmul(P, x.ravel()))
 
 
 def diff(x: Any, n: int = 1, axis: int = -1) -> Expression:

@@ -24,7 +24,7 @@ from dcmodel.expressions.graph import variables_of
 from dcmodel.expressions.printing import describe
 
 
-def _smooth(
+def smooth(
     value: Any,
     slope: Formula,
     curvature: Formula,
@@ -40,7 +40,7 @@ def _smooth(
     return atom
 
 
-SQUARE = _smooth(
+SQUARE = smooth(
     np.square,
     lambda y, u: 2 * u,
     lambda y, u: 2.0,
@@ -48,7 +48,7 @@ SQUARE = _smooth(
     notation=Notation("{}**2", RAISED, (CLOSED,)),
     signs=never_negative,
 )
-SQRT = _smooth(
+SQRT = smooth(
     np.sqrt,
     lambda y, u: 0.5 / y,
     lambda y, u: -0.25 / (y * u),
@@ -60,10 +60,8 @@ SQRT = _smooth(
     branching=Branching(ties.zero_groups, "zeros", only_at_zero=True),
     signs=never_negative,
 )
-EXP = _smooth(
-    np.exp, lambda y, u: y, lambda y, u: y, sympy="exp", cvxpy="exp", signs=never_negative
-)
-LOG = _smooth(
+EXP = smooth(np.exp, lambda y, u: y, lambda y, u: y, sympy="exp", cvxpy="exp", signs=never_negative)
+LOG = smooth(
     np.log,
     lambda y, u: 1 / u,
     lambda y, u: -1 / u**2,
@@ -72,7 +70,7 @@ LOG = _smooth(
     sympy="log",
     cvxpy="log",
 )
-LOG1P = _smooth(
+LOG1P = smooth(
     np.log1p,
     lambda y, u: 1 / (1 + u),
     lambda y, u: -1 / (1 + u) ** 2,
@@ -81,9 +79,9 @@ LOG1P = _smooth(
     sympy=lambda s, u: s.log(s.Add(1, u)),
     cvxpy="log1p",
 )
-SIN = _smooth(np.sin, lambda y, u: np.cos(u), lambda y, u: -y, sympy="sin", cvxpy="sin")
-COS = _smooth(np.cos, lambda y, u: -np.sin(u), lambda y, u: -y, sympy="cos", cvxpy="cos")
-TAN = _smooth(
+SIN = smooth(np.sin, lambda y, u: np.cos(u), lambda y, u: -y, sympy="sin", cvxpy="sin")
+COS = smooth(np.cos, lambda y, u: -np.sin(u), lambda y, u: -y, sympy="cos", cvxpy="cos")
+TAN = smooth(
     np.tan,
     lambda y, u: 1 + y**2,
     lambda y, u: 2 * y * (1 + y**2),
@@ -91,10 +89,10 @@ TAN = _smooth(
     sympy="tan",
     cvxpy="tan",
 )
-ARCTAN = _smooth(
+ARCTAN = smooth(
     np.arctan, lambda y, u: 1 / (1 + u**2), lambda y, u: -2 * u / (1 + u**2) ** 2, sympy="atan"
 )
-TANH = _smooth(
+TANH = smooth(
     np.tanh, lambda y, u: 1 - y**2, lambda y, u: -2 * y * (1 - y**2), sympy="tanh", cvxpy="tanh"
 )
 
@@ -197,13 +195,13 @@ def _cbrt(s: Any, u: Any) -> Any:
     return s.where(s.Lt(u, 0), s.minus(root), root)
 
 
-_smooth(
+smooth(
     np.expm1, lambda y, u: np.exp(u), lambda y, u: np.exp(u), sympy=lambda s, u: s.Add(s.exp(u), -1)
 )
-_smooth(np.sinh, lambda y, u: np.cosh(u), lambda y, u: y, sympy="sinh", cvxpy="sinh")
-_smooth(np.cosh, lambda y, u: np.sinh(u), lambda y, u: y, sympy="cosh")
-_smooth(np.cbrt, lambda y, u: 1 / (3 * y**2), lambda y, u: -2 / (9 * y**5), "", np.abs, sympy=_cbrt)
-_smooth(
+smooth(np.sinh, lambda y, u: np.cosh(u), lambda y, u: y, sympy="sinh", cvxpy="sinh")
+smooth(np.cosh, lambda y, u: np.sinh(u), lambda y, u: y, sympy="cosh")
+smooth(np.cbrt, lambda y, u: 1 / (3 * y**2), lambda y, u: -2 / (9 * y**5), "", np.abs, sympy=_cbrt)
+smooth(
     np.arcsin,
     lambda y, u: (1 - u**2) ** -0.5,
     lambda y, u: u * (1 - u**2) ** -1.5,
@@ -211,7 +209,7 @@ _smooth(
     _from_one,
     sympy="asin",
 )
-_smooth(
+smooth(
     np.arccos,
     lambda y, u: -((1 - u**2) ** -0.5),
     lambda y, u: -u * (1 - u**2) ** -1.5,
@@ -219,14 +217,14 @@ _smooth(
     _from_one,
     sympy="acos",
 )
-_smooth(
+smooth(
     np.arcsinh,
     lambda y, u: (1 + u**2) ** -0.5,
     lambda y, u: -u * (1 + u**2) ** -1.5,
     sympy="asinh",
     cvxpy="asinh",
 )
-_smooth(
+smooth(
     np.arccosh,
     lambda y, u: (u**2 - 1) ** -0.5,
     lambda y, u: -u * (u**2 - 1) ** -1.5,
@@ -234,7 +232,7 @@ _smooth(
     _from_one,
     sympy="acosh",
 )
-_smooth(
+smooth(
     np.arctanh,
     lambda y, u: 1 / (1 - u**2),
     lambda y, u: 2 * u / (1 - u**2) ** 2,
@@ -243,15 +241,15 @@ _smooth(
     sympy="atanh",
     cvxpy="atanh",
 )
-_smooth(
+smooth(
     np.sinc,
     lambda y, u: -np.pi * _bessel(1, np.pi * u),
     lambda y, u: np.pi**2 * (2 * _bessel(2, np.pi * u) - y) / 3,
     sympy=lambda s, u: s.sinc(s.Mul(s.pi, u)),
 )
-_smooth(special.erf, _bell, lambda y, u: -2 * u * _bell(y, u), sympy="erf")
-_smooth(special.erfc, lambda y, u: -_bell(y, u), lambda y, u: 2 * u * _bell(y, u), sympy="erfc")
-_smooth(
+smooth(special.erf, _bell, lambda y, u: -2 * u * _bell(y, u), sympy="erf")
+smooth(special.erfc, lambda y, u: -_bell(y, u), lambda y, u: 2 * u * _bell(y, u), sympy="erfc")
+smooth(
     special.expit,
     lambda y, u: y * special.expit(-u),
     lambda y, u: y * special.expit(-u) * (1 - 2 * y),

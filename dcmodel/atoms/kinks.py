@@ -52,7 +52,7 @@ MAXIMUM = Atom(
     sympy="Max",
     lower=lambda tape, *us: tape.extremum(1.0, *us),
     branching=Branching(partial(ties.best_arguments, 1.0), "sides"),
-    numpy=(np.maximum, np.fmax),
+    numpy=(np.maximum,),
     cvxpy="maximum",
 )
 MINIMUM = Atom(
@@ -61,7 +61,7 @@ MINIMUM = Atom(
     sympy="Min",
     lower=lambda tape, *us: tape.extremum(-1.0, *us),
     branching=Branching(partial(ties.best_arguments, -1.0), "sides"),
-    numpy=(np.minimum, np.fmin),
+    numpy=(np.minimum,),
     cvxpy="minimum",
 )
 NORM_1 = Reduction(
@@ -123,6 +123,14 @@ SUM_LARGEST = Reduction(
     lower=lambda tape, us, k: tape.largest(1.0, us, k),
     branching=Branching(partial(ties.best_entries, 1.0), "entries"),
     call="sum_largest({x}, {0}{axis})",
+)
+SUM_SMALLEST = Reduction(
+    "sum_smallest",
+    lambda us, k: -np.sort(-us)[..., -k:].sum(axis=-1),
+    sympy=lambda s, us, k: s.minus(_sympy_largest(s, [*map(s.minus, us)], k)),
+    lower=lambda tape, us, k: tape.largest(-1.0, us, k),
+    branching=Branching(partial(ties.best_entries, -1.0), "entries"),
+    call="sum_smallest({x}, {0}{axis})",
 )
 _NORMS: dict[Any, Reduction] = {
     None: NORM_2,
@@ -260,9 +268,24 @@ def sum_largest(x: Any, k: int, axis: Any = None, *, keepdims: bool = False) -> 
     >>> dc.sum_largest(dc.Variable(3, value=[5, -1, 2]), 2).value
     7.0
     """
+    return _partial_sum(SUM_LARGEST, x, k, axis, keepdims)
+
+
+@SUM_SMALLEST.builds
+def sum_smallest(x: Any, k: int, axis: Any = None, *, keepdims: bool = False) -> Expression:
+    """The sum of the ``k`` smallest entries.
+
+    >>> import dcmodel as dc
+    >>> dc.sum_smallest(dc.Variable(3, value=[5, -1, 2]), 2).value
+    1.0
+    """
+    return _partial_sum(SUM_SMALLEST, x, k, axis, keepdims)
+
+
+def _partial_sum(atom: Reduction, x: Any, k: Any, axis: Any, keepdims: bool) -> Expression:
     x = as_expression(x)
-    k = integer(int(k) if isinstance(k, float) and k % 1 == 0 else k, "The k of sum_largest")
+    k = integer(int(k) if isinstance(k, float) and k % 1 == 0 else k, f"The k of {atom.name}")
     entries = math.prod(x.shape[a] for a in axes_of(axis, x.ndim))
     if not 1 <= k <= entries:
-        raise InvalidValue(f"sum_largest got k={k}. Give a k from 1 to the {entries} entries.")
-    return reduced(SUM_LARGEST, x, axis, keepdims, k)
+        raise InvalidValue(f"{atom.name} got k={k}. Give a k from 1 to the {entries} entries.")
+    return reduced(atom, x, axis, keepdims, k)

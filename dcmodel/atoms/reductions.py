@@ -13,11 +13,11 @@ from dcmodel.expressions import shapes
 from dcmodel.expressions.atom import Formula, Reduction
 from dcmodel.expressions.broadcasting import keeping_axes
 from dcmodel.expressions.convert import as_expression
-from dcmodel.expressions.expression import Expression, Operation
+from dcmodel.expressions.expression import Expression, Operation, shortcut_of
 from dcmodel.expressions.leaves import Constant
 from dcmodel.expressions.operations import Reduce
 from dcmodel.expressions.printing import describe
-from dcmodel.inputs import axes_of
+from dcmodel.inputs import axes_of, one_axis
 
 
 def reduced(atom: Reduction, x: Any, axis: Any, keepdims: bool, *settings: Any) -> Expression:
@@ -30,7 +30,8 @@ def reduced(atom: Reduction, x: Any, axis: Any, keepdims: bool, *settings: Any) 
         column = shapes.reshape(x, (*shape, 1))
         return Operation(Reduce(atom, (x.ndim,), settings), (column,), shape)
     kept = tuple(length for k, length in enumerate(shape) if k not in axes)
-    result: Expression = Operation(Reduce(atom, axes, settings), (x,), kept)
+    if (result := shortcut_of(x)(atom, axes)) is None:
+        result = Operation(Reduce(atom, axes, settings), (x,), kept)
     if any(shape[k] == 0 for k in axes):
         if atom.empty is None:
             raise InvalidValue(
@@ -121,3 +122,19 @@ def logsumexp(x: Any, axis: Any = None, *, keepdims: bool = False) -> Expression
 def along_axis(atom: Reduction) -> Formula:
     """A reduction as a function of ``(x, axis, keepdims)``, which is how other libraries ask."""
     return lambda x, axis=None, keepdims=False: reduced(atom, x, axis, keepdims)
+
+
+def running(combine: Formula) -> Formula:
+    """Cumulative sums and their kin, in a number of steps logarithmic in the length."""
+
+    def build(a: Any, axis: Any = None) -> Any:
+        a, axis = (a.ravel(), 0) if axis is None else (a, one_axis(axis, a.ndim))
+        reach = 1
+        while reach < a.shape[axis]:
+            cuts = slice(reach), slice(-reach), slice(reach, None)
+            done, earlier, later = (shapes.along(a, axis, cut) for cut in cuts)
+            a = shapes.concatenate([done, combine(earlier, later)], axis)
+            reach *= 2
+        return a
+
+    return build

@@ -5,6 +5,7 @@ condition holds its truth (1, 0, or one half where it flips) and its distance fr
 function returns `Kink.branches`, `Kink.tied`, and each entry's distance from its kink.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -57,6 +58,21 @@ def best_entries(sign: float, ruler: Ruler, term: Expression, u: Array) -> Masks
     rivals = moved.reshape(-1, *moved.shape[len(op.axes) :])
     active, ties, distances = _largest(ruler, rivals, *op.settings)
     return active.reshape(moved.shape[:-1]), ties, distances
+
+
+def ranked_entries(ruler: Ruler, term: Expression, u: Array) -> Masks:
+    """The entries that make up a quantile, and those tied with them."""
+    op, position = op_of(term), op_of(term).settings[1]
+    moved = np.moveaxis(u, op.axes, range(len(op.axes)))
+    rivals = moved.reshape(-1, *moved.shape[len(op.axes) :])
+    ranking = np.argsort(rivals[..., 0], axis=0, kind="stable")
+    own = ranking[math.floor(position) : math.ceil(position) + 1]
+    leaders = np.take_along_axis(rivals, own[..., None], axis=0)
+    distances = np.min([ruler.apart(rivals, leader) for leader in leaders], axis=0)
+    active = distances <= ruler.radius
+    np.put_along_axis(distances, own, np.inf, axis=0)
+    nearest = distances.min(axis=0)
+    return active.reshape(moved.shape[:-1]), np.asarray(nearest <= ruler.radius), nearest
 
 
 def best_magnitudes(ruler: Ruler, term: Expression, u: Array) -> Masks:

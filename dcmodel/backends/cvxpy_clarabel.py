@@ -4,7 +4,6 @@ import math
 import signal
 import threading
 import time
-import warnings
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -134,19 +133,26 @@ class Backend:
         if remaining <= 0:
             raise clock.OutOfTime
         self.calls += 1
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            try:
-                settings: dict[str, Any] = _SETTINGS | changes
-                if order > LONG or qp.A.size + qp.P.size > ENTRIES_IN_A_ROW * LONG:
-                    settings["solver"] = _Interruptible(self.deadline)
-                form.problem.solve(**settings, time_limit=remaining)
-                solved = form.problem.status in accepted
-            except cp.SolverError:
-                solved = False
+        settings: dict[str, Any] = _SETTINGS | changes
+        if order > LONG or qp.A.size + qp.P.size > ENTRIES_IN_A_ROW * LONG:
+            settings["solver"] = _Interruptible(self.deadline)
+        try:
+            form.problem.solve(**settings, time_limit=remaining)
+            solved = form.problem.status in accepted
+        except cp.SolverError:
+            solved = False
         if time.perf_counter() >= self.deadline:
             raise clock.OutOfTime
         return form.solution(qp) if solved else None
+
+
+class _Quiet(cp.Problem):
+    """It does not warn of an inaccurate answer, since every answer is checked afterwards."""
+
+    def unpack_results(self, solution: Any, chain: Any, inverse_data: Any) -> None:
+        if (solution := chain.invert(solution, inverse_data)).status in cp.settings.ERROR:
+            raise cp.SolverError(solution.status)
+        self.unpack(solution)
 
 
 class _Interruptible(CLARABEL):
@@ -211,7 +217,7 @@ class _Template:
         if equalities:
             self.constraints.append(-slack[:equalities] == 0)
         cost = self.diagonal @ cp.square(self.x) + self.data[0, :-1] @ self.x
-        self.problem = cp.Problem(cp.Minimize(cost), self.constraints)
+        self.problem = _Quiet(cp.Minimize(cost), self.constraints)
 
     def _rows(self, qp: QuadraticProgram) -> Array:
         rows = np.arange(len(qp.b))
@@ -263,7 +269,7 @@ class _Fresh:
         P = sp.diags_array(qp.P, format="csc") if qp.P.ndim == 1 else sp.csc_array(qp.P)
         cost = cp.quad_form(self.x, P / 2, assume_PSD=True) + qp.q @ self.x
         objective = cp.Minimize(cost + constant if constant else cost)
-        self.problem = cp.Problem(objective, [constraint for _, constraint in self.blocks])
+        self.problem = _Quiet(objective, [constraint for _, constraint in self.blocks])
 
     def solution(self, qp: QuadraticProgram) -> tuple[Array, Array]:
         duals = np.zeros(len(qp.b))
@@ -284,4 +290,5 @@ def as_problem(qp: QuadraticProgram, size: int, constant: float, factor: float) 
     parts = [cp.Variable(size, name="d")]
     if len(qp.q) > size:
         parts.append(cp.Variable(len(qp.q) - size, name="v"))
-    return _Fresh(qp, cp.hstack(parts), constant).problem
+    problem = _Fresh(qp, cp.hstack(parts), constant).problem
+    return cp.Problem(problem.objective, problem.constraints)

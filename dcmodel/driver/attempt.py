@@ -31,6 +31,7 @@ from dcmodel.structured import warmup
 from dcmodel.structured.conclusion import Structured
 from dcmodel.structured.costs import WORKING_ROWS
 from dcmodel.verdict import farkas
+from dcmodel.verdict.derivatives import roughness
 from dcmodel.verdict.status import Status, Stop, better_points
 
 GRACE = 0.1
@@ -95,7 +96,7 @@ class Attempt:
         error: BaseException | None = None
         with np.errstate(all="ignore"):
             try:
-                stop = self._solve(start)
+                stop = self._vetted(self._solve(start))
             except Halt as halt:
                 stop = Stop(halt.status, halt.cause)
             except clock.OutOfTime:
@@ -113,6 +114,16 @@ class Attempt:
             urgent = stop.status in (Status.time_limit, Status.interrupted)
             with clock.until(time.perf_counter() + GRACE if urgent else np.inf):
                 return self._outcome(stop, start, error)
+
+    def _vetted(self, stop: Stop) -> Stop:
+        """No verdict stands on differences of a function that is not continuous."""
+        if self._method is None or stop.status is Status.unbounded:
+            return stop
+        state = self._method.state
+        if state.function.program.derivatives != "differences":
+            return stop
+        fault = roughness(state.function, state.centre)
+        return Stop(Status.stalled, fault) if fault else stop
 
     def _solve(self, start: Start) -> Stop:
         run, function = self._run, self._penalty.function()
@@ -240,9 +251,11 @@ class Attempt:
     def _advice(self, function: Function, centre: Sample) -> str:
         """Random starts cover only a few dimensions, and hops make use of concave kinks."""
         options = self._options
-        if options.hops or function.size > FEW_UNKNOWNS or concavity(function, centre).any():
-            return better_points("more hops" if options.hops else "hops=")
-        return better_points("more starts" if options.starts else "starts=")
+        advice = better_points("more starts" if options.starts else "starts=")
+        if function.size > FEW_UNKNOWNS or concavity(function, centre).any():
+            advice = better_points("more hops" if options.hops else "hops=")
+        differenced = function.program.derivatives == "differences"
+        return advice + " The slopes are differences." * differenced
 
     def _outcome(self, stop: Stop, start: Start, error: BaseException | None) -> Outcome:
         run, method, best = self._run, self._method, self._run.best

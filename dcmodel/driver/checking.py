@@ -18,6 +18,7 @@ from dcmodel.model.region import FEASIBLE, Region, variation
 from dcmodel.oracle.function import BLUR, Sample
 from dcmodel.verdict.certificate import Certificate
 from dcmodel.verdict.coordinates import fitting_frame
+from dcmodel.verdict.derivatives import roughness
 from dcmodel.verdict.judge import Finding, Judge, Objection, hides_a_slope
 from dcmodel.verdict.scene import Scene, scene_at
 from dcmodel.verdict.standard import OPAQUE
@@ -94,6 +95,8 @@ def check(instance: Instance, point: Array, options: Options) -> Verdict:
             None,
             f"The point is outside the domain: {function.outside_domain(sample)}.",
         )
+    if fault := roughness(function, sample):
+        return verdict(True, False, None, None, fault)
     scene = _scene(penalty, region, sample)
     finding = _examine(scene, options)
     if isinstance(finding, Certificate):

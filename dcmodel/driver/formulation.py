@@ -42,6 +42,8 @@ class Formulation:
                 f"{describe(objective)}. Build it from a dc.Variable, not from its .value."
             )
         self.size = sum(variable.size for variable in self.variables)
+        if not self.size:
+            raise InvalidValue("Every variable of the problem is empty. Give one some entries.")
         self.layout = tuple((variable.name, variable.shape) for variable in self.variables)
         for term in (*self.variables, *residuals):
             if term.size > 1e6 and term.size > memory.capacity():

@@ -3,9 +3,9 @@
 import math
 import time
 import uuid
-import warnings
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import BrokenExecutor
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import BrokenExecutor, CancelledError
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache
 from typing import Any, NamedTuple
@@ -61,7 +61,7 @@ def _run(
     with _thread_pools().limit(limits=1):
         timed = replace(options, time_limit=remaining)
         outcome = Attempt(instance, timed, None, options.starts + options.hops, hop).solve(start)
-    if isinstance(outcome.error, KeyboardInterrupt):
+    if outcome.error is not None and not isinstance(outcome.error, Exception):
         raise outcome.error
     if outcome.error is not None:
         stop = Stop(Status.stalled, outcome.stop.cause)
@@ -150,9 +150,9 @@ class Campaign:
                 if outcome is not None and self._keep(index, outcome):
                     return Stop(Status.interrupted)
         finally:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # joblib warns of the starts that are cancelled.
-                getattr(answers, "close", lambda: None)()
+            if isinstance(answers, Generator):
+                with suppress(CancelledError):  # Closing it would make joblib warn.
+                    answers.throw(CancelledError())
         outcomes = (self.finished.get(job.number) for job in jobs)
         late = any(one is None or one.stop.status is Status.time_limit for one in outcomes)
         return Stop(Status.time_limit) if late else None

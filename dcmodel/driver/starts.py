@@ -1,6 +1,5 @@
 """Where a solve starts: the user's start in any of its forms, and the points of a multistart."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -137,8 +136,8 @@ def spread(
     low = np.where(boxed, region.floor, np.maximum(region.floor, centre - reach))
     high = np.where(boxed, region.ceiling, np.minimum(region.ceiling, centre + reach))
     engine = qmc.Sobol if len(centre) <= qmc.Sobol.MAXDIM else qmc.LatinHypercube
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The balance properties")
-        shares = engine(len(centre), seed=seed).random(count)
+    # Sobol's engine warns of any count but a power of two.
+    drawn = 2 ** max(count - 1, 0).bit_length() if engine is qmc.Sobol else count
+    shares = engine(len(centre), seed=seed).random(drawn)[:count]
     # In halves, since the width of the bounds may overflow.
     return np.asarray(2 * (low / 2 + (high / 2 - low / 2) * shares))

@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 
 from dcmodel.errors import InvalidType, InvalidValue
-from dcmodel.expressions.convert import as_expression
-from dcmodel.expressions.expression import Expression, Operation
+from dcmodel.expressions.differences import Row
 from dcmodel.inputs import real_array
 
 
@@ -23,7 +22,14 @@ class External:
     name: str = "external"
 
     def evaluate(self, array: Any) -> float:
+        if isinstance(self.function, Row):
+            return self.function.value(np.asarray(array))
         return self.call(np.asarray(array))[0]
+
+    @property
+    def differenced(self) -> Row | None:
+        """The function, if its slopes are differences."""
+        return self.function if isinstance(self.function, Row) else None
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Plain pickle cannot carry a lambda or a closure.
@@ -59,21 +65,3 @@ class External:
 
 def _load_external(function: bytes) -> External:
     return External(pickle.loads(function))
-
-
-def external(fun: Callable[[Any], Any], x: Any) -> Expression:
-    """A scalar term known only through ``fun(array) -> (value, subgradient)``.
-
-    ``fun`` gets an array in the shape of ``x``, and returns the subgradient in that shape or flat.
-
-    >>> import dcmodel as dc, numpy as np
-    >>> x = dc.Variable(2, value=[1, -2])
-    >>> dc.external(lambda v: (np.abs(v).sum(), np.sign(v)), x).value
-    3.0
-    """
-    if not callable(fun):
-        raise InvalidType(
-            f"external takes a function first, not an object of type {type(fun).__name__}. "
-            "Write dc.external(fun, x), where fun returns (value, subgradient)."
-        )
-    return Operation(External(fun), (as_expression(x),), ())

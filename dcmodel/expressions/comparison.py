@@ -10,8 +10,9 @@ from dcmodel.errors import InvalidType
 from dcmodel.expressions.operand import FULL_LENGTH, SYNTAX, Operand, Shape, refusal
 
 CONDITION_AS_NUMBER = (
-    "A comparison is a constraint or a condition, not a number. Use dc.where(condition, a, b) "
-    "for a piecewise function, or list the comparison among the constraints of a Problem."
+    "A comparison is a constraint or a condition, and a number only in +, - and *. Use "
+    "dc.where(condition, a, b) for a piecewise function, or list the comparison among the "
+    "constraints of a Problem."
 )
 
 
@@ -48,9 +49,28 @@ class Condition(Operand):
             "0 <= x and x <= 1, or as bounds."
         )
 
-    __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = refusal(CONDITION_AS_NUMBER)
-    __truediv__ = __rtruediv__ = __pow__ = __rpow__ = __matmul__ = __rmatmul__ = __add__
-    __neg__ = __abs__ = __float__ = __int__ = __add__
+    def __add__(self, other: Any) -> Any:
+        return SYNTAX.add(self, other)
+
+    def __sub__(self, other: Any) -> Any:
+        return SYNTAX.subtract(self, other)
+
+    def __rsub__(self, other: Any) -> Any:
+        return SYNTAX.subtract(other, self)
+
+    def __mul__(self, other: Any) -> Any:
+        return SYNTAX.star(self, other)
+
+    def __truediv__(self, other: Any) -> Any:
+        return SYNTAX.divide(self.astype(float), other)
+
+    def astype(self, dtype: Any) -> Any:
+        """1 where it holds, and 0 elsewhere."""
+        return SYNTAX.star(self, 1.0)
+
+    __radd__, __rmul__ = __add__, __mul__
+    __rtruediv__ = __pow__ = __rpow__ = __matmul__ = __rmatmul__ = refusal(CONDITION_AS_NUMBER)
+    __neg__ = __abs__ = __float__ = __int__ = __pow__
     __le__ = __ge__ = __lt__ = __gt__ = refusal(
         "Comparisons cannot be chained. Write 0 <= x <= 1 as two constraints, 0 <= x and x <= 1, "
         "or as the condition (0 <= x) & (x <= 1)."
@@ -68,6 +88,9 @@ class Combination(Condition):
 
     def __init__(self, node: Any) -> None:
         self.node = node
+
+
+Combination.__name__ = "Condition"
 
 
 class Constraint(Condition):

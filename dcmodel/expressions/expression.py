@@ -15,7 +15,7 @@ from dcmodel.expressions.comparison import Constraint
 from dcmodel.expressions.operand import FULL_LENGTH, SYNTAX, Operand, Shape, refusal
 
 
-def _method(function: Any) -> Callable[..., Any]:
+def _method(function: Any) -> Callable[..., Expression]:
     return lambda self, *args, **options: function(self, *args, **options)
 
 
@@ -182,6 +182,16 @@ class Expression(Operand):
 
     __copy__ = copy
 
+    def astype(self, dtype: Any, copy: bool = True) -> Expression:
+        """The expression itself, for float64."""
+        if np.dtype(dtype) not in (float, object):
+            raise InvalidType(f"Expressions are computed in float64. Leave out astype({dtype!r}).")
+        return self
+
+    def item(self) -> Expression:
+        """The only entry, as a scalar."""
+        return self.reshape(())
+
     def sum(self, axis: Any = None, *, keepdims: bool = False) -> Expression:
         """The sum of the entries."""
         return SYNTAX.methods["sum"](self, axis, keepdims=keepdims)
@@ -220,6 +230,10 @@ class Expression(Operand):
     arcsin, arccos, arctan = map(_method, (np.arcsin, np.arccos, np.arctan))
     sinh, cosh, tanh = map(_method, (np.sinh, np.cosh, np.tanh))
 
+    def _shortcut(self, atom: Any, axes: tuple[int, ...]) -> Expression | None:
+        """A cheaper formula for a reduction of this node, if it knows one."""
+        return None
+
     def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
         if dtype is not None and np.dtype(dtype) != object:
             self.__float__()
@@ -242,8 +256,8 @@ class Expression(Operand):
         message = (
             f"{SYNTAX.describe(self)} is an expression, not a number, so float(), the functions "
             "of math and SymPy, and arrays of floats cannot take it. Use dcmodel's or NumPy's "
-            "function (dc.sin, np.sin), dc.hstack to collect entries, dc.external for code that "
-            "needs numbers, or .value for the current value."
+            "function (dc.sin, np.sin), dc.hstack or np.zeros(n, dtype=object) to collect entries, "
+            "dc.external for code that needs numbers, or .value for the current value."
         )
         if "sympy" in sys.modules:
             raise SYNTAX.sympy_import().NotANumber(message)
@@ -287,14 +301,17 @@ class Expression(Operand):
         return SYNTAX.sympy_export().latex(self)
 
 
-class Operation(Expression):
+class Node(Expression):
     """An inner node.
 
-    It is a sibling of the leaves and not their base, since Python would otherwise turn
-    ``operation == leaf`` around and so change the sign of its dual value.
+    The kinds of node and the leaves are siblings, and none is another's base. Python would
+    otherwise turn ``base == derived`` around, and so change the sign of its dual value.
     """
 
     __slots__ = ("_args", "_column", "_op")
+
+    def __init_subclass__(cls) -> None:
+        cls.__name__ = "Expression"  # Python's and NumPy's own messages then name a public class.
 
     def __init__(
         self, op: Any, args: tuple[Expression, ...], shape: Shape, column: bool = False
@@ -308,6 +325,12 @@ class Operation(Expression):
         return SYNTAX.reduce_operation(self)
 
 
+class Operation(Node):
+    """A plain inner node. The other kinds know more, and become this when they are pickled."""
+
+    __slots__ = ()
+
+
 class Opaque:
     """What SciPy finds inside a non-scalar expression: using it as one entry would be wrong."""
 
@@ -315,13 +338,18 @@ class Opaque:
         "A vector or matrix expression cannot become a NumPy array. In place of A.dot(x) write "
         "A @ x, and for pandas frame.to_numpy() @ x; in place of np.max([a, b]) and its kin, "
         "dc.max([a, b]); in place of np.array([a, b]), dc.stack([a, b]); and in place of "
-        "np.asarray(x), just x. Wrap code that needs numbers as dc.external(fun, x)."
+        "np.asarray(x), just x. For np.r_ and np.c_ write np.hstack and np.column_stack; for "
+        "cdist(A, B), np.linalg.norm(A[:, None] - B[None], axis=2); and for np.piecewise, "
+        "np.where. Wrap code that needs numbers as dc.external(fun, x, jac=False)."
     )
     __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __matmul__ = refuse
     __truediv__ = __rtruediv__ = __pow__ = __rpow__ = __rmatmul__ = __neg__ = __abs__ = refuse
     __lt__ = __le__ = __gt__ = __ge__ = __eq__ = __ne__ = __float__ = __bool__ = refuse
 
 
+Opaque.__name__ = "Expression"
+
 op_of: Callable[[Expression], Any] = attrgetter("_op")
 """A node's operation, or None for a leaf. It is no attribute, since users never need it."""
+shortcut_of: Callable[[Expression], Callable[..., Expression | None]] = attrgetter("_shortcut")
 args_of: Callable[[Expression], tuple[Expression, ...]] = attrgetter("_args")

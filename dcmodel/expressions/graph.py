@@ -62,6 +62,14 @@ def variables_of(roots: Roots) -> list[Variable]:
                 "assumptions. Make the symbol once and reuse it, or rename one."
             )
     own = sorted((v for v in found.values() if v._symbol is None), key=lambda v: v._serial)
+    for variable in own if symbols else ():
+        pattern = re.escape(variable.name) + r"_\d+" * variable.ndim
+        for name, twin in symbols.items():
+            if re.fullmatch(pattern, name) and twin._symbol.is_real:
+                raise InvalidValue(
+                    f"The SymPy symbol {name} looks like an export of {variable.name}, but would "
+                    "be a separate unknown. Write the whole model with one of them, or rename one."
+                )
     return own + [symbols[name] for name in sorted(symbols, key=_natural)]
 
 

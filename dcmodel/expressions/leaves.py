@@ -43,10 +43,13 @@ class Constant(Expression):
         return Constant, (self.data,)
 
 
+Constant.__name__ = "Expression"
+
+
 class Named(Expression):
     """A leaf with a name and a value that can be set."""
 
-    __slots__ = ("_name", "_serial", "_value")
+    __slots__ = ("_key", "_name", "_serial", "_value")
     _prefix: str
 
     def __init__(self, shape: Any, name: str | None, value: Any) -> None:
@@ -54,11 +57,13 @@ class Named(Expression):
         if isinstance(shape, str):
             raise InvalidType(f"The first argument is the shape. Write {kind}(name={shape!r}).")
         self._shape = integers(shape, f"Each length in the shape of a {kind}")
-        if any(length < 1 for length in self._shape):
+        if any(length < 0 for length in self._shape):
             raise InvalidValue(f"A {kind} cannot have shape {self._shape}. Use positive lengths.")
         if name is not None and not isinstance(name, str):
             raise InvalidType(f"The name of a {kind} must be a string, not {name!r:.60}.")
         self._serial = next(_serials)
+        # Random, because a counter would repeat in another process, forked or not.
+        self._key: Hashable = os.urandom(16)
         self._name = name or f"{self._prefix}{self._serial}"
         self.value = value
 
@@ -138,7 +143,7 @@ class Variable(Named):
     (3, 2)
     """
 
-    __slots__ = ("_key", "_lower", "_symbol", "_upper")
+    __slots__ = ("_lower", "_symbol", "_upper")
     _prefix = "var"
 
     def __init__(
@@ -162,8 +167,6 @@ class Variable(Named):
             )
         super().__init__(shape, name, value)
         self._lower, self._upper = _checked_bounds(bounds, self._shape, self._name)
-        # Random, because a counter would repeat in another process, forked or not.
-        self._key: Hashable = os.urandom(16)
         self._symbol: Any = None
 
     @property
@@ -225,8 +228,8 @@ def _checked_side(side: Any, default: Any, shape: Shape, label: str) -> Any:
     return _frozen(array)
 
 
-key_of: Callable[[Variable], Hashable] = attrgetter("_key")
-"""What tells one unknown from another. The leaves of one SymPy symbol share it."""
+key_of: Callable[[Named], Hashable] = attrgetter("_key")
+"""What tells one leaf from another. Copies share it, as do the leaves of one SymPy symbol."""
 limits_of: Callable[[Variable], tuple[Any, Any]] = attrgetter("_lower", "_upper")
 """The lower and the upper bounds as arrays, infinite where there are none."""
 

@@ -8,7 +8,7 @@ the pickler's memo. Shared nodes keep their identity across all the expressions 
 import threading
 from typing import Any
 
-from dcmodel.expressions.expression import Expression, Operation
+from dcmodel.expressions.expression import Expression, Node, Operation
 from dcmodel.expressions.graph import topological
 
 
@@ -36,7 +36,7 @@ class _Descendants:
         return len, (topological(self.node, _MET.ids)[:-1],)
 
 
-def reduce_operation(node: Operation) -> tuple[Any, ...]:
+def reduce_operation(node: Node) -> tuple[Any, ...]:
     return _rebuild, (_MET, _Descendants(node), node._op, node._args, node._shape, node._column)
 
 

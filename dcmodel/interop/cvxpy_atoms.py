@@ -12,16 +12,20 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+import scipy.special
 
 from dcmodel.atoms import elementwise, kinks, reductions
-from dcmodel.atoms.reductions import reduced
+from dcmodel.atoms.arithmetic import matmul, multiply
+from dcmodel.atoms.conditions import where
+from dcmodel.atoms.reductions import reduced, running
 from dcmodel.errors import InvalidValue
 from dcmodel.expressions import shapes
 from dcmodel.expressions.atom import ATOMS, Atom, Formula, Reduction
 from dcmodel.expressions.convert import as_expression
 from dcmodel.expressions.expression import Expression
 from dcmodel.expressions.graph import variables_of
-from dcmodel.syntax.numpy_functions import running
+from dcmodel.expressions.leaves import Constant
+from dcmodel.syntax.numpy_linear import convolve, kron, positions
 
 
 def translate_atom(node: Any, args: list[Any]) -> Expression:
@@ -40,15 +44,11 @@ def _total(*terms: Expression) -> Expression:
     return reduce(operator.add, terms)
 
 
-def _positions(shape: tuple[int, ...]) -> Any:
-    return np.arange(math.prod(shape)).reshape(shape)
-
-
 def _rearranged(node: Any, *args: Expression) -> Expression:
     """An atom that only moves entries. CVXPY itself moves their numbers, so its order holds."""
     numbered, count = [], 0
     for arg in args:
-        numbered.append(_positions(arg.shape) + count + 1)
+        numbered.append(positions(arg.shape) + count + 1)
         count += arg.size
     sources = np.asarray(node.numeric(numbered)).astype(int)
     # Number 0 is left for the zeros that diag fills in.
@@ -74,7 +74,7 @@ def _counterpart(atom: Atom) -> Formula:
 def _groups(shape: tuple[int, ...], axis: Any) -> Any:
     """Flat positions, with a row for each group along ``axis``, in CVXPY's column order."""
     axes = list(range(len(shape))) if axis is None else np.atleast_1d(axis).tolist()
-    moved = np.moveaxis(_positions(shape), axes[::-1], range(-len(axes), 0))
+    moved = np.moveaxis(positions(shape), axes[::-1], range(-len(axes), 0))
     return moved.reshape(-1, math.prod(shape[k] for k in axes))
 
 
@@ -82,23 +82,17 @@ def _cumulative(combine: Formula) -> Formula:
     return lambda node, u: running(combine)(u, node.axis)
 
 
-def _kron(node: Any, left: Expression, right: Expression) -> Expression:
-    first = np.kron(_positions(left.shape), np.ones(right.shape, dtype=int))
-    second = np.kron(np.ones(left.shape, dtype=int), _positions(right.shape))
-    return left.ravel()[first] * right.ravel()[second]
-
-
-def _convolve(node: Any, kernel: Expression, signal: Expression) -> Expression:
-    if variables_of([kernel]):
-        kernel, signal = signal, kernel
-    weights = np.ravel(kernel.value)
-    offsets = -np.arange(weights.size)
-    matrix = sp.diags_array(list(weights), offsets=offsets, shape=(node.size, signal.size))
-    return as_expression(matrix) @ signal.ravel()
-
-
 def _power(node: Any, u: Expression) -> Expression:
-    return _raised(u, float(node.p.value), node.args[0].is_nonneg())
+    return _raised(u, float(node.p.value), _plainly_nonnegative(node.args[0]))
+
+
+def _plainly_nonnegative(arg: Any) -> bool:
+    """CVXPY also calls x**3 non-negative, since it takes x to be so."""
+    return bool(arg.is_nonneg() and all(map(_defined_everywhere, arg.atoms())))
+
+
+def _defined_everywhere(kind: type) -> bool:
+    return kind.__name__ not in ("Power", "PowerApprox", "xexp")
 
 
 def _raised(u: Expression, p: float, nonnegative: bool) -> Expression:
@@ -122,7 +116,7 @@ def _pnorm(node: Any, u: Expression) -> Expression:
 def _quad_over_lin(node: Any, u: Expression, denominator: Expression) -> Expression:
     squares, denominator = reductions.sum_squares(u, axis=node.axis), denominator.reshape(())
     if variables_of([denominator]):
-        return squares * _raised(denominator, -1.0, node.args[1].is_nonneg())
+        return squares * _raised(denominator, -1.0, _plainly_nonnegative(node.args[1]))
     return squares if denominator.value == 1 else squares / denominator
 
 
@@ -137,13 +131,44 @@ def _sum_largest(node: Any, u: Expression) -> Expression:
 
 
 def _geo_mean(node: Any, u: Expression) -> Expression:
+    return reductions.prod(_weighted_entries(node, u) ** np.array(node.w, dtype=float), axis=1)
+
+
+def _weighted_entries(node: Any, u: Expression) -> Expression:
     # CVXPY drops the zero weights, and only _keep says which they were.
-    rows = u.ravel()[_groups(u.shape, node.axis)[:, node._keep]]
-    return reductions.prod(rows ** np.array(node.w, dtype=float), axis=1)
+    return u.ravel()[_groups(u.shape, node.axis)[:, node._keep]]
 
 
-def _relative_entropy(u: Expression, v: Expression) -> Expression:
-    return u * (elementwise.log(u) - elementwise.log(v))
+def _has_zeros(factor: Expression, other: Any) -> bool:
+    """Whether a zero weight may meet an infinite term, as 0 log(u) does where u is 0."""
+    return isinstance(factor, Constant) and not factor.data.all() and not other.is_affine()
+
+
+def _product(node: Any, a: Expression, b: Expression) -> Expression:
+    if not (a.ndim and b.ndim):
+        return a * b
+    if max(a.ndim, b.ndim) <= 2 and _has_zeros(a, node.args[1]):
+        return matmul(sp.csr_array(np.atleast_2d(a.value)), b)
+    if max(a.ndim, b.ndim) <= 2 and _has_zeros(b, node.args[0]):
+        return matmul(a, sp.csr_array(b.value.reshape(len(b), -1)))
+    return a @ b
+
+
+def _weighted(node: Any, a: Expression, b: Expression) -> Expression:
+    if _has_zeros(a, node.args[1]):
+        b = _entrywise(where)(node, a, b, as_expression(0))
+    elif _has_zeros(b, node.args[0]):
+        a = _entrywise(where)(node, b, a, as_expression(0))
+    return _entrywise(multiply)(node, a, b)
+
+
+def _dotsort(node: Any, u: Expression, weights: Expression) -> Expression:
+    """As sums of largest entries, which shows that it is convex."""
+    padded = np.sort(np.append(weights.value, np.zeros(u.size - weights.size)))[::-1]
+    drops = -np.diff(padded, append=0)
+    return _total(
+        0 * u.ravel()[0], *(w * kinks.sum_largest(u, k) for k, w in enumerate(drops, 1) if w)
+    )
 
 
 _REARRANGING = (
@@ -157,9 +182,7 @@ _UNCHANGING = (
 _ENTRYWISE: dict[str, Formula] = {
     "logistic": lambda u: reductions.logsumexp([np.zeros(u.shape), u], axis=0),
     "xexp": lambda u: u * elementwise.exp(u),
-    "entr": lambda u: -u * elementwise.log(u),
-    "rel_entr": _relative_entropy,
-    "kl_div": lambda u, v: _relative_entropy(u, v) - u + v,
+    "kl_div": scipy.special.kl_div,
     "one_minus_pos": lambda u: 1 - u,
     "imag": lambda u: 0 * u,
 }
@@ -173,10 +196,11 @@ RULES: dict[str, Formula] = {
     "index": lambda node, u: u[node.get_data()[1]],
     "reshape": lambda node, u: u.reshape(node.shape, order=node.order),
     "transpose": lambda node, u: u.transpose(node.axes),
-    "MulExpression": lambda node, a, b: a @ b if a.ndim and b.ndim else a * b,
-    "kron": _kron,
-    "conv": _convolve,
-    "convolve": _convolve,
+    "MulExpression": _product,
+    "multiply": _weighted,
+    "kron": lambda node, a, b: kron(a, b),
+    **dict.fromkeys(("conv", "convolve"), lambda node, a, b: convolve(a.ravel(), b.ravel())),
+    "dotsort": _dotsort,
     "Trace": lambda node, u: reductions.sum(
         u[..., range(u.shape[-1]), range(u.shape[-1])], axis=-1
     ),
@@ -198,10 +222,12 @@ RULES: dict[str, Formula] = {
 
 
 def positive_arguments(node: Any, args: list[Any]) -> list[Any]:
-    """What must be positive for the atom to have a finite value and slope."""
+    """What must not be negative, and must be positive for a finite value and slope."""
     match type(node).__name__:
-        case "log" | "entr" | "rel_entr" | "kl_div" | "GeoMean" | "GeoMeanApprox":
+        case "log" | "entr" | "rel_entr" | "kl_div":
             return args
+        case "GeoMean" | "GeoMeanApprox":
+            return [_weighted_entries(node, args[0])]
         case "log1p":
             return [1 + args[0]]
         case "quad_over_lin":
@@ -221,7 +247,9 @@ def implies_nonnegative(node: Any, convex: bool) -> bool:
     """
     match type(node).__name__:
         case "Power" | "PowerApprox" if (p := float(node.p.value)) > 1:
-            restricted = not p.is_integer() or (convex and not math.log2(p).is_integer())
+            # Its approximation by cones is right below 0 only for 2, 4, 8 and so on.
+            even = p % 2 == 0 if type(node).__name__ == "Power" else math.log2(p).is_integer()
+            restricted = not p.is_integer() or (convex and not even)
         case "xexp":
             restricted = convex
         case _:

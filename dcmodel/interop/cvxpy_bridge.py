@@ -1,6 +1,7 @@
 """``problem.solve(method="dcmodel")`` for CVXPY problems, which need not follow the DCP rules."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import cvxpy as cp
@@ -11,10 +12,15 @@ from cvxpy.reductions.solution import Solution
 from dcmodel.atoms import kinks
 from dcmodel.errors import InvalidType, InvalidValue
 from dcmodel.expressions import shapes
-from dcmodel.expressions.comparison import Constraint
+from dcmodel.expressions.comparison import Constraint, sides_of
+from dcmodel.expressions.expression import Expression
 from dcmodel.expressions.graph import variables_of
-from dcmodel.interop.cvxpy_translation import Translation
+from dcmodel.inputs import real_array
+from dcmodel.interop.cvxpy_translation import CONES, Translation, is_affine
 from dcmodel.problem import Maximize, Minimize, Problem
+
+START_BUDGET = 200
+"""The evaluations for each problem that moves the start inside the domain."""
 
 _STATUSES = {
     "stationary": cp.OPTIMAL,
@@ -48,29 +54,62 @@ def _solve(
             f'solver={solver!r:.40} cannot be combined with method="dcmodel". Leave one out. '
             'To choose among the methods of dcmodel, pass dc_method="classic".'
         )
-    if not problem.variables():
+    if not any(variable.size for variable in problem.variables()):
         return problem.solve()
-    translation = Translation(problem)
-    objective = translation.expression(problem.objective.expr)
-    constraints = [translation.constraint(constraint) for constraint in problem.constraints]
-    if warm_start:
-        for variable in problem.variables():
-            translation.variables[variable.id].value = variable.value
-    if isinstance(x0, Mapping):
-        _set_starts(x0, translation)
-        x0 = None
-    if x0 is None:
-        pairs = zip(problem.constraints, constraints, strict=True)
-        linear = [ours for theirs, ours in pairs if _is_linear(theirs)]
-        _start_inside_domain(translation, linear)
-
-    sense = Maximize if isinstance(problem.objective, cp.Maximize) else Minimize
     if dc_method is not None:
         options["method"] = dc_method
-    ours = Problem(sense(objective), constraints + translation.domain)
-    result = ours.solve(x0, verbose=verbose, **options)
+    if x0 is not None and not isinstance(x0, Mapping):
+        x0 = _by_variable(x0, problem)
+    translation, result = Translation(problem), None
+    ours, constraints = _prepared(problem, translation, warm_start, x0 or {})
+    try:
+        result = ours.solve(verbose=verbose, **options)
+    except InvalidValue:
+        if not translation.curved_cones:
+            raise
+    if result is None or (translation.curved_cones and result.status in ("stalled", "infeasible")):
+        # The answer or the start may lie at a cone's edge, where only its gauge has slopes.
+        if result is not None and options.get("time_limit") is not None:
+            options["time_limit"] = max(options["time_limit"] - result.seconds, 1e-3)
+        reached = {v: translation.variables[v.id].entries.value for v in problem.variables()}
+        translation = Translation(problem, gauges=True)
+        ours, constraints = _prepared(problem, translation, False, reached)
+        result = ours.solve(verbose=verbose, **options)
     _write_back(problem, result, translation, constraints)
     return problem.value
+
+
+def _prepared(
+    problem: cp.Problem, translation: Translation, warm_start: bool, starts: Mapping[Any, Any]
+) -> tuple[Problem, list[Constraint]]:
+    """Our problem with its start in the variables, and the counterparts of the constraints."""
+    objective = translation.expression(problem.objective.expr)
+    constraints = [translation.constraint(constraint) for constraint in problem.constraints]
+    for unknowns in translation.variables.values() if warm_start else ():
+        unknowns.start_at_its_value()
+    _set_starts(starts, translation)
+    pairs = zip(problem.constraints, constraints, strict=True)
+    _start_inside_domain(translation, [ours for theirs, ours in pairs if _is_linear(theirs)])
+    # A variable of which no atom reads any entry must stay in the problem.
+    used = set(map(id, variables_of([objective, *(s for c in constraints for s in sides_of(c))])))
+    for unknowns in translation.variables.values():
+        objective = objective if id(unknowns.free) in used else objective + 0 * unknowns.free.sum()
+    sense = Maximize if isinstance(problem.objective, cp.Maximize) else Minimize
+    implied = translation.domain + translation.linear_domains()
+    return Problem(sense(objective), constraints + implied), constraints
+
+
+def _by_variable(x0: Any, problem: cp.Problem) -> dict[Any, Any]:
+    """A flat start lists the variables in order of creation, each in C order."""
+    start, variables = real_array(x0, "x0"), sorted(problem.variables(), key=lambda v: v.id)
+    sizes = [variable.size for variable in variables]
+    if start.shape not in [(), (sum(sizes),), *(v.shape for v in variables if len(sizes) == 1)]:
+        raise InvalidValue(
+            f"x0 has shape {start.shape}, but the problem has {sum(sizes)} unknowns. Pass a flat "
+            "array of that many entries, or a dict from variable to value."
+        )
+    parts = np.split(np.broadcast_to(start.ravel(), sum(sizes)), np.cumsum(sizes)[:-1])
+    return {v: part.reshape(v.shape) for v, part in zip(variables, parts, strict=True)}
 
 
 def _set_starts(starts: Mapping[Any, Any], translation: Translation) -> None:
@@ -79,23 +118,35 @@ def _set_starts(starts: Mapping[Any, Any], translation: Translation) -> None:
             raise InvalidType(
                 f"x0 has the key {key!s:.60}. Use whole CVXPY variables of this problem as keys."
             )
-        translation.variables[key.id].value = value
+        translation.variables[key.id].start_at(value)
 
 
 def _is_linear(constraint: Any) -> bool:
-    return not isinstance(constraint, cp.SOC) and all(arg.is_affine() for arg in constraint.args)
+    return type(constraint).__name__ not in CONES and all(a.is_affine() for a in constraint.args)
 
 
 def _start_inside_domain(translation: Translation, linear: list[Constraint]) -> None:
     """CVXPY's users give no start, and ours, 0, lies outside the domain of log(x).
 
-    So make the least argument of such atoms positive first, by a piecewise linear problem
-    that leaves its solution in the variables.
+    So make the least argument of such atoms positive first, by problems that leave their solutions
+    in the variables. The linear ones come first, and then each that those before have defined.
     """
     if all(variable.value is not None for variable in variables_of(translation.positive)):
         return
-    margin = kinks.min(shapes.hstack([1, *(u.ravel() for u in translation.positive)]))
-    Problem(Maximize(margin), linear).solve()
+    done = [u for u in translation.positive if is_affine(u)]
+    _raise_least(done, linear)
+    for u in translation.positive:
+        if not any(u is other for other in done):
+            done.append(u)
+            if u.value is None or not np.all(u.value > 0):
+                _raise_least(done, linear)
+
+
+def _raise_least(arguments: list[Expression], linear: list[Constraint]) -> None:
+    if any(u.size for u in arguments):
+        margin = kinks.min(shapes.hstack([1, *(u.ravel() for u in arguments)]))
+        with suppress(InvalidValue):  # The solve itself will name the term that has no value.
+            Problem(Maximize(margin), linear).solve(max_evaluations=START_BUDGET)
 
 
 def _write_back(
@@ -107,12 +158,12 @@ def _write_back(
         rising = (status == cp.INFEASIBLE) == isinstance(problem.objective, cp.Minimize)
         value = np.inf if rising else -np.inf
     else:
-        points = {key: np.array(result[ours]) for key, ours in translation.variables.items()}
+        points = {key: ours.stored(result) for key, ours in translation.variables.items()}
         for theirs, ours in zip(problem.constraints, constraints, strict=True):
             for dual in theirs.dual_variables:
                 dual.save_value(None)
             # A cone's dual has a vector part, which our one multiplier does not determine.
-            if ours.dual_value is not None and not isinstance(theirs, cp.SOC):
+            if ours.dual_value is not None and type(theirs).__name__ not in CONES:
                 dual = np.reshape(ours.dual_value, theirs.shape)
                 duals[theirs.id] = dual if dual.ndim else float(dual)
     problem.unpack(Solution(status, value, points, duals, {}))

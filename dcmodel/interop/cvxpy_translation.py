@@ -3,44 +3,45 @@
 from typing import Any
 
 import cvxpy as cp
-import numpy as np
+from cvxpy.transforms.indicator import indicator
 
-from dcmodel.arrays import dense
 from dcmodel.atoms.kinks import norm
 from dcmodel.errors import InvalidValue
 from dcmodel.expressions.comparison import Constraint
 from dcmodel.expressions.convert import as_expression
 from dcmodel.expressions.expression import Expression
-from dcmodel.expressions.leaves import Variable
+from dcmodel.expressions.graph import variables_of
 from dcmodel.interop.cvxpy_atoms import implies_nonnegative, positive_arguments, translate_atom
+from dcmodel.interop.cvxpy_cones import CURVED, cones_of
+from dcmodel.interop.cvxpy_variables import Unknowns
+from dcmodel.oracle.function import Program
 
-_SIGNS = {"nonneg": (0, np.inf), "pos": (0, np.inf), "nonpos": (-np.inf, 0), "neg": (-np.inf, 0)}
-_REMEDIES = {
-    "integer": "dcmodel has continuous variables only. Use a mixed-integer solver",
-    "boolean": "dcmodel has continuous variables only. Use a mixed-integer solver",
-    "PSD": "dcmodel has no matrix cones. Write it as L @ L.T for a plain variable L",
-    "NSD": "dcmodel has no matrix cones. Write it as -L @ L.T for a plain variable L",
-    "symmetric": "Write it as (Y + Y.T) / 2 for a plain variable Y",
-    "diag": "Write it as cp.diag(y) for a plain vector y",
-    "sparsity": "Make a plain vector of the entries that are free",
-}
+CONES = ("SOC", *CURVED)
 
 
 class Translation:
     """One problem's translation, at the present values of its parameters."""
 
-    def __init__(self, problem: cp.Problem) -> None:
+    def __init__(self, problem: cp.Problem, gauges: bool = False) -> None:
+        self._gauges, self.curved_cones = gauges, False
+        """Whether some cone is stated by a formula that fails at its edges."""
         for parameter in problem.parameters():
             if parameter.value is None:
                 raise InvalidValue(
                     f"The parameter {parameter.name()} has no value. Set its .value before solving."
                 )
-        self.variables = {v.id: _variable(v) for v in problem.variables()}
-        """Our variables, by the id of CVXPY's."""
+        theirs = sorted(problem.variables(), key=lambda variable: variable.id)
+        self.variables = {variable.id: Unknowns(variable) for variable in theirs}
+        """By the id of CVXPY's, in the order of their creation."""
+        self._entries = {key: ours.entries for key, ours in self.variables.items()}
         self.domain: list[Constraint] = []
         """The constraints that the atoms so far imply."""
-        self.positive: list[Expression] = []
-        """Piecewise linear arguments of those atoms that must be positive at the start."""
+        self.positive: list[Expression] = [
+            self.variables[v.id].free for v in theirs if v.attributes["pos"]
+        ]
+        self.positive += [-self.variables[v.id].free for v in theirs if v.attributes["neg"]]
+        """What must be positive at the start, inner arguments first."""
+        self._domains: list[Expression] = []
         self._convex = problem.is_dcp()
         # Each node is kept beside its translation, so that its id is not used again.
         self._done: dict[int, tuple[Any, Any]] = {}
@@ -62,7 +63,12 @@ class Translation:
     def _node(self, node: Any, args: list[Any]) -> Any:
         """An expression, or plain data where no variable takes part."""
         if isinstance(node, cp.Variable):
-            return self.variables[node.id]
+            return self._entries[node.id]
+        if isinstance(node, indicator):
+            self.domain += [self.constraint(one) for one in node.args]
+            return as_expression(0)
+        if type(node).__name__ == "perspective":
+            return self._perspective(node, *args)
         if isinstance(node, cp.Constant | cp.Parameter):
             return node.value
         if args and not any(isinstance(arg, Expression) for arg in args):
@@ -71,24 +77,51 @@ class Translation:
         if implies_nonnegative(node, self._convex):
             self.domain.append(args[0] >= 0)
         positive = [arg for arg in positive_arguments(node, args) if isinstance(arg, Expression)]
-        if positive and all(arg.is_pwl() for arg in node.args):
-            self.positive += positive
+        self._require_positive(positive)
         return translated
+
+    def _require_positive(self, arguments: list[Expression]) -> None:
+        self.positive += arguments
+        self._domains += arguments
+
+    def linear_domains(self) -> list[Constraint]:
+        """Steps keep to these as to any constraint. Beyond a curved domain, f is NaN."""
+        return [u >= 0 for u in self._domains if is_affine(u)]
+
+    def _perspective(self, node: Any, scale: Expression, *variables: Expression) -> Expression:
+        outer, scale = (self._entries, self._done), scale.reshape(())
+        pairs = zip(node.f.variables(), variables, strict=True)
+        self._entries, self._done = {theirs.id: ours / scale for theirs, ours in pairs}, {}
+        self._require_positive([scale])
+        translated = scale * self.expression(node.f)
+        self._entries, self._done = outer
+        return translated.reshape(node.shape)
+
+    def _cone(self, constraint: Any, sides: list[Expression]) -> Constraint:
+        if type(constraint).__name__ == "SOC":
+            radii, vectors = sides
+            lengths = norm(vectors, axis=constraint.axis if vectors.ndim > 1 else None)
+            return lengths.ravel() <= radii.ravel()
+        cones = cones_of(constraint, sides)
+        if self._gauges:
+            return cones.by_gauge()
+        self.curved_cones = True
+        if variables_of(cones.positive):
+            self._require_positive([cones.positive])
+        return cones.by_formula()
 
     def constraint(self, constraint: Any) -> Constraint:
         """The counterpart of a constraint. Its dual value has the sign of CVXPY's."""
         name = type(constraint).__name__
-        if name not in ("Inequality", "Equality", "NonPos", "NonNeg", "Zero", "SOC"):
+        if name not in ("Inequality", "Equality", "NonPos", "NonNeg", "Zero", *CONES):
             kind = "the matrix cone PSD, of >> and <<" if name == "PSD" else name
             raise InvalidValue(
                 f"dcmodel has no counterpart of the CVXPY constraint {kind}. "
                 "Write the condition with <=, >= or ==, or use one of CVXPY's own solvers."
             )
         sides = [self.expression(side) for side in constraint.args]
-        if name == "SOC":
-            radii, vectors = sides
-            lengths = norm(vectors, axis=constraint.axis if vectors.ndim > 1 else None)
-            return lengths.ravel() <= radii.ravel()
+        if name in CONES:
+            return self._cone(constraint, sides)
         if len(sides) == 1:
             sides.append(as_expression(0))
         ndim = len(constraint.shape)
@@ -99,20 +132,6 @@ class Translation:
         return left >= right if name == "NonNeg" else left <= right
 
 
-def _variable(variable: cp.Variable) -> Variable:
-    lower, upper = (
-        default if side is None else dense(side.value if isinstance(side, cp.Expression) else side)
-        for side, default in zip(variable.bounds or (None, None), (-np.inf, np.inf), strict=True)
-    )
-    for attribute, setting in variable.attributes.items():
-        if attribute == "bounds" or setting is False or setting is None:
-            continue
-        if attribute not in _SIGNS:
-            remedy = _REMEDIES.get(attribute, "Use plain real variables")
-            raise InvalidValue(
-                f"The variable {variable.name()} has the attribute {attribute}, which is not "
-                f"supported. {remedy}."
-            )
-        floor, ceiling = _SIGNS[attribute]
-        lower, upper = np.maximum(lower, floor), np.minimum(upper, ceiling)
-    return Variable(variable.shape, name=variable.name(), bounds=(lower, upper))
+def is_affine(u: Expression) -> bool:
+    program = Program([u], variables_of(u))
+    return bool(program.affine_entries[program.tape.outputs[0]].all())

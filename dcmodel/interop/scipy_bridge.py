@@ -10,10 +10,8 @@ import numpy as np
 from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
 
 from dcmodel.arrays import Array
+from dcmodel.atoms.external import external
 from dcmodel.errors import InvalidType, InvalidValue
-from dcmodel.expressions.black_box import external
-from dcmodel.expressions.expression import Expression
-from dcmodel.expressions.graph import variables_of
 from dcmodel.expressions.leaves import Variable
 from dcmodel.inputs import real_array
 from dcmodel.interop.scipy_functions import (
@@ -21,9 +19,8 @@ from dcmodel.interop.scipy_functions import (
     convert_constraints,
     has_derivative,
     limits,
-    returned,
-    traced,
 )
+from dcmodel.interop.tracing import Tracer
 from dcmodel.problem import Minimize, Problem
 
 # As in SciPy, 0 is success, 1 a budget, 2 a loss of precision and 99 a stop by the callback.
@@ -46,9 +43,14 @@ _SYNONYMS = {
 }
 # Settings of SciPy's own methods. A call that switches to ours keeps working, with a warning.
 _IGNORED = (
+    "SciPy's methods",
     *("ftol", "xtol", "fatol", "xatol", "xrtol", "catol", "barrier_tol", "norm"),
     *("eps", "finite_diff_rel_step", "workers", "iprint", "return_all"),
     *("maxcor", "maxls", "c1", "c2", "hess_inv0", "adaptive", "initial_simplex", "direc", "rhobeg"),
+)
+_METHODS = (
+    *("nelder-mead", "powell", "cg", "bfgs", "newton-cg", "l-bfgs-b", "tnc", "cobyla", "cobyqa"),
+    *("slsqp", "trust-constr", "dogleg", "trust-ncg", "trust-exact", "trust-krylov"),
 )
 
 
@@ -56,7 +58,7 @@ def minimize(
     fun: Callable[..., Any],
     x0: Any,
     args: Any = (),
-    *,
+    method: Any = None,
     jac: Any = None,
     hess: Any = None,
     hessp: Any = None,
@@ -64,73 +66,94 @@ def minimize(
     constraints: Any = (),
     tol: float | None = None,
     callback: Callable[..., Any] | None = None,
-    **options: Any,
+    options: Mapping[str, Any] | None = None,
+    **keywords: Any,
 ) -> OptimizeResult:
     """Minimise ``fun(x, *args)`` from the vector ``x0``, as `scipy.optimize.minimize` would.
 
     It also serves as that function's ``method``. Without ``jac``, ``fun`` is called on a
-    `Variable`, so the solver sees its kinks. With ``jac`` it is an `external` term. The same
-    holds for each constraint. Hessians are ignored.
+    `Variable`, so the solver sees its kinks. If that fails, or gives another function than
+    numbers do, the slopes are differences. With ``jac`` it is an `external` term. The same holds
+    for each constraint. Hessians are ignored.
 
     ``tol`` is the solver's ``delta``. The options are those of `Problem.solve`, and SciPy's
     ``disp``, ``gtol``, ``maxfev``, ``maxfun`` and ``maxiter``. An iteration is an accepted step.
     After each, ``callback(xk)`` or ``callback(intermediate_result)`` may raise `StopIteration`.
 
-    Beside SciPy's fields, the result has ``bundle``, ``model`` and ``certificate``. Its ``jac``
-    is one subgradient at ``x``, which need not be short at a kink. Its ``status`` is 0 for
-    stationary, 1 for a budget, 2 for stalled, 3 for unbounded, 4 for infeasible and 99 for
-    interrupted.
+    Beside SciPy's fields, the result has ``bundle``, ``model``, ``certificate`` and
+    ``derivatives``. Its ``jac`` is one subgradient at ``x``, which need not be short at a kink.
+    Its ``status`` is 0 for stationary, 1 for a budget, 2 for stalled, 3 for unbounded, 4 for
+    infeasible and 99 for interrupted.
 
     >>> import dcmodel as dc, numpy as np
     >>> result = dc.minimize(lambda x: np.abs(x - [1, 2]).sum(), [0, 0])
     >>> result.success, result.x.round(4)
     (True, array([1., 2.]))
     """
-    options = _solver_options({"tol": tol, **options})
-    iterations = _Iterations(callback, options.pop("maxiter", None), options.get("starts"))
-    x = _variable(x0, bounds)
-    args = args if isinstance(args, tuple) else (args,)
+    given = {"tol": tol, "method": method, "options": options, **keywords}
+    settings, calls = _solver_options(given)
+    several = settings.get("starts") is not None or settings.get("hops")
+    iterations = _Iterations(callback, settings.pop("maxiter", None), bool(several))
+    tracer = Tracer(_variable(x0, bounds))
+    x, args = tracer.x, args if isinstance(args, tuple) else (args,)
     if not callable(fun):
         raise InvalidType(
             f"fun is {fun!r:.40}. Pass a function of x, or solve an expression with dc.Problem."
         )
     black_box = BlackBoxObjective(fun, jac, args) if has_derivative(jac, "fun") else None
-    objective = external(black_box, x) if black_box else _traced_objective(fun, args, x)
-    problem = Problem(Minimize(objective), convert_constraints(constraints, x))
-    result = problem.solve(callback=iterations if iterations.needed else None, **options)
+    while True:  # Again only if a trace proves to be another function at the answer.
+        objective = external(black_box, x) if black_box else tracer.objective(fun, args)
+        problem = Problem(Minimize(objective), convert_constraints(constraints, tracer))
+        tracer.warn()
+        differences = tracer.differences.get("fun")
+        if differences and calls:
+            settings["max_evaluations"] = max(calls // (2 * x.size + 1), 1)
+        watcher = iterations if iterations.needed else None
+        result = problem.solve(tracer.start, callback=watcher, **settings)
+        point = np.array(result[x])
+        if tracer.holds_at(point):
+            break
 
-    point = np.array(result[x])
     evaluations = result.evaluations
     slope = black_box.remembered(point) if black_box else None
     if slope is None:
         slope = problem.oracle(point)[1]
         evaluations += black_box is not None
+    value = result.value if black_box else tracer.value(point)
     status, message = _STATUS_CODES[result.status], result.message
     if iterations.exhausted and result.status == "interrupted":
         status, message = 1, "The limit on iterations was reached. Raise maxiter to go on."
     return OptimizeResult(
         x=point,
-        fun=result.value,
+        fun=value,
         jac=slope,
         success=result.success,
         status=status,
         message=message,
         nit=sum(_is_iteration(record) for record in result.history),
-        nfev=evaluations,
+        nfev=max(evaluations, differences.calls if differences else 0),
         njev=evaluations,
         maxcv=result.violation,
         bundle=result.bundle,
         model=result.model,
         certificate=result.certificate,
+        derivatives="given" if black_box else "differences" if differences else "symbolic",
     )
 
 
-def _solver_options(given: dict[str, Any]) -> dict[str, Any]:
+def _solver_options(given: dict[str, Any]) -> tuple[dict[str, Any], int | None]:
+    """Our options, and any limit on the calls of the objective."""
     nested = given.pop("options", None)
     if nested is not None and not isinstance(nested, Mapping):
         raise InvalidType(f"options is {nested!r:.40}. Pass a dict, or the options as keywords.")
     pairs = (*given.items(), *(nested or {}).items())
     options = {name: value for name, value in pairs if value is not None}
+    by_calls = "max_evaluations" not in options
+    for name in ("tol", "gtol"):  # By 0, SciPy's users ask for all the accuracy that there is.
+        if isinstance(options.get(name), numbers.Real) and options[name] == 0:
+            del options[name]
+    if str(options.get("method")).lower() in _METHODS:
+        options["SciPy's methods"] = options.pop("method")
     for theirs, ours in _SYNONYMS.items():
         if theirs in options:
             options.setdefault(ours, options.pop(theirs))
@@ -143,7 +166,8 @@ def _solver_options(given: dict[str, Any]) -> dict[str, Any]:
     if ignored := [name for name in _IGNORED if options.pop(name, None) is not None]:
         message = f"dcmodel ignores {', '.join(ignored)}. Its tolerances are tol and epsilon."
         warnings.warn(message, OptimizeWarning, stacklevel=3)
-    return options
+    budget = options.get("max_evaluations")
+    return options, int(budget) if by_calls and isinstance(budget, numbers.Integral) else None
 
 
 def _variable(x0: Any, bounds: Any) -> Variable:
@@ -181,20 +205,6 @@ def _bounds(bounds: Any, size: int) -> tuple[Array, Array]:
     return side(lower, -np.inf, "The lower bound"), side(upper, np.inf, "The upper bound")
 
 
-def _traced_objective(fun: Callable[..., Any], args: tuple[Any, ...], x: Variable) -> Expression:
-    answer = traced(fun, args, x, "fun")
-    if isinstance(answer, tuple) and len(answer) == 2:
-        raise InvalidType("fun returned a pair. Pass jac=True if it is (value, subgradient).")
-    objective = returned(answer, "fun")
-    if any(variable is not x for variable in variables_of([objective])):
-        raise InvalidValue(
-            "fun depends on a variable other than its argument. "
-            "Solve a model of several variables with dc.Problem."
-        )
-    # A constant is SciPy's way to ask for a feasible point, and x must stay in the problem.
-    return objective if variables_of([objective]) else objective + 0 * x[0]
-
-
 def _is_iteration(record: Any) -> bool:
     return bool(record.accepted) and record.step != "start"
 
@@ -202,21 +212,21 @@ def _is_iteration(record: Any) -> bool:
 class _Iterations:
     """The solver's callback, which counts accepted steps and shows them to SciPy's callback."""
 
-    def __init__(self, callback: Any, limit: Any, starts: Any) -> None:
+    def __init__(self, callback: Any, limit: Any, several: bool) -> None:
         if callback is not None and not callable(callback):
             raise InvalidType(f"callback is {callback!r:.40}. Pass a function, or None.")
         if limit is not None and not (isinstance(limit, numbers.Real) and float(limit) >= 0):
             raise InvalidValue(f"maxiter is {limit!r:.40}. Give a number that is at least 0.")
-        if limit is not None and starts is not None:
+        if limit is not None and several:
             raise InvalidValue(
-                "maxiter cannot follow the steps of several starts. "
-                "Use max_evaluations, which holds for each start."
+                "maxiter cannot follow the steps of several starts or hops. "
+                "Use max_evaluations, which holds for each."
             )
         self.needed = callback is not None or limit is not None
         self.exhausted = False
         self._notify = _in_scipy_style(callback)
         self._limit = np.inf if limit is None else limit
-        self._multistart = starts is not None
+        self._multistart = several
         self._count = 0
 
     def __call__(self, record: Any) -> bool:

@@ -1,11 +1,8 @@
 """The functions and constraints of a SciPy call, as expressions in one variable."""
 
-import sysconfig
-import traceback
 import warnings
 from collections.abc import Iterable, Mapping
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,22 +10,21 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint, OptimizeWarnin
 from scipy.sparse import csr_array, issparse
 
 from dcmodel.arrays import Array, dense
-from dcmodel.errors import Error, InvalidType, InvalidValue
+from dcmodel.atoms.external import external
+from dcmodel.errors import InvalidType, InvalidValue
 from dcmodel.expressions.atom import Formula
-from dcmodel.expressions.black_box import external
 from dcmodel.expressions.comparison import Constraint
 from dcmodel.expressions.convert import as_expression
 from dcmodel.expressions.expression import Expression
-from dcmodel.expressions.leaves import Variable
 from dcmodel.expressions.shapes import hstack
 from dcmodel.inputs import real_array
+from dcmodel.interop.tracing import Tracer
 
 _DIFFERENCES = ("2-point", "3-point", "cs")
-_LIBRARIES = (str(Path(__file__).parents[1]), *map(sysconfig.get_path, ("stdlib", "purelib")))
 
 
 def has_derivative(jac: Any, role: str) -> bool:
-    """Whether ``jac`` supplies one. Finite differences are wrong at kinks, so they mean no."""
+    """Whether ``jac`` supplies one. SciPy's differences are wrong at kinks, so they mean no."""
     if callable(jac) or isinstance(jac, bool | np.bool_):
         return callable(jac) or bool(jac)
     if jac is None or (isinstance(jac, str) and jac in _DIFFERENCES):
@@ -37,38 +33,6 @@ def has_derivative(jac: Any, role: str) -> bool:
         f"The jac of {role} is {jac!r:.40}. Pass a function, True if fun returns the derivative "
         "after the value, or None to have fun differentiated for you."
     )
-
-
-def traced(fun: Formula, args: tuple[Any, ...], x: Variable, role: str) -> Any:
-    """What ``fun`` returns for the variable ``x``, whose value is the start."""
-    try:
-        return fun(x, *args)
-    except Exception as error:
-        failure = error
-    # An exception that plain numbers cause too is the user's own, and passes through.
-    fun(x.value.copy(), *args)
-    try:
-        # Code that calls np.asarray(x) or A.dot(x) works on an array of scalar expressions.
-        return fun(np.fromiter(x, dtype=object), *args)
-    except Exception:
-        raise InvalidType(
-            f"Without jac, {role} is called on a dcmodel Variable, and that failed"
-            f"{_location(failure)}\n{type(failure).__name__}: {failure}\n"
-            "There are two ways out. Write that line with functions that take expressions, such "
-            "as np.abs, np.maximum, dc.max and dc.where. Or pass jac, a function that gives a "
-            "subgradient (or jac=True), and only numbers will reach your code."
-        ) from failure
-
-
-def _location(error: Exception) -> str:
-    """The innermost line of the user's own code, or else the first line that we called."""
-    frames = traceback.extract_tb(error.__traceback__)[1:]
-    own = [f for f in frames if not any(map(Path(f.filename).is_relative_to, _LIBRARIES))]
-    if not frames:
-        return ":"
-    frame = own[-1] if own else frames[0]
-    where = f" in {frame.name}, at {frame.filename}, line {frame.lineno}:"
-    return f"{where}\n    {frame.line}" if frame.line else where
 
 
 def _value_and_derivative(fun: Formula, jac: Any, args: tuple[Any, ...], point: Array) -> Any:
@@ -145,8 +109,8 @@ class _BlackBoxRows:
         return values[index], dense(jacobian[index : index + 1]).ravel()
 
 
-def convert_constraints(constraints: Any, x: Variable) -> list[Constraint]:
-    """SciPy's dictionaries and constraint objects, one or several, as constraints on ``x``."""
+def convert_constraints(constraints: Any, tracer: Tracer) -> list[Constraint]:
+    """SciPy's dictionaries and constraint objects, one or several, as our constraints."""
     if constraints is None:
         return []
     single = isinstance(constraints, Mapping | str | Expression)
@@ -154,11 +118,12 @@ def convert_constraints(constraints: Any, x: Variable) -> list[Constraint]:
     converted = []
     for number, item in enumerate(items):
         role = f"constraint {number}"
-        converted += _between(*_values_and_limits(item, x, role), role)
+        converted += _between(*_values_and_limits(item, tracer, role), role)
     return converted
 
 
-def _values_and_limits(item: Any, x: Variable, role: str) -> tuple[Expression, Any, Any]:
+def _values_and_limits(item: Any, tracer: Tracer, role: str) -> tuple[Expression, Any, Any]:
+    x = tracer.x
     if isinstance(item, LinearConstraint):
         if item.A.shape[1] != x.size:
             raise InvalidValue(
@@ -170,7 +135,7 @@ def _values_and_limits(item: Any, x: Variable, role: str) -> tuple[Expression, A
         if np.any(item.keep_feasible):
             message = f"The keep_feasible of {role} is ignored: trial points may violate it."
             warnings.warn(message, OptimizeWarning, stacklevel=4)
-        return _values(item.fun, item.jac, (), x, role), item.lb, item.ub
+        return _values(item.fun, item.jac, (), tracer, role), item.lb, item.ub
     if not isinstance(item, Mapping):
         raise InvalidType(
             f"An object of type {type(item).__name__} cannot be {role}. Give a LinearConstraint, "
@@ -184,28 +149,21 @@ def _values_and_limits(item: Any, x: Variable, role: str) -> tuple[Expression, A
         )
     args = item.get("args", ())
     args = tuple(args) if isinstance(args, Iterable) else (args,)
-    values = _values(item.get("fun"), item.get("jac"), args, x, role)
+    values = _values(item.get("fun"), item.get("jac"), args, tracer, role)
     return values, 0, 0 if kind.lower() == "eq" else np.inf
 
 
-def _values(fun: Any, jac: Any, args: tuple[Any, ...], x: Variable, role: str) -> Expression:
+def _values(fun: Any, jac: Any, args: tuple[Any, ...], tracer: Tracer, role: str) -> Expression:
+    x = tracer.x
     if not callable(fun):
         raise InvalidType(f"The fun of {role} is {fun!r:.40}. Give a function of x.")
     if has_derivative(jac, role):
-        rows = _BlackBoxRows(fun, jac, args, x.value, role)
+        rows = _BlackBoxRows(fun, jac, args, tracer.start, role)
         entries: list[Any] = [partial(rows.row, k) for k in range(rows.count)]
         for k, entry in enumerate(entries):
             entry.__name__ = f"{role}, entry {k}" if rows.count > 1 else role
         return hstack([external(entry, x) for entry in entries] or [[]])
-    return returned(traced(fun, args, x, role), role).ravel()
-
-
-def returned(answer: Any, role: str) -> Expression:
-    """The answer of a traced function, as an expression."""
-    try:
-        return as_expression(answer)
-    except Error as error:
-        raise type(error)(f"Cannot use what {role} returned. {error}") from error
+    return tracer.expression(fun, args, role)
 
 
 def _between(values: Expression, lower: Any, upper: Any, role: str) -> list[Constraint]:

@@ -89,18 +89,31 @@ class Program:
 
     @cached_property
     def quadratic(self) -> bool:
-        """Whether it curves, and only by squares of affine entries."""
+        """Whether it curves, and only by squares of affine entries that no kink reads."""
         curved = [step for step in self.tape.steps if step.curved]
-        return bool(curved) and all(
+        if not curved or not all(
             isinstance(step, Elementwise)
             and step.atom is SQUARE
             and step.sources[0].read(self.affine_entries).all()
             for step in curved
-        )
+        ):
+            return False
+        branches = np.zeros(len(self.tape.template), dtype=bool)
+        branches[self.circuit.positions] = True
+        inside = self.tape.beneath(branches)
+        return not any(inside[step.out].any() for step in curved)
 
     @cached_property
     def externals(self) -> int:
         return sum(isinstance(s, BlackBox) and s.sources[0].live for s in self.tape.steps)
+
+    @cached_property
+    def derivatives(self) -> str:
+        """The least exact way in which some slopes are found."""
+        boxes = [s for s in self.tape.steps if isinstance(s, BlackBox) and s.sources[0].live]
+        if any(box.term.differenced for box in boxes):
+            return "differences"
+        return "given" if boxes else "symbolic"
 
     @cached_property
     def switches(self) -> bool:

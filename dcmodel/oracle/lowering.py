@@ -1,6 +1,6 @@
 """Turning each node of a graph into tape operations."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,7 +11,7 @@ from dcmodel.arrays import Array, dense
 from dcmodel.atoms.arithmetic import MULTIPLY, POWER
 from dcmodel.atoms.elementwise import EXP, LOG, SQRT, SQUARE
 from dcmodel.atoms.reductions import SUM, SUM_SQUARES
-from dcmodel.expressions.atom import Smooth
+from dcmodel.expressions.atom import Formula, Smooth
 from dcmodel.expressions.black_box import External
 from dcmodel.expressions.expression import Expression, args_of, op_of
 from dcmodel.expressions.graph import topological
@@ -307,13 +307,34 @@ class Lowering:
             self.provenance.sides(self.builder.term, slot.positions, [(0, max(groups.width, 2))])
         return slot
 
-    def largest(self, sign: float, groups: Slot, count: int = 1) -> Slot:
+    def largest(self, sign: float, groups: Slot, count: int = 1, further: bool = False) -> Slot:
         """The sum of the ``count`` largest entries of each group, or with ``sign`` -1 smallest."""
         if count >= groups.width:
             return self.sum(groups)
         slot = self._group(LargestStep, groups, sign, count)
-        self.provenance.entries(self.builder.term, slot.positions, groups.width)
+        self.provenance.entries(self.builder.term, slot.positions, groups.width, further=further)
         return slot
+
+    def ranked(self, groups: Slot, ranks: Sequence[tuple[int, float]], exact: Formula) -> Slot:
+        """A weighted sum of entries by their ranks from the least, whose value is ``exact``.
+
+        Its kinks are those of the sums from the nearer end, whose difference would lose digits.
+        """
+        top, shape = ranks[0][0] > groups.width / 2, groups.positions.shape[:-1]
+        weights: defaultdict[int, float] = defaultdict(float)
+        for rank, weight in ranks:
+            count = groups.width - rank if top else rank + 1
+            weights[count] += weight
+            weights[count - 1] -= weight
+        terms = [
+            (weight, self.largest(1.0 if top else -1.0, groups, count, further=True))
+            for count, weight in weights.items()
+            if count and weight
+        ]
+        rough = self._slot(Terms(shape, terms))
+        frozen = self._group(Shift, rough.at(rough.positions[..., None]))
+        parts = [(1.0, rough), (-1.0, frozen), (1.0, self._group(Shift, groups, exact))]
+        return self._slot(Terms(shape, parts))
 
     def largest_magnitude(self, groups: Slot) -> Slot:
         """One maximum over both signs, which makes far smaller QPs than abs inside max."""

@@ -44,7 +44,7 @@ class Provenance:
     """Lowering notes each term as it goes. The arrays are worked out only on demand."""
 
     def __init__(self) -> None:
-        self._notes: dict[int, tuple[Expression, Callable[[], Trace]]] = {}
+        self._notes: dict[int, tuple[Expression, list[Callable[[], Trace]]]] = {}
         self.final: Indices = np.zeros(0, dtype=np.intp)
         """The position in the work vector of each position that lowering handed out."""
 
@@ -52,12 +52,10 @@ class Provenance:
     def terms(self) -> list[Expression]:
         return [term for term, _ in self._notes.values()]
 
-    def trace(self, term: Expression) -> Trace | None:
-        """None for a term that made no kink of the tape."""
-        if id(term) not in self._notes:
-            return None
-        trace = self._notes[id(term)][1]()
-        return trace._replace(outputs=self.final[trace.outputs])
+    def traces(self, term: Expression) -> list[Trace]:
+        """One for each kink that an entry of the term made: none, one, or a quantile's few."""
+        found = (trace() for trace in self._notes.get(id(term), (term, []))[1])
+        return [trace._replace(outputs=self.final[trace.outputs]) for trace in found]
 
     def sides(self, term: Expression, outputs: Indices, spans: Sequence[Span]) -> None:
         """A term whose branches are the same columns at each entry."""
@@ -66,16 +64,21 @@ class Provenance:
             first, stop = np.transpose(spans).reshape(2, -1, *[1] * outputs.ndim)
             return Trace(outputs, [(first, stop - first)])
 
-        self._notes[id(term)] = term, trace
+        self._notes[id(term)] = term, [trace]
 
     def signs(self, term: Expression, outputs: Indices) -> None:
         """An abs, or the absolute values in a 1-norm."""
         self.sides(term, outputs, [(0, 1), (1, 2)])
         if isinstance(op_of(term), Reduce):
-            self._notes[id(term)] = term, lambda: _signs(_ungrouped(term, outputs), 0, 1, True)
+            self._notes[id(term)] = term, [lambda: _signs(_ungrouped(term, outputs), 0, 1, True)]
 
     def entries(
-        self, term: Expression, outputs: Indices, width: int, mirrored: bool = False
+        self,
+        term: Expression,
+        outputs: Indices,
+        width: int,
+        mirrored: bool = False,
+        further: bool = False,
     ) -> None:
         """A reduction. If ``mirrored``, its negated entries follow, and count with their own."""
 
@@ -83,7 +86,8 @@ class Provenance:
             columns = np.arange(width).reshape(-1, *[1] * outputs.ndim)
             return Trace(outputs, [(columns, 1)] + [(columns + width, 1)] * mirrored)
 
-        self._notes[id(term)] = term, trace
+        earlier = self._notes.get(id(term), (term, []))[1] if further else []
+        self._notes[id(term)] = term, [*earlier, trace]
 
     def absorbed(
         self, term: Expression, reader: Expression, outputs: Indices, width: int, mirrored: bool
@@ -95,7 +99,7 @@ class Provenance:
             kinks, columns = (_ungrouped(reader, part) for part in grouped)
             return _signs(kinks, columns, width * mirrored, mirrored)
 
-        self._notes[id(term)] = term, trace
+        self._notes[id(term)] = term, [trace]
         self.entries(reader, outputs, width, mirrored)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from dcmodel.arrays import Array, Indices, Mask, generic_direction
 from dcmodel.errors import InvalidValue
 from dcmodel.expressions.expression import Expression
-from dcmodel.expressions.leaves import Parameter, Variable
+from dcmodel.expressions.leaves import Parameter, Variable, key_of
 from dcmodel.oracle.lowering import Lowering
 from dcmodel.oracle.recursion import Recursion
 from dcmodel.oracle.smooth_steps import Elementwise, Slopes
@@ -59,9 +59,10 @@ class Tape:
 
     def blank(self, values: Mapping[Parameter, Any] | None = None) -> Array:
         """A work vector with the constants, and the given or else the present parameter values."""
-        work = self.template.copy()
+        work, values = self.template.copy(), values or {}
+        copied = {key_of(parameter): value for parameter, value in values.items()}
         for parameter, positions in self.parameters.items():
-            value = (values or {}).get(parameter, parameter.value)
+            value = values.get(parameter, copied.get(key_of(parameter), parameter.value))
             if value is None:
                 raise InvalidValue(
                     f"The parameter {parameter.name} has no value. "

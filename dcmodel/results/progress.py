@@ -3,9 +3,10 @@
 import math
 import shutil
 import sys
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from importlib import import_module
+from importlib.util import find_spec
 from typing import Any
 
 from dcmodel.display.words import number
@@ -75,9 +76,9 @@ class _Lines(_Spoken):
 class _Bar(_Spoken):
     def __init__(self, sign: float, starts: int | None) -> None:
         super().__init__(sign)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # In a notebook with no widgets, text does as well.
-            from tqdm.auto import tqdm
+        # In a notebook with no widgets, text does as well, and `tqdm.auto` would warn.
+        widgets = _in_notebook() and find_spec("ipywidgets") is not None
+        tqdm = import_module("tqdm.auto" if widgets else "tqdm").tqdm
         # The budget is no estimate of the work, so a single solve shows a count and no bar.
         shape = None if starts else "{n_fmt}{unit} [{elapsed}{postfix}]"
         unit = "run" if starts else " evaluations"

@@ -89,6 +89,11 @@ class Result:
         return self.status is Status.stationary
 
     @property
+    def derivatives(self) -> str:
+        """``"symbolic"``; ``"given"`` by an external term; or ``"differences"`` for one."""
+        return self._origin.instance.function(self._origin.weights).program.derivatives
+
+    @property
     def farkas(self) -> tuple[Any, ...] | None:
         """If linear constraints contradict each other, the proof: a multiplier for each entry.
 

@@ -23,21 +23,20 @@ class Roles:
         self._circuit = function.program.circuit
         self._roles = self._circuit.roles(branches)
 
-    def _located(self, term: Expression) -> tuple[Trace, Indices, Indices] | None:
-        trace = self._function.program.tape.provenance.trace(term)
-        kinks = trace and self._circuit.kinks_at(trace.outputs)
-        return (trace, *kinks) if trace and kinks else None
+    def _located(self, term: Expression) -> list[tuple[Trace, Indices, Indices]]:
+        traces = self._function.program.tape.provenance.traces(term)
+        return [(t, *kinks) for t in traces if (kinks := self._circuit.kinks_at(t.outputs))]
 
     def bends(self, term: Expression) -> Mask | None:
         """The entries that bend f up, and in a second row down. None if it has no exact kink."""
-        located = self._located(term)
-        return None if located is None else self._roles[:, located[1]]
+        each = [self._roles[:, kinks] for _, kinks, _ in self._located(term)]
+        return np.asarray(np.any(each, axis=0)) if each else None
 
     def weights(self, term: Expression) -> Array | None:
         """Each branch's weight in the certificate, if there is one and the kink is exact."""
-        if self._certificate is None or (located := self._located(term)) is None:
+        if self._certificate is None or not (located := self._located(term)):
             return None
-        return located[0].gather(self._shares, located[2]) + 0.0
+        return np.asarray(sum(trace.gather(self._shares, rows) for trace, _, rows in located))
 
     @cached_property
     def _shares(self) -> Array:

@@ -45,7 +45,7 @@ class State(Scene):
                 f"The steps keep leaving the domain: {self.outside}. Add bounds or linear "
                 "constraints that keep the point inside it.",
             )
-        if self.function.external:
+        if self.function.program.derivatives == "given":
             return Stop(
                 Status.stalled,
                 "No further progress was possible, and stationarity could not be certified. Check "

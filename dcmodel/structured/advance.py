@@ -77,6 +77,7 @@ class _Endgame:
     tightening: float = 1.0
     blind_decrease: float = np.inf
     """What the last step promised that f was too coarse to confirm."""
+    blind_steps: int = 0
     probed_steps: int = 0
     digits: int = 0
 

@@ -28,8 +28,9 @@ WIDENING = 1e3
 """The factor on a γ that may hide a decrease."""
 TIGHTENING = 1e-2
 """The factor on σ when it has ended the steps too early."""
-CONVERGING = 0.9
-"""Each blind step must promise at most this share of what the one before did."""
+CONVERGING, BLIND_STEPS = 0.9, 30
+"""Each blind step must promise at most this share of what the one before did. Down an exponential
+they all do, so their number is limited too."""
 PROBED_STEPS = 8
 """How many steps may be found by probing alone, with no real progress between, before a stall."""
 NEGLIGIBLE = 0.1
@@ -207,11 +208,10 @@ class Structured(Advance):
     def _step_blindly(self, step: Step) -> Sample | None:
         """Gradients stay accurate after the values of f no longer differ, so trust the model."""
         endgame, promised = self._endgame, -step.objective
-        if not (
-            abs(promised) < CONVERGING * endgame.blind_decrease and self.state.resolves(step.d)
-        ):
+        converging = abs(promised) < CONVERGING * endgame.blind_decrease
+        if endgame.blind_steps == BLIND_STEPS or not (converging and self.state.resolves(step.d)):
             return None
-        endgame.blind_decrease = abs(promised)
+        endgame.blind_decrease, endgame.blind_steps = abs(promised), endgame.blind_steps + 1
         trial, level = self.state.evaluate(step.d, "serious", self.phi)
         return self._move(trial, step) if level else None
 

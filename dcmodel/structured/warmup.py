@@ -1,6 +1,5 @@
 """A quasi-Newton warm-up. Far from the solution, many small kinks look smooth."""
 
-import warnings
 from collections import deque
 from contextlib import suppress
 from dataclasses import replace
@@ -60,7 +59,9 @@ class _Done(Exception):
 
 
 def possible(function: Function, region: Region) -> bool:
-    return function.size <= FULL_MATRIX or not len(region.right)
+    if function.size > FULL_MATRIX:
+        return not len(region.right)
+    return region.equalities < function.size
 
 
 def pays(function: Function) -> bool:
@@ -131,8 +132,7 @@ def warm_up(function: Function, region: Region, run: Run, start: Sample) -> Warm
             value, gradient = value + part[0], gradient + part[1]
         return value / slope, steps.slopes(gradient) / slope
 
-    with suppress(_Done), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="scipy.optimize")
+    with suppress(_Done):
         # BFGS meets the bounds one at a time, and L-BFGS-B many at once.
         boxed = not (region.unrestricted or len(region.right)) and frame.axes is None
         if size <= FULL_MATRIX and not (smooth and boxed):

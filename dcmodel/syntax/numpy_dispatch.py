@@ -5,8 +5,10 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy.special
 
-from dcmodel.atoms import arithmetic, kinks, reductions
+from dcmodel.atoms import arithmetic, kinks, reductions, special
+from dcmodel.atoms.conditions import where
 from dcmodel.atoms.reductions import along_axis
 from dcmodel.errors import InvalidType
 from dcmodel.expressions import shapes
@@ -14,8 +16,10 @@ from dcmodel.expressions.atom import ATOMS, Formula, Reduction
 from dcmodel.expressions.broadcasting import broadcast_shape
 from dcmodel.expressions.comparison import CONDITION_AS_NUMBER, Condition, Constraint
 from dcmodel.expressions.convert import as_expression
-from dcmodel.expressions.expression import Expression
-from dcmodel.syntax.numpy_functions import FUNCTIONS, all_pairs, no_output, running
+from dcmodel.expressions.expression import Expression, op_of
+from dcmodel.expressions.graph import topological
+from dcmodel.syntax import steps
+from dcmodel.syntax.numpy_functions import FUNCTIONS, accumulating, all_pairs, no_output
 
 
 def _pair(a: Any, b: Any) -> Expression:
@@ -25,12 +29,31 @@ def _pair(a: Any, b: Any) -> Expression:
     return shapes.stack([shapes.broadcast_to(part, shape) for part in (a, b)], -1)
 
 
+def _ignoring_nan(extremum: Formula, a: Any, b: Any) -> Expression:
+    """Where one side is NaN, the other takes its place."""
+    a, b = (as_expression(side, infinite=True) for side in (a, b))
+
+    def guarded(side: Expression, other: Expression) -> Expression:
+        restricted = any(getattr(op_of(node), "domain", "") for node in topological(side))
+        return where(side >= -np.inf, side, other) if restricted else side
+
+    return extremum(guarded(a, b), guarded(b, a))
+
+
 def _comparison(relation: str) -> Formula:
     return lambda left, right: Constraint(left, relation, right)
 
 
 _UFUNCS: dict[Any, Formula] = {
     **{f: atom.build for atom in ATOMS.values() for f in atom.numpy if isinstance(f, np.ufunc)},
+    np.add: steps.plus,
+    np.subtract: steps.counting(arithmetic.subtract),
+    np.multiply: steps.gating(arithmetic.multiply),
+    np.sign: steps.sign,
+    np.heaviside: steps.heaviside,
+    np.fmax: partial(_ignoring_nan, kinks.maximum),
+    np.fmin: partial(_ignoring_nan, kinks.minimum),
+    scipy.special.kl_div: lambda x, y: special.REL_ENTR.build(x, y) - x + y,
     np.positive: as_expression,
     np.conjugate: as_expression,
     np.reciprocal: partial(arithmetic.divide, 1),
@@ -50,7 +73,7 @@ _UFUNCS: dict[Any, Formula] = {
 }
 _FOLDS = {atom.fold: atom for atom in ATOMS.values() if isinstance(atom, Reduction)}
 _DISCONTINUOUS = {
-    *("sign", "floor", "ceil", "trunc", "rint", "round", "around", "fix", "heaviside"),
+    *("floor", "ceil", "trunc", "rint", "round", "around", "fix"),
     *("remainder", "fmod", "floor_divide", "argmax", "argmin", "argsort", "count_nonzero"),
 }
 
@@ -69,7 +92,7 @@ def call_ufunc(ufunc: Any, method: str, inputs: tuple[Any, ...], options: dict[s
         return _call(name, partial(all_pairs, build), inputs, options)
     if method not in ("reduce", "accumulate") or ufunc not in _FOLDS:
         raise _unknown(name)
-    along = along_axis(_FOLDS[ufunc]) if method == "reduce" else running(build)
+    along = along_axis(_FOLDS[ufunc]) if method == "reduce" else accumulating(build)
     return _call(name, along, inputs, {"axis": 0} | options)
 
 
@@ -103,9 +126,12 @@ def _unknown(name: str) -> InvalidType:
             "constraint already applies to every entry. For a condition, compare dc.max(x) or "
             "dc.min(x) inside dc.where."
         )
+    if name == "piecewise":
+        return InvalidType("np.piecewise cannot take an expression. Write np.where or np.select.")
     reason = "is discontinuous" if name in _DISCONTINUOUS else "has no counterpart in dcmodel"
     return InvalidType(
         f"The function {name} {reason}, so it cannot take an expression. Write the term with "
         "dcmodel's functions, or, if it is continuous as a whole, wrap it as dc.external(fun, x), "
-        "where fun returns the value and a subgradient. For numbers, use .value."
+        "where fun returns the value and a subgradient, or only the value with jac=False. For "
+        "numbers, use .value."
     )

@@ -7,13 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from dcmodel.atoms import arithmetic, conditions, kinks, reductions
+from dcmodel.atoms import arithmetic, conditions, kinks, order, reductions
+from dcmodel.atoms.interpolation import interp
 from dcmodel.errors import InvalidType, InvalidValue
 from dcmodel.expressions import shapes
 from dcmodel.expressions.atom import ATOMS, Atom, Formula, Reduction
 from dcmodel.expressions.convert import as_expression
 from dcmodel.expressions.expression import Expression
-from dcmodel.inputs import axes_of, one_axis
+from dcmodel.inputs import axes_of, one_axis, real_array
+from dcmodel.syntax import numpy_linear
 
 
 def no_output(out: Any = None, dtype: Any = None) -> None:
@@ -96,19 +98,26 @@ def _average(a: Any, axis: Any = None, weights: Any = None) -> Expression:
     return reductions.sum(a * weights, axis) / reductions.sum(weights, axis)
 
 
-def running(combine: Formula) -> Formula:
-    """Cumulative sums and their kin, in a number of steps logarithmic in the length."""
-
+def accumulating(combine: Formula) -> Formula:
     def build(a: Any, axis: Any = None, dtype: Any = None, out: Any = None) -> Any:
         no_output(out, dtype)
-        a, axis = (a.ravel(), 0) if axis is None else (a, one_axis(axis, a.ndim))
-        reach = 1
-        while reach < a.shape[axis]:
-            cuts = slice(reach), slice(-reach), slice(reach, None)
-            done, earlier, later = (shapes.along(a, axis, cut) for cut in cuts)
-            a = shapes.concatenate([done, combine(earlier, later)], axis)
-            reach *= 2
-        return a
+        return reductions.running(combine)(a, axis)
+
+    return build
+
+
+def _quantile(whole: float) -> Formula:
+    def build(
+        a: Any,
+        q: Any,
+        axis: Any = None,
+        *,
+        overwrite_input: bool = False,
+        method: str = "linear",
+        keepdims: bool = False,
+    ) -> Expression:
+        q = q if whole == 1 else real_array(q, "The q of a percentile") / whole
+        return order.quantile(a, q, axis, keepdims=keepdims, method=method)
 
     return build
 
@@ -118,7 +127,7 @@ def _diff(a: Any, n: int = 1, axis: int = -1, prepend: Any = None, append: Any =
     axis = one_axis(axis, a.ndim)
     edge = (*a.shape[:axis], 1, *a.shape[axis + 1 :])
     parts = [as_expression(part) for part in (prepend, a, append) if part is not None]
-    if len(parts) > 1:
+    if len(parts) > 1 and n:
         a = shapes.concatenate(
             [p if p.shape else shapes.broadcast_to(p, edge) for p in parts], axis
         )
@@ -156,8 +165,8 @@ def _polyval(p: Any, x: Any) -> Expression:
 
 
 def _inner(a: Any, b: Any) -> Expression:
-    b = as_expression(b)
-    return arithmetic.dot(a, _swap_last(b) if b.ndim > 1 else b)
+    a, b = as_expression(a), as_expression(b)
+    return arithmetic.dot(a, _swap_last(b) if b.ndim > 1 and a.ndim else b)
 
 
 def _swap_last(a: Expression) -> Expression:
@@ -218,6 +227,8 @@ _MOVERS: tuple[Formula, ...] = (
     *(np.take_along_axis, np.tile, np.tril, np.triu),
 )
 
+_LINEAR = ("einsum", "tensordot", "kron", "convolve", "correlate", "pad", "gradient", "trapezoid")
+
 FUNCTIONS: dict[Formula, Formula] = {
     **{function: _moved(function) for function in _MOVERS},
     **{
@@ -226,6 +237,14 @@ FUNCTIONS: dict[Formula, Formula] = {
         for function in atom.numpy
         if not isinstance(function, np.ufunc)
     },
+    **{getattr(np, name): getattr(numpy_linear, name) for name in _LINEAR},
+    np.sort: lambda a, axis=-1, kind=None, *, stable=None: order.sort(a, axis),
+    np.median: lambda a, axis=None, *, overwrite_input=False, keepdims=False: order.median(
+        a, axis, keepdims=keepdims
+    ),
+    np.quantile: _quantile(1),
+    np.percentile: _quantile(100),
+    np.interp: interp,
     np.ptp: _ptp,
     np.var: _spread(reductions.sum_squares, 1),
     np.std: _spread(kinks.norm, 0.5),
@@ -233,8 +252,8 @@ FUNCTIONS: dict[Formula, Formula] = {
     np.linalg.norm: lambda x, ord=None, axis=None, keepdims=False: kinks.norm(
         x, ord, axis, keepdims=keepdims
     ),
-    np.cumsum: running(arithmetic.add),
-    np.cumprod: running(arithmetic.multiply),
+    np.cumsum: accumulating(arithmetic.add),
+    np.cumprod: accumulating(arithmetic.multiply),
     np.diff: _diff,
     np.clip: _clip,
     np.where: _where,

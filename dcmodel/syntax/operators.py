@@ -11,6 +11,7 @@ from dcmodel.expressions.pickling import reduce_operation
 from dcmodel.expressions.printing import describe
 from dcmodel.syntax.constraints import violation_of
 from dcmodel.syntax.numpy_dispatch import call_function, call_ufunc
+from dcmodel.syntax.steps import counting, gating, plus
 
 
 def _sympy_import() -> ModuleType:
@@ -26,8 +27,8 @@ def _sympy_export() -> ModuleType:
 
 
 def connect() -> None:
-    SYNTAX.add, SYNTAX.subtract = arithmetic.add, arithmetic.subtract
-    SYNTAX.star, SYNTAX.divide = arithmetic.star, arithmetic.divide
+    SYNTAX.add, SYNTAX.subtract = plus, counting(arithmetic.subtract)
+    SYNTAX.star, SYNTAX.divide = gating(arithmetic.star), arithmetic.divide
     SYNTAX.power, SYNTAX.matmul = arithmetic.power, arithmetic.matmul
     SYNTAX.negative, SYNTAX.abs, SYNTAX.index = arithmetic.negative, kinks.abs, shapes.index
     SYNTAX.sides, SYNTAX.violation = checked_sides, violation_of

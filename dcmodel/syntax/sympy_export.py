@@ -10,6 +10,7 @@ import numpy as np
 import sympy
 from sympy.core.operations import LatticeOp
 from sympy.functions.elementary.piecewise import ExprCondPair
+from sympy.printing.latex import modifier_dict
 
 from dcmodel.atoms.arithmetic import ADD, SUBTRACT
 from dcmodel.errors import Error, InvalidValue, TooLarge
@@ -64,6 +65,9 @@ class Writer:
 
     def call(self, function: Any, *args: Any) -> Any:
         return self._make(function, *(sympy.Integer(a) if type(a) is int else a for a in args))
+
+    def number(self, value: float) -> Any:
+        return _number(value)
 
     def minus(self, u: Any) -> Any:
         return self.Mul(-1, u)
@@ -209,6 +213,15 @@ def _signed_sum(s: Writer, terms: Any, signs: list[bool]) -> Any:
     return s.Add(*(s.minus(u) if minus else u for u, minus in zip(terms, signs, strict=True)))
 
 
+def _accented(name: str) -> bool:
+    parts = re.split(r"_+|(?<=[a-zA-Z])(?=\d+$)", name.lower())
+    return any(part.endswith(end) and part != end for part in parts for end in modifier_dict)
+
+
+def _upright(name: str) -> str:
+    return "\\mathit{" + name.replace("_", "\\_") + "}"
+
+
 def latex(root: Expression) -> str | None:
     """The formula for a notebook, or None if plain text serves better."""
     order = topological(root)
@@ -223,6 +236,9 @@ def latex(root: Expression) -> str | None:
     if extents[id(root)][1] > _TIDY_NODES:
         return None
     try:
-        return f"$\\displaystyle {sympy.latex(to_sympy(root))}$"
+        formula = to_sympy(root)
+        # SymPy would read the end of a name as an accent, and show "local" as a curly "lo".
+        names = {s: _upright(s.name) for s in formula.free_symbols if _accented(s.name)}
+        return f"$\\displaystyle {sympy.latex(formula, symbol_names=names)}$"
     except Error:
         return None

@@ -9,6 +9,7 @@ import numpy as np
 import sympy
 from sympy.core.function import AppliedUndef
 
+from dcmodel.atoms.special import from_non_positive_integers
 from dcmodel.errors import InvalidValue
 from dcmodel.expressions.atom import Formula, Smooth
 
@@ -16,10 +17,6 @@ _DISCONTINUOUS = (
     *(sympy.sign, sympy.floor, sympy.ceiling, sympy.frac, sympy.Mod, sympy.Rem, sympy.arg),
     *(sympy.Heaviside, sympy.DiracDelta, sympy.KroneckerDelta, sympy.SingularityFunction),
 )
-
-
-def _from_non_positive_integers(u: Any) -> Any:
-    return np.abs(u - np.minimum(np.round(u), 0))
 
 
 def _from_zero(u: Any) -> Any:
@@ -32,7 +29,7 @@ def _from_zero_or_one(u: Any) -> Any:
 
 _POLES: dict[Any, Formula] = {
     # The distance of the last argument from a point where the slope is unbounded.
-    **dict.fromkeys((sympy.gamma, sympy.loggamma, sympy.polygamma), _from_non_positive_integers),
+    **dict.fromkeys((sympy.gamma, sympy.loggamma, sympy.polygamma), from_non_positive_integers),
     **dict.fromkeys((sympy.Ei, sympy.Ci, sympy.Chi, sympy.bessely, sympy.besselk), _from_zero),
     **dict.fromkeys((sympy.coth, sympy.csch, sympy.acsch, sympy.acot), _from_zero),
     **dict.fromkeys((sympy.asec, sympy.acsc, sympy.asech, sympy.acoth), _from_zero_or_one),

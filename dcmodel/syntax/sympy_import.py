@@ -39,7 +39,8 @@ _ARRAYS = (sympy.MatrixBase, sympy.MatrixExpr, sympy.NDimArray)
 _RULES: dict[Any, Formula] = {
     **{getattr(sympy, a.sympy): a.build for a in ATOMS.values() if isinstance(a.sympy, str)},
     **dict.fromkeys((sympy.re, sympy.conjugate, sympy.UnevaluatedExpr), lambda x: x),
-    sympy.im: lambda x: Constant(np.zeros(())),
+    sympy.im: lambda x: 0 * x,  # NaN wherever x is not real.
+    sympy.factorial: lambda x: unary(derive(sympy.gamma, (None,)), x + 1),
     sympy.log: lambda x, *base: np.log(x) / np.log(*base) if base else np.log(x),
     sympy.sinc: lambda x: np.sinc(x / math.pi),
     sympy.And: lambda *args: reduce(partial(broadcast, AND), args),
@@ -94,6 +95,12 @@ def _is_symbol(node: Any) -> bool:
     if isinstance(node, sympy.Indexed):
         return all(index.is_Integer for index in node.indices)
     return isinstance(node, sympy.Symbol)
+
+
+def _from_the_front(element: Any) -> Any:
+    """X[-1, 0] is the same unknown as the last entry by its own number."""
+    pairs = zip(element.indices, element.parent.shape, strict=True)
+    return element.parent[tuple(index + length if index < 0 else index for index, length in pairs)]
 
 
 def _variable(symbol: Any) -> Variable:
@@ -197,6 +204,8 @@ class _Importer:
     def _build(self, node: Any, children: tuple[Any, ...]) -> Expression | None:
         """The translation of a node whose children are finished, or None for a number."""
         if _is_symbol(node):
+            if isinstance(node, MatrixElement):
+                node = _from_the_front(node)
             if node not in self.variables:
                 self.variables[node] = _variable(node)
             return self.variables[node]
@@ -251,7 +260,7 @@ def _expanded(node: Any) -> Any:
     if isinstance(node, sympy.Trace | sympy.Determinant):
         return node.func(node.arg.as_explicit()).doit()
     result = node.doit()
-    if result.func is node.func and not _is_symbol(result):
+    if (result.func is node.func and not _is_symbol(result)) or result.has(node):
         if not result.free_symbols and result.evalf(20).is_Number:
             return result.evalf(20)
         raise InvalidValue(

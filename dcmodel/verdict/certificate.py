@@ -12,6 +12,7 @@ from dcmodel.model.local import Local
 from dcmodel.model.region import Region
 from dcmodel.oracle.function import Function
 from dcmodel.oracle.hazards import Hazards
+from dcmodel.verdict.derivatives import roughness
 from dcmodel.verdict.feasibility import feasible
 from dcmodel.verdict.goldstein import Hull, normal_vector, slope_ratio
 from dcmodel.verdict.lipschitz import singularity
@@ -77,6 +78,11 @@ class Certificate:
     subgradients: Array | None = None
     weights: Array | None = None
 
+    @property
+    def derivatives(self) -> str:
+        """``"symbolic"``; ``"given"`` by an external term; or ``"differences"`` for one."""
+        return self._grounds.function.program.derivatives
+
     def verify(self) -> bool:
         """Check from fresh evaluations that the point is feasible and the evidence holds."""
         grounds, standard = self._grounds, self._grounds.standard
@@ -89,7 +95,7 @@ class Certificate:
                 return False
             scene = scene_at(function, region, centre, standard.frame)
             hazards = scene.hazards(self.radius)
-            if singularity(scene, hazards, self.radius):
+            if singularity(scene, hazards, self.radius) or roughness(function, centre):
                 return False
             if self.kind == "goldstein":
                 return self._verify_points(scene)
@@ -143,7 +149,8 @@ class Certificate:
     def __repr__(self) -> str:
         evidence = "tied branches" if self.points is None else f"{len(self.points)} points"
         evidence = "1 point" if evidence == "1 points" else evidence
-        return f"{self.kind}: norm {self.norm:.2g} from {evidence} within radius {self.radius:.2g}"
+        figures = f"norm {self.norm:.2g} from {evidence} within radius {self.radius:.2g}"
+        return f"{self.kind}: {figures}" + ", by differences" * (self.derivatives == "differences")
 
 
 def shows_every_kink(function: Function, hazards: Hazards) -> bool:

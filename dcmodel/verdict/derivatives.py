@@ -3,8 +3,9 @@
 import numpy as np
 
 from dcmodel.arrays import ROUNDING
+from dcmodel.expressions.expression import op_of
 from dcmodel.expressions.printing import describe
-from dcmodel.oracle.function import Sample
+from dcmodel.oracle.function import Function, Sample
 from dcmodel.oracle.smooth_steps import BlackBox
 from dcmodel.verdict.scene import Scene
 
@@ -37,6 +38,23 @@ def _disagreeing(scene: Scene, first: Sample, second: Sample) -> dict[int, float
     return found
 
 
+def roughness(function: Function, sample: Sample) -> str:
+    """A sentence that names a term whose differences mean nothing near the sample, if any."""
+    assert sample.sweep is not None
+    tape = function.program.tape
+    for step in tape.steps if function.external else ():
+        if isinstance(step, BlackBox) and step.sources[0].live and (row := step.term.differenced):
+            argument = step.sources[0].read(sample.sweep.work)
+            if size := row.roughness(np.array(argument)):
+                return (
+                    f"{describe(tape.term_at(step.out.start))} is noisy or has jumps: near this "
+                    f"point it changes by {size:.2g} over no distance, so differences cannot give "
+                    "its slopes. Make it continuous, in float64 and with fixed random numbers, or "
+                    "use a derivative-free method."
+                )
+    return ""
+
+
 def wrong_derivative(scene: Scene, trial: Sample) -> str:
     """A sentence that names an external term whose derivative is wrong toward ``trial``, if any."""
     function, step = scene.function, scene.offset(trial)
@@ -56,7 +74,9 @@ def wrong_derivative(scene: Scene, trial: Sample) -> str:
         if not suspects:
             break
     for position, ratio in suspects.items():
-        term = describe(function.program.tape.term_at(position))
+        term = describe(node := function.program.tape.term_at(position))
+        if op_of(node).differenced:
+            return roughness(function, scene.centre)
         return (
             f"The derivative that was given for {term} "
             f"disagrees with its values: along a short step, it predicts {ratio + 0.0:.3g} times "

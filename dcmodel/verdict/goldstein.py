@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.optimize import nnls
 
 from dcmodel.arrays import Array, dense, generic_direction, length, row_lengths
@@ -54,8 +55,10 @@ class Hull:
 
     def gap(self, scene: Scene) -> float:
         """What f could gain on the way to the kinks and limits that the samples straddle."""
+        # A cut above f at the centre shows just as well that its sample is not a near one.
         errors = [
-            scene.bundle.error_of(s) - BLUR * (s.noise + scene.centre.noise) for s in self.samples
+            abs(scene.bundle.error_of(s)) - BLUR * (s.noise + scene.centre.noise)
+            for s in self.samples
         ]
         limits = scene.region.at(scene.centre.point)
         slack = np.maximum(limits.slack - limits.blur, 0.0)
@@ -66,7 +69,24 @@ def allowed_slopes(scene: Scene, standard: Standard) -> Array:
     """For each coordinate of the frame. A slope that never changes is thus never allowed."""
     seen = scene.slopes_seen(standard.gain / accuracy_of(scene.function).gain)
     noise = HIDDEN_ROUNDING * SLOPE_ROUNDING * standard.frame.slope_bound(np.abs(seen).max(axis=0))
-    return np.asarray(CANCELLATION * np.abs(standard.frame.slopes(seen)).max(axis=0) + noise)
+    allowed = CANCELLATION * np.abs(standard.frame.slopes(seen)).max(axis=0) + noise
+    if allowed.all() or not len(scene.region.right):
+        return np.asarray(allowed)
+    return _passed_on(allowed, sp.coo_array(standard.frame.slopes(scene.region.matrix)))
+
+
+def _passed_on(allowed: Array, rows: sp.coo_array) -> Array:
+    """A variable that f ignores gets its slope from the linear constraints that tie it to others,
+    and with it their least allowance."""
+    kept = rows.data != 0
+    row, column, sizes = rows.row[kept], rows.col[kept], np.abs(rows.data[kept])
+    while True:
+        least, found = np.full(rows.shape[0], np.inf), np.full(len(allowed), np.inf)
+        np.minimum.at(least, row, np.where(allowed > 0, allowed, np.inf)[column] / sizes)
+        np.minimum.at(found, column, least[row] * sizes)
+        if not (new := (allowed == 0) & (found > 0) & np.isfinite(found)).any():
+            return allowed
+        allowed = np.where(new, found, allowed)
 
 
 def slope_ratio(vector: Array, standard: Standard, allowed: Array | None) -> float:

@@ -14,6 +14,7 @@ from pathlib import Path
 
 import accuracy
 import better_minima
+import cvxpy_tests
 import everyday_units
 import nested_kinks
 import public_collections
@@ -39,6 +40,7 @@ SUITES = {
     "kinks": nested_kinks.kinks,
     "units": everyday_units.units,
     "public": public_collections.public,
+    "cvxpy": cvxpy_tests.cvxpy_tests,
     "parallel": speed.parallel,
     "b1000": scaling.thousand,
     "b10000": scaling.ten_thousand,

@@ -12,7 +12,8 @@ from support import differences
 
 import dcmodel as dc
 from dcmodel.atoms.conditions import AND, LESS, LESS_EQUAL, NOT, OR, WHERE
-from dcmodel.atoms.kinks import MAXIMUM, MINIMUM, SUM_LARGEST
+from dcmodel.atoms.kinks import MAXIMUM, MINIMUM, SUM_LARGEST, SUM_SMALLEST
+from dcmodel.atoms.order import QUANTILE
 from dcmodel.atoms.reductions import reduced
 from dcmodel.expressions.atom import ATOMS, Reduction, Smooth
 from dcmodel.expressions.expression import op_of
@@ -25,6 +26,8 @@ CONDITIONS = (LESS, LESS_EQUAL, AND, OR, NOT)
 SPECIAL = {
     WHERE: lambda x: dc.where(x > 0.4, x, 0.4),
     SUM_LARGEST: lambda x: dc.sum_largest(x, 2),
+    SUM_SMALLEST: lambda x: dc.sum_smallest(x, 2),
+    QUANTILE: lambda x: dc.quantile(x, 0.4),
     MAXIMUM: lambda x: dc.maximum(x, x[::-1] / 2),
     MINIMUM: lambda x: dc.minimum(x, x[::-1] / 2),
 }
@@ -124,7 +127,7 @@ def test_cvxpy(atom):
     x = cp.Variable(4, value=point)
     theirs = kind(*([x, 0.4] if atom in SPECIAL else arguments(atom, x)))
     translation = Translation(cp.Problem(cp.Minimize(cp.sum(theirs))))
-    translation.variables[x.id].value = point
+    translation.variables[x.id].start_at(point)
     np.testing.assert_allclose(translation.expression(theirs).value, theirs.value, rtol=1e-12)
 
 

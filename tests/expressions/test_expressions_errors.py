@@ -68,9 +68,7 @@ SLIPS = [
     (lambda: (0 <= x) <= 1, "two constraints"),
     (lambda: s in [t, x], "`is`"),
     (lambda: 1 in x, "`in`"),
-    (lambda: (x > 0) * x, "dc.where"),
-    (lambda: x * (x > 0), "dc.where"),
-    (lambda: np.ones(3) * (x > 0), "dc.where"),
+    (lambda: x ** (x > 0), "dc.where"),
     (lambda: np.sum(x > 0), "dc.where"),
     (lambda: np.all(x > 0), "every entry"),
     (lambda: x > 0 & x < 1, "parentheses"),
@@ -83,7 +81,7 @@ SLIPS = [
     (lambda: f"{s:.2f}", ".value"),
     (lambda: x ^ 2, r"\*\*"),
     (lambda: x // 2, "discontinuous"),
-    (lambda: np.sign(x), "sign is discontinuous"),
+    (lambda: np.ceil(x), "ceil is discontinuous"),
     (lambda: np.linalg.eigvalsh(X), "eigvalsh.*dc.external"),
     (lambda: np.sum(x, where=[True, False, True]), "where"),
     (lambda: np.exp(x, where=True), "where"),
@@ -118,7 +116,7 @@ SLIPS = [
     (lambda: dc.external(x, len), "function first"),
     (lambda: dc.Variable("x"), "name="),
     (lambda: dc.Variable(2.5), "integer"),
-    (lambda: dc.Variable(0), "positive"),
+    (lambda: dc.Variable(-1), "positive"),
     (lambda: dc.Variable(name=3), "string"),
     (lambda: dc.Variable(3, value=[1, 2]), r"shape \(2,\)"),
     (lambda: dc.Variable(3, value=np.ones((3, 1))), r"shape \(3, 1\)"),
@@ -156,3 +154,10 @@ def test_slip(slip, message):
 def test_a_bad_index_is_an_index_error_too():
     with pytest.raises(IndexError):
         x[-4]
+
+
+@pytest.mark.parametrize("slip", [lambda f: f.values, lambda f: f(), range, lambda f: f << 1])
+def test_pythons_own_messages_name_no_private_class(slip):
+    for term in (x + 1, dc.sort(x), dc.sum([])):
+        with pytest.raises((AttributeError, TypeError), match="'Expression'"):
+            slip(term)

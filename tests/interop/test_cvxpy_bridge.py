@@ -84,7 +84,7 @@ def assert_same_values(formula):
     for _ in range(3):
         for leaf in LEAVES:
             leaf.value = rng.uniform(0.2 if leaf is p else -2, 2, leaf.shape)
-            translation.variables[leaf.id].value = leaf.value
+            translation.variables[leaf.id].free.value = leaf.value
         # For a few atoms, CVXPY's value lacks an axis that its shape has.
         expected = np.reshape(formula.value, formula.shape)
         np.testing.assert_allclose(ours.value, expected, rtol=1e-10, atol=1e-12)
@@ -261,7 +261,7 @@ def test_a_constant_objective_and_a_constant_constraint():
     assert problem.solve(method="dcmodel") == np.inf
 
 
-@pytest.mark.parametrize("attribute", ["integer", "boolean", "PSD", "NSD", "symmetric", "complex"])
+@pytest.mark.parametrize("attribute", ["integer", "boolean", "PSD", "NSD", "complex"])
 def test_unsupported_attributes_are_named(attribute):
     M = cp.Variable((2, 2), name="M", **{attribute: True})
     with pytest.raises(dc.Error, match=f"M has the attribute {attribute}"):
@@ -275,7 +275,7 @@ def test_unsupported_atoms_cones_and_options_are_named():
         (cp.Problem(cp.Minimize(cp.lambda_max(M))), {}, "atom lambda_max"),
         (cp.Problem(cp.Minimize(cp.ceil(M[0, 0]))), {}, "atom ceil"),
         (cp.Problem(plain, [M >> 0]), {}, "matrix cone PSD"),
-        (cp.Problem(plain, [cp.ExpCone(M[0, 0], M[0, 1], M[1, 1])]), {}, "ExpCone"),
+        (cp.Problem(plain, [cp.FiniteSet(M[0, 0], [1, 2])]), {}, "FiniteSet"),
         (cp.Problem(plain), {"solver": "SCS"}, "solver='SCS'"),
         (cp.Problem(plain), {"max_iters": 5}, "max_iters"),
         (cp.Problem(plain), {"x0": {x: c}}, "x0 has the key"),

@@ -1,7 +1,5 @@
 """dc.minimize, alone and as a method of scipy.optimize.minimize."""
 
-import math
-
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -223,25 +221,6 @@ def test_unbounded_and_infeasible_have_their_own_codes():
     assert dc.minimize(lambda x: x[0], [1], constraints=contradiction).status == 4
 
 
-def uses_math(x):
-    return math.hypot(x[0], x[1])
-
-
-def uses_if(x):
-    return x[0] if x[0] > 0 else -x[0]
-
-
-@pytest.mark.parametrize(
-    ("fun", "line"), [(uses_math, "return math.hypot(x[0], x[1])"), (uses_if, "if x[0] > 0")]
-)
-def test_an_untraceable_function_gets_its_line_and_both_ways_out(minimize, fun, line):
-    constraint = {"type": "ineq", "fun": fun}
-    for call in ({"fun": lambda x: fun(x)}, {"fun": distance, "constraints": constraint}):
-        with pytest.raises(dc.Error) as caught:
-            minimize(x0=[1, 1], **call)
-        assert all(part in str(caught.value) for part in (line, "dc.where", "pass jac"))
-
-
 def test_the_users_own_exception_passes_through(minimize):
     def broken(x):
         raise KeyError("mine")
@@ -256,9 +235,9 @@ def test_the_users_own_exception_passes_through(minimize):
     [
         ({"fun": "x**2"}, "Pass a function"),
         ({"fun": lambda x: x}, "scalar"),
-        ({"fun": lambda x: None}, "what fun returned"),
+        ({"fun": lambda x: None}, "What fun returned"),
         ({"fun": lambda x: (x @ x, 2 * x)}, "jac=True"),
-        ({"fun": lambda x: x[0] + dc.Variable()}, "other than its argument"),
+        ({"fun": lambda x: x[0] + dc.Variable()}, "What fun returned"),
         ({"jac": True}, "must return"),
         ({"jac": "exact"}, "The jac of fun"),
         ({"jac": lambda x: [1, 2, 3]}, "subgradient of shape"),

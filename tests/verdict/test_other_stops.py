@@ -73,3 +73,9 @@ def test_a_wrong_derivative_names_its_constraint():
     wrong = {"type": "ineq", "fun": lambda x: 1 - x @ x, "jac": lambda x: 2 * x}
     result = dc.minimize(lambda x: ((x - 2) ** 2).sum(), [0.1, 0.1], constraints=[right, wrong])
     assert not result.success and "constraint 1" in result.message and result.nfev < 50
+
+
+def test_an_exponential_tail_ends_within_a_small_budget():
+    result = minimise(dc.logsumexp([0, dc.Variable()]), max_evaluations=150)
+    assert_failed(result, "stalled")
+    assert "infinity" in result.message

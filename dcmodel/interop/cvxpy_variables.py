@@ -1,0 +1,95 @@
+"""A CVXPY variable in our language. One with a structure has an unknown for each free entry."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from dcmodel.arrays import dense
+from dcmodel.errors import InvalidValue
+from dcmodel.expressions.expression import Expression
+from dcmodel.expressions.leaves import Variable
+from dcmodel.expressions.shapes import hstack
+from dcmodel.inputs import real_array
+from dcmodel.syntax.numpy_linear import positions
+
+_STRUCTURES = ("symmetric", "diag", "sparsity")
+_SIGNS = {"nonneg": (0, np.inf), "pos": (0, np.inf), "nonpos": (-np.inf, 0), "neg": (-np.inf, 0)}
+_REMEDIES = {
+    "integer": "dcmodel has continuous variables only. Use a mixed-integer solver",
+    "boolean": "dcmodel has continuous variables only. Use a mixed-integer solver",
+    "PSD": "dcmodel has no matrix cones. Write it as L @ L.T for a plain variable L",
+    "NSD": "dcmodel has no matrix cones. Write it as -L @ L.T for a plain variable L",
+}
+
+
+class Unknowns:
+    """``free`` is our variable, and ``entries`` all that CVXPY's has, in its shape."""
+
+    def __init__(self, theirs: cp.Variable) -> None:
+        self._theirs, (lower, upper) = theirs, _bounds(theirs)
+        self._numbers = numbers = _numbers(theirs)
+        if numbers is None:
+            self.free = Variable(theirs.shape, name=theirs.name(), bounds=(lower, upper))
+            self.entries: Expression = self.free
+            return
+        sides = np.tile([[-np.inf], [np.inf]], numbers.max(initial=0) + 1)
+        np.maximum.at(sides[0], numbers, np.broadcast_to(lower, theirs.shape))
+        np.minimum.at(sides[1], numbers, np.broadcast_to(upper, theirs.shape))
+        self.free = Variable(sides.shape[1] - 1, name=theirs.name(), bounds=sides[:, 1:])
+        self.entries = hstack([0, self.free])[numbers]
+
+    def start_at(self, value: Any) -> None:
+        if value is not None and self._numbers is not None:
+            whole = real_array(value, f"The start of {self._theirs.name()}")
+            if whole.shape not in ((), self._theirs.shape):
+                raise InvalidValue(
+                    f"The start of {self._theirs.name()} has shape {whole.shape}. "
+                    f"Give it shape {self._theirs.shape}."
+                )
+            numbers, whole = self._numbers.ravel(), np.broadcast_to(whole, self._numbers.shape)
+            value = np.bincount(numbers, whole.ravel())[1:] / np.bincount(numbers)[1:]
+        self.free.value = value
+
+    def start_at_its_value(self) -> None:
+        theirs = self._theirs
+        value = theirs.value if theirs.sparse_idx is None else theirs.value_sparse
+        self.start_at(None if value is None else dense(value))
+
+    def stored(self, result: Any) -> Any:
+        """The solution in the form in which CVXPY saves it."""
+        entries = np.array(result[self.entries]) if self.free.size else np.zeros(self.entries.shape)
+        return sp.diags_array(np.diag(entries)) if self._theirs.attributes["diag"] else entries
+
+
+def _numbers(variable: cp.Variable) -> Any:
+    """For each entry the number of its unknown, from 1, or 0 for a zero. None if all are free."""
+    attributes, shape = variable.attributes, variable.shape
+    if attributes["symmetric"]:
+        own = np.minimum(places := positions(shape), np.swapaxes(places, -1, -2))
+        return np.unique(own, return_inverse=True)[1].reshape(shape) + 1
+    if not attributes["diag"] and variable.sparse_idx is None:
+        return None
+    free = np.zeros(shape, dtype=bool)
+    free[np.diag_indices(shape[0]) if attributes["diag"] else variable.sparse_idx] = True
+    return np.cumsum(free).reshape(shape) * free
+
+
+def _bounds(variable: cp.Variable) -> tuple[Any, Any]:
+    lower, upper = (
+        default if side is None else dense(side.value if isinstance(side, cp.Expression) else side)
+        for side, default in zip(variable.bounds or (None, None), (-np.inf, np.inf), strict=True)
+    )
+    for attribute, setting in variable.attributes.items():
+        if attribute in ("bounds", *_STRUCTURES) or setting is False or setting is None:
+            continue
+        if attribute not in _SIGNS:
+            remedy = _REMEDIES.get(attribute, "Use plain real variables")
+            raise InvalidValue(
+                f"The variable {variable.name()} has the attribute {attribute}, which is not "
+                f"supported. {remedy}."
+            )
+        floor, ceiling = _SIGNS[attribute]
+        lower, upper = np.maximum(lower, floor), np.minimum(upper, ceiling)
+    return lower, upper
