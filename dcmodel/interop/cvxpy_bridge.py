@@ -166,7 +166,10 @@ def _write_back(
             if ours.dual_value is not None and type(theirs).__name__ not in CONES:
                 dual = np.reshape(ours.dual_value, theirs.shape)
                 duals[theirs.id] = dual if dual.ndim else float(dual)
-    problem.unpack(Solution(status, value, points, duals, {}))
+    with np.errstate(all="ignore"):
+        problem.unpack(Solution(status, value, points, duals, {}))
+    if np.isnan(problem.value):  # CVXPY works it out anew, and makes NaN of 0 log(0).
+        problem._value = value
     # CVXPY sets this only at the end of its own chain of reductions, and offers no setter.
     problem._solver_stats = SolverStats(
         "DCMODEL", solve_time=result.seconds, num_iters=result.evaluations, extra_stats=result
