@@ -39,6 +39,7 @@ GRACE = 0.1
 ENTRY_GRACE = 0.5
 """And those on projecting the start, so that even a very short solve has a feasible point."""
 FEW_UNKNOWNS = 5
+"""Some dozens of random starts can cover no more dimensions."""
 UNKNOWN_BYTES, BRANCH_BYTES = 500, 600
 """The least that the structured method takes for each unknown, and each branch of a subproblem."""
 
@@ -120,8 +121,6 @@ class Attempt:
         if self._method is None or stop.status is Status.unbounded:
             return stop
         state = self._method.state
-        if state.function.program.derivatives != "differences":
-            return stop
         fault = roughness(state.function, state.centre)
         return Stop(Status.stalled, fault) if fault else stop
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from dcmodel.arrays import Array, Indices
 from dcmodel.driver.formulation import Instance
-from dcmodel.driver.starts import split
+from dcmodel.driver.starts import range_to_draw, split
 from dcmodel.expressions.leaves import Variable
 from dcmodel.model.frame import PLAIN
 from dcmodel.model.region import Region
@@ -24,6 +24,10 @@ ROUNDS, LEAST_ROUND = 12, 2
 """Many hops go in about so many rounds. The number of processes must not change the result."""
 REDRAWS = 3
 """Where kicks are possible, every so many hops redraw a block of variables instead."""
+BEYOND = 0.6
+"""A row is redrawn this share of the rows' range from its middle, and so a little outside it."""
+NO_RANGE = 1e-6
+"""A range below this share of the variable's size says nothing, and that size takes its place."""
 RETRIES = 6
 """How often a jump that leaves the domain is halved."""
 HOPELESS, PATIENCE = 1e-3, 2
@@ -126,18 +130,15 @@ def _redrawn(
     if own.ndim > 1 and len(own) > 1:
         # Rows tend to be alike, as centres are, so the others show where this one might lie.
         block, rows = own[rng.integers(len(own))].ravel(), point[own].reshape(len(own), -1)
-        middle, reach = rows.min(axis=0) / 2 + rows.max(axis=0) / 2, np.ptp(rows, axis=0) * 0.6
+        middle, reach = rows.min(axis=0) / 2 + rows.max(axis=0) / 2, np.ptp(rows, axis=0) * BEYOND
     else:
         count = min(int(np.exp(rng.uniform(np.log(2), np.log(len(point) + 2)))), len(point))
         block = rng.choice(len(point), count, replace=False)
         middle = point[block]
         reach = 2 * np.abs(middle - origin[block] * rng.integers(2))
     usual = np.abs(point[own]).max() or 1.0
-    reach = np.where(reach > 1e-6 * usual, reach, usual)
-    floor, ceiling = region.floor[block], region.ceiling[block]
-    boxed = np.isfinite(ceiling / 2 - floor / 2)
-    low = np.where(boxed, floor, np.maximum(floor, middle - reach))
-    high = np.where(boxed, ceiling, np.minimum(ceiling, middle + reach))
+    reach = np.where(reach > NO_RANGE * usual, reach, usual)
+    low, high = range_to_draw(region.floor[block], region.ceiling[block], middle, reach)
     point, shares = point.copy(), rng.random(len(block))
     point[block] = (1 - shares) * low + shares * high
     return point

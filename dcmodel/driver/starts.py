@@ -124,6 +124,13 @@ def many_starts(
     return listed
 
 
+def range_to_draw(floor: Array, ceiling: Array, centre: Array, reach: Array) -> tuple[Array, Array]:
+    """Between the bounds of an entry that has both, and otherwise within reach of the centre."""
+    boxed = np.isfinite(ceiling / 2 - floor / 2)
+    low = np.where(boxed, floor, np.maximum(floor, centre - reach))
+    return low, np.where(boxed, ceiling, np.minimum(ceiling, centre + reach))
+
+
 def spread(
     variables: Sequence[Variable], region: Region, centre: Array, count: int, seed: int
 ) -> Array:
@@ -132,9 +139,7 @@ def spread(
 
     centre = np.clip(centre, region.floor, region.ceiling)
     sizes = [np.full(part.size, np.abs(part).max() or 1.0) for part in split(variables, centre)]
-    reach, boxed = 2 * np.concatenate(sizes), np.isfinite(region.ceiling / 2 - region.floor / 2)
-    low = np.where(boxed, region.floor, np.maximum(region.floor, centre - reach))
-    high = np.where(boxed, region.ceiling, np.minimum(region.ceiling, centre + reach))
+    low, high = range_to_draw(region.floor, region.ceiling, centre, 2 * np.concatenate(sizes))
     engine = qmc.Sobol if len(centre) <= qmc.Sobol.MAXDIM else qmc.LatinHypercube
     # Sobol's engine warns of any count but a power of two.
     drawn = 2 ** max(count - 1, 0).bit_length() if engine is qmc.Sobol else count

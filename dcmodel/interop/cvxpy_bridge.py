@@ -10,13 +10,14 @@ from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.solution import Solution
 
 from dcmodel.atoms import kinks
+from dcmodel.driver.starts import split
 from dcmodel.errors import InvalidType, InvalidValue
 from dcmodel.expressions import shapes
 from dcmodel.expressions.comparison import Constraint, sides_of
 from dcmodel.expressions.expression import Expression
 from dcmodel.expressions.graph import variables_of
 from dcmodel.inputs import real_array
-from dcmodel.interop.cvxpy_translation import CONES, Translation, is_affine
+from dcmodel.interop.cvxpy_translation import CONES, Translation
 from dcmodel.problem import Maximize, Minimize, Problem
 
 START_BUDGET = 200
@@ -108,8 +109,8 @@ def _by_variable(x0: Any, problem: cp.Problem) -> dict[Any, Any]:
             f"x0 has shape {start.shape}, but the problem has {sum(sizes)} unknowns. Pass a flat "
             "array of that many entries, or a dict from variable to value."
         )
-    parts = np.split(np.broadcast_to(start.ravel(), sum(sizes)), np.cumsum(sizes)[:-1])
-    return {v: part.reshape(v.shape) for v, part in zip(variables, parts, strict=True)}
+    parts = split(variables, np.broadcast_to(start.ravel(), sum(sizes)))
+    return dict(zip(variables, parts, strict=True))
 
 
 def _set_starts(starts: Mapping[Any, Any], translation: Translation) -> None:
@@ -133,13 +134,12 @@ def _start_inside_domain(translation: Translation, linear: list[Constraint]) -> 
     """
     if all(variable.value is not None for variable in variables_of(translation.positive)):
         return
-    done = [u for u in translation.positive if is_affine(u)]
+    done = [u for u in translation.positive if translation.is_affine(u)]
     _raise_least(done, linear)
-    for u in translation.positive:
-        if not any(u is other for other in done):
-            done.append(u)
-            if u.value is None or not np.all(u.value > 0):
-                _raise_least(done, linear)
+    for u in {id(u): u for u in translation.positive if not translation.is_affine(u)}.values():
+        done.append(u)
+        if u.value is None or not np.all(u.value > 0):
+            _raise_least(done, linear)
 
 
 def _raise_least(arguments: list[Expression], linear: list[Constraint]) -> None:

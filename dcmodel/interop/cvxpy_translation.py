@@ -42,6 +42,7 @@ class Translation:
         self.positive += [-self.variables[v.id].free for v in theirs if v.attributes["neg"]]
         """What must be positive at the start, inner arguments first."""
         self._domains: list[Expression] = []
+        self._affine: dict[int, bool] = {}
         self._convex = problem.is_dcp()
         # Each node is kept beside its translation, so that its id is not used again.
         self._done: dict[int, tuple[Any, Any]] = {}
@@ -86,7 +87,14 @@ class Translation:
 
     def linear_domains(self) -> list[Constraint]:
         """Steps keep to these as to any constraint. Beyond a curved domain, f is NaN."""
-        return [u >= 0 for u in self._domains if is_affine(u)]
+        return [u >= 0 for u in self._domains if self.is_affine(u)]
+
+    def is_affine(self, u: Expression) -> bool:
+        """For an entry of ``positive``. Each is compiled only once to tell."""
+        if id(u) not in self._affine:
+            program = Program([u], variables_of(u))
+            self._affine[id(u)] = bool(program.affine_entries[program.tape.outputs[0]].all())
+        return self._affine[id(u)]
 
     def _perspective(self, node: Any, scale: Expression, *variables: Expression) -> Expression:
         outer, scale = (self._entries, self._done), scale.reshape(())
@@ -130,8 +138,3 @@ class Translation:
             # We would turn a constant on the left around, and with it the multiplier.
             return left - right == 0 if constraint.args[0].is_constant() else left == right
         return left >= right if name == "NonNeg" else left <= right
-
-
-def is_affine(u: Expression) -> bool:
-    program = Program([u], variables_of(u))
-    return bool(program.affine_entries[program.tape.outputs[0]].all())

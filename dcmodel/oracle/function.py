@@ -104,16 +104,16 @@ class Program:
         return not any(inside[step.out].any() for step in curved)
 
     @cached_property
-    def externals(self) -> int:
-        return sum(isinstance(s, BlackBox) and s.sources[0].live for s in self.tape.steps)
+    def boxes(self) -> list[BlackBox]:
+        """The external terms that depend on a variable."""
+        return [s for s in self.tape.steps if isinstance(s, BlackBox) and s.sources[0].live]
 
     @cached_property
     def derivatives(self) -> str:
         """The least exact way in which some slopes are found."""
-        boxes = [s for s in self.tape.steps if isinstance(s, BlackBox) and s.sources[0].live]
-        if any(box.term.differenced for box in boxes):
+        if any(box.term.differenced for box in self.boxes):
             return "differences"
-        return "given" if boxes else "symbolic"
+        return "given" if self.boxes else "symbolic"
 
     @cached_property
     def switches(self) -> bool:
@@ -126,7 +126,7 @@ class Function:
     def __init__(self, program: Program, blank: Array) -> None:
         self.program, self.blank = program, blank
         self.size = program.tape.size
-        self.external = program.externals > 0
+        self.external = bool(program.boxes)
         self.opaque = self.external or program.switches
         """Whether f may have kinks that the branch model does not show."""
         self._affine: list[tuple[Indices, Matrix]] = []
@@ -139,7 +139,7 @@ class Function:
         if softened:
             tape.soften(sweep)
             adjoint = tape.reverse(sweep)
-        alone = self.program.externals + sweep.tied <= 1
+        alone = len(self.program.boxes) + sweep.tied <= 1
         return Sample(
             point,
             value,

@@ -28,7 +28,7 @@ class Survey:
         self._tape, self._blank = program.tape, program.tape.blank(instance.values)
         self._base, self.free, self._equal = base, free, formulation.equal
         self.low, self.high = instance.region.floor[free], instance.region.ceiling[free]
-        self.costly = program.externals > 0 or len(self._blank) > _COSTLY
+        self.costly = bool(program.boxes) or len(self._blank) > _COSTLY
 
     def at(self, coordinates: Array) -> tuple[Array, Array, Array]:
         """For each row: f, the largest excess of an inequality, and the equalities' residuals."""

@@ -100,8 +100,7 @@ class Advance(Method):
         )
         if not function.external:
             bundle.reframe(fitting_frame(state))
-        self.expected = FIRST_STEP * first_length(state.frame.inward(start.point))
-        state.gamma = self.expected / (length(state.slope(start)) or 1.0)
+        self._set_out(start, first_length(state.frame.inward(start.point)))
         self._secants = metric.Secants()
         self._local: Local | None = None
         self._last: Step | None = None
@@ -119,6 +118,11 @@ class Advance(Method):
         self._pace, self.phi, self._exact_norms = Pace(), 0.0, EXACT_NORMS[0]
         if exact_and_costly(function) and not self.local.branches.concave.any():
             state.gamma *= TRUSTED
+
+    def _set_out(self, centre: Sample, span: float) -> None:
+        """Choose γ for a first step from a centre, where no earlier step tells its length."""
+        self.expected = FIRST_STEP * span
+        self.state.gamma = self.expected / (length(self.state.slope(centre)) or 1.0)
 
     @property
     def local(self) -> Local:

@@ -12,7 +12,7 @@ from dcmodel.model.region import Region
 from dcmodel.oracle.function import Function, Sample
 from dcmodel.solver.method import Conclusion, Settings
 from dcmodel.solver.run import Run
-from dcmodel.structured.advance import FIRST_STEP, Advance
+from dcmodel.structured.advance import Advance
 from dcmodel.structured.escapes import Allowance, Search
 from dcmodel.structured.revival import revived
 from dcmodel.verdict.certificate import Certificate, grounds_of
@@ -104,8 +104,7 @@ class Structured(Advance):
         if self._tried["revive"] > 1 or len(self._held[0]) or not self.local.branches.concave.any():
             return None
         if (found := revived(self.state, self.local, self._gain)) is not None:
-            self.expected = FIRST_STEP * length(self.state.offset(found))
-            self.state.gamma = self.expected / (length(self.state.slope(found)) or 1.0)
+            self._set_out(found, length(self.state.offset(found)))
             self._last = None
         return found and self._move(found, None)
 
@@ -127,8 +126,7 @@ class Structured(Advance):
         self.state.bundle.drop_beyond(0.0)
         self.state.bundle.move_to(self.local.centre, self.phi)
         self._set_limits()
-        self.expected = FIRST_STEP * self._span
-        self.state.gamma = self.expected / (length(self.state.slope(self.state.centre)) or 1.0)
+        self._set_out(self.state.centre, self._span)
         return True
 
     def flatten_cones(self, step: Step) -> bool:

@@ -42,8 +42,8 @@ def roughness(function: Function, sample: Sample) -> str:
     """A sentence that names a term whose differences mean nothing near the sample, if any."""
     assert sample.sweep is not None
     tape = function.program.tape
-    for step in tape.steps if function.external else ():
-        if isinstance(step, BlackBox) and step.sources[0].live and (row := step.term.differenced):
+    for step in function.program.boxes:
+        if row := step.term.differenced:
             argument = step.sources[0].read(sample.sweep.work)
             if size := row.roughness(np.array(argument)):
                 return (
