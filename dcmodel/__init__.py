@@ -24,14 +24,16 @@ from dcmodel.atoms.kinks import (
     maximum,
     min,
     minimum,
-    norm,
     pos,
     sum_largest,
     sum_smallest,
 )
+from dcmodel.atoms.matrices import lambda_max, lambda_min, lambda_sum_largest, log_det, sigma_max
+from dcmodel.atoms.norms import norm
 from dcmodel.atoms.order import cummax, cummin, median, quantile, sort
 from dcmodel.atoms.reductions import logsumexp, mean, prod, sum, sum_squares
 from dcmodel.atoms.special import arctan2, xlogy
+from dcmodel.atoms.stability import spectral_abscissa, spectral_radius
 from dcmodel.driver.checking import Verdict
 from dcmodel.errors import Error
 from dcmodel.expressions.comparison import Constraint
@@ -63,6 +65,8 @@ __all__ = [
     "square", "sqrt", "exp", "log", "log1p", "sin", "cos", "tan", "arctan", "tanh", "huber",
     "sort", "median", "quantile", "sum_smallest", "cummax", "cummin",
     "interp", "arctan2", "xlogy", "quad_form",
+    "lambda_max", "lambda_min", "lambda_sum_largest", "log_det",
+    "sigma_max", "spectral_abscissa", "spectral_radius",
     "hstack", "vstack", "stack", "reshape", "diff",
 ]
 # fmt: on

@@ -1,6 +1,7 @@
 """Array types and helpers shared by the oracle and the solver."""
 
 import math
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any, TypeAlias
 
@@ -65,6 +66,13 @@ def assemble(triplets: Triplets, shape: tuple[int, int], sparse: bool) -> Matrix
         return sp.csr_array((values, (rows, columns)), shape=shape)
     flat = np.bincount(rows * shape[1] + columns, values, shape[0] * shape[1])
     return flat.reshape(shape).astype(float, copy=False)
+
+
+def gathered(parts: Sequence[Triplets]) -> Triplets:
+    """The entries of several lists as one."""
+    none = np.zeros(0, dtype=np.intp)
+    rows, columns, values = map(np.concatenate, zip((none, none, np.zeros(0)), *parts, strict=True))
+    return rows, columns, values
 
 
 def join(blocks: list[Matrix], axis: int) -> Matrix:

@@ -177,6 +177,10 @@ def test_numpy_functions_of_the_reference_take_expressions():
         "einsum": lambda f, x: f("ij,jk", x, x),
         "gradient": lambda f, x: f(x)[0],
         "arccosh": lambda f, x: f(x + 1),
+        "svd": lambda f, x: f(x, compute_uv=False),
+        "solve": lambda f, x: f(x, x[0]),
+        "matrix_power": lambda f, x: f(x, 3),
+        "multi_dot": lambda f, x: f([x, x.T, x]),
         "polyval": lambda f, x: f([1, 2, 3], x),
         "select": lambda f, x: f([x > 0.45], [x], 0.45),
         "take_along_axis": lambda f, x: f(x, np.array([[1, 0]]), 0),
@@ -185,7 +189,9 @@ def test_numpy_functions_of_the_reference_take_expressions():
     names = names_in(" ".join(row[1] for row in rows(section("### NumPy")))) - {"scipy"}
     assert names > calls.keys()
     for name in sorted(names):
-        function = getattr(np, name, None) or getattr(scipy.special, name)
+        function = next(
+            getattr(m, name) for m in (np, np.linalg, scipy.special) if hasattr(m, name)
+        )
         call = calls.get(name, lambda f, x: f(x))
         built = call(function, dc.Variable((2, 2), value=point))
         np.testing.assert_allclose(built.value, call(function, point), err_msg=name)

@@ -35,7 +35,9 @@ def smooth(
     """An atom of one argument u and the value y. A ``value`` from NumPy or SciPy also names it."""
     name = record.pop("name", value.__name__)
     record.setdefault("numpy", (value,) if name == value.__name__ else ())
-    atom = Smooth(name, value, (slope,), {(0, 0): curvature}, domain, pole and (0, pole), **record)
+    atom = Smooth(
+        name, value, (slope,), {(0, 0): curvature}, domain=domain, pole=pole and (0, pole), **record
+    )
     atom.builds(partial(unary, atom))
     return atom
 

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import numbers
 from functools import partial, reduce
 from typing import Any
 
@@ -14,7 +13,7 @@ from dcmodel.errors import InvalidType, InvalidValue
 from dcmodel.expressions.atom import Atom, Branching, Formula, Reduction
 from dcmodel.expressions.broadcasting import broadcast, broadcast_shape, unary
 from dcmodel.expressions.convert import as_expression
-from dcmodel.expressions.expression import Expression
+from dcmodel.expressions.expression import Expression, shortcut_of
 from dcmodel.expressions.leaves import Constant
 from dcmodel.inputs import axes_of, integer, locate
 
@@ -132,20 +131,13 @@ SUM_SMALLEST = Reduction(
     branching=Branching(partial(ties.best_entries, -1.0), "entries"),
     call="sum_smallest({x}, {0}{axis})",
 )
-_NORMS: dict[Any, Reduction] = {
-    None: NORM_2,
-    2: NORM_2,
-    "fro": NORM_2,
-    1: NORM_1,
-    np.inf: NORM_INF,
-    "inf": NORM_INF,
-}
 
 
 @ABS.builds
 def abs(x: Any) -> Expression:
     """The absolute value of each entry."""
-    return unary(ABS, x)
+    x = as_expression(x)
+    return unary(ABS, x) if (known := shortcut_of(x)(ABS, ())) is None else known
 
 
 @POS.builds
@@ -234,30 +226,6 @@ def clip(x: Any, lower: Any = None, upper: Any = None) -> Expression:
                 f"The limits of clip are crossed{locate(crossed)}. Write clip(x, lower, upper)."
             )
     return minimum(maximum(x, lower), upper)
-
-
-def norm(x: Any, ord: Any = None, axis: Any = None, *, keepdims: bool = False) -> Expression:
-    """The 1-, 2- or inf-norm of a vector, or of each vector along ``axis``.
-
-    Without ``ord`` it is the 2-norm of all the entries, of a matrix too.
-
-    >>> import dcmodel as dc
-    >>> x = dc.Variable(2, value=[3, -4])
-    >>> dc.norm(x).value, dc.norm(x, 1).value, dc.norm(x, float("inf")).value
-    (5.0, 7.0, 4.0)
-    """
-    x = as_expression(x)
-    if not (ord is None or isinstance(ord, str | numbers.Real)) or ord not in _NORMS:
-        raise InvalidValue(
-            f"norm takes ord=1, 2 or inf, not {ord!r:.40}. "
-            "Write another p-norm as dc.sum(abs(x) ** p) ** (1 / p)."
-        )
-    if ord not in (None, "fro") and len(axes_of(axis, x.ndim)) > 1:
-        raise InvalidValue(
-            f"With ord={ord} and shape {x.shape}, NumPy means an operator norm, which dcmodel "
-            "lacks. Give one axis for the norms of rows or columns, or x.ravel() for all entries."
-        )
-    return reduced(_NORMS[ord], x, axis, keepdims)
 
 
 @SUM_LARGEST.builds

@@ -167,6 +167,15 @@ def _by_network(x: Expression, axis: int) -> Expression:
     return x
 
 
+def key_along(key: Any, axis: int, ndim: int) -> Any:
+    """What an index takes along one axis, or None unless it leaves the others whole."""
+    parts = list(key) if isinstance(key, tuple) else [key]
+    for i in [i for i, part in enumerate(parts) if part is Ellipsis]:
+        parts[i : i + 1] = [slice(None)] * (ndim - len(parts) + 1)
+    own = parts.pop(axis) if axis < len(parts) else None
+    return own if all(isinstance(p, slice) and p == slice(None) for p in parts) else None
+
+
 class Sorted(Node):
     """Some ranks of a sorted array. It remembers that, so that most uses need no whole sort."""
 
@@ -178,11 +187,7 @@ class Sorted(Node):
 
     def __getitem__(self, key: Any) -> Expression:
         plain, axis, count = shapes.index(self, key), self._axis, self._source.shape[self._axis]
-        parts = list(key) if isinstance(key, tuple) else [key]
-        for i in [i for i, part in enumerate(parts) if part is Ellipsis]:
-            parts[i : i + 1] = [slice(None)] * (self.ndim - len(parts) + 1)
-        own = parts.pop(axis) if axis < len(parts) else None
-        if own is None or not all(isinstance(p, slice) and p == slice(None) for p in parts):
+        if (own := key_along(key, axis, self.ndim)) is None:
             return plain
         ranks = self._ranks[own]
         if ranks.ndim == 0:

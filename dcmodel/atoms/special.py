@@ -61,8 +61,8 @@ XLOGY = Smooth(
     special.xlogy,
     (lambda y, u, v: np.log(v), lambda y, u, v: _over(u, v)),
     {(0, 1): lambda y, u, v: 1 / v, (1, 1): lambda y, u, v: -_over(u, v**2)},
-    "xlogy needs a positive second argument, unless the first is 0",
-    (1, lambda u, v: np.abs(v)),
+    domain="xlogy needs a positive second argument, unless the first is 0",
+    pole=(1, lambda u, v: np.abs(v)),
     sympy=_sympy_xlogy,
     numpy=(special.xlogy,),
 )
@@ -75,8 +75,8 @@ REL_ENTR = Smooth(
         (0, 1): lambda y, u, v: -1 / v,
         (1, 1): lambda y, u, v: _over(u, v**2),
     },
-    "rel_entr needs positive arguments, or a first one of 0",
-    (0, lambda u, v: np.abs(u) + 0 * v),
+    domain="rel_entr needs positive arguments, or a first one of 0",
+    pole=(0, lambda u, v: np.abs(u) + 0 * v),
     sympy=lambda s, u, v: _sympy_xlogy(s, u, s.divide(u, v)),
     numpy=(special.rel_entr,),
     cvxpy="rel_entr",
@@ -91,8 +91,8 @@ ARCTAN2 = Smooth(
         (0, 1): lambda y, u, v: (u**2 - v**2) / (u**2 + v**2) ** 2,
         (1, 1): lambda y, u, v: 2 * u * v / (u**2 + v**2) ** 2,
     },
-    "arctan2 has no slope at the origin",
-    (0, lambda u, v: np.hypot(u, np.maximum(v, 0))),  # It jumps across the negative axis.
+    domain="arctan2 has no slope at the origin",
+    pole=(0, lambda u, v: np.hypot(u, np.maximum(v, 0))),  # It jumps across the negative axis.
     sympy="atan2",
     numpy=(np.arctan2,),
 )

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dcmodel.arrays import Array
+from dcmodel.arrays import ROUNDING, Array
 from dcmodel.expressions.expression import Expression, op_of
 
 Masks = tuple[Array, Array, Array]
@@ -79,6 +79,43 @@ def best_magnitudes(ruler: Ruler, term: Expression, u: Array) -> Masks:
     active, ties, distances = best_entries(1.0, ruler, term, np.copysign(1.0, u[..., :1]) * u)
     _, zero, to_zero = zero_groups(ruler, term, u)
     return active, ties | zero, np.minimum(distances, to_zero)
+
+
+def _matrices(u: Array) -> Array:
+    """The jets of some matrices, with the jet's axis first."""
+    return np.moveaxis(np.nan_to_num(u, posinf=0.0, neginf=0.0), -1, 0)
+
+
+def eigenvalues(sign: float, ruler: Ruler, term: Expression, u: Array) -> Masks:
+    """The branches are the eigenvalues, from the end at which they are added."""
+    count, jets = (*op_of(term).settings, 1)[1], sign * _matrices(u)
+    return _leading(ruler, jets / 2 + jets.swapaxes(-1, -2) / 2, count)
+
+
+def singular_values(count: Callable[..., int], ruler: Ruler, term: Expression, u: Array) -> Masks:
+    """The branches are the singular values, from the largest. One that is 0 is tied."""
+    jets, size = _matrices(u), min(u.shape[-3:-1])
+    jets = np.pad(jets, [(0, 0)] * (jets.ndim - 2) + [(0, jets.shape[-1]), (jets.shape[-2], 0)])
+    added = count(size, *op_of(term).settings[1:])
+    active, tied, distances = _leading(ruler, jets + jets.swapaxes(-1, -2), added)
+    return active[:size], tied, distances
+
+
+def _leading(ruler: Ruler, jets: Array, count: int) -> Masks:
+    """Of the largest eigenvalues. Each is held against the nearest one on the other side."""
+    values, axes = np.linalg.eigh(-jets[0])
+    chosen = np.arange(order := values.shape[-1]) < count
+    own, other = np.arange(order), np.where(chosen, min(count, order - 1), count - 1)
+    moves = axes.swapaxes(-1, -2) @ jets[2:] @ axes
+    noise = np.linalg.norm(jets[1], axis=(-2, -1)) + order * ROUNDING * np.abs(values).max(axis=-1)
+    gaps = np.stack([values - values[..., other], noise[..., None] + 0 * values])
+    rates = moves[..., own, own] - moves[..., other, other], 2 * moves[..., own, other]
+    differences = np.moveaxis(np.concatenate([gaps, *rates]), (0, -1), (-1, 0))
+    distances = ruler.apart(differences, np.zeros(differences.shape[-1]))
+    distances = distances if count < order else np.full(distances.shape, np.inf)
+    nearest, active = distances.min(axis=0), distances <= ruler.radius
+    active[:count] = True
+    return active, np.asarray(nearest <= ruler.radius), nearest
 
 
 def _largest(ruler: Ruler, rivals: Array, count: int = 1) -> Masks:

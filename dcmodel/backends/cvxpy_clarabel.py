@@ -4,6 +4,7 @@ import math
 import signal
 import threading
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -14,8 +15,9 @@ import scipy.sparse as sp
 from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL, dims_to_solver_cones
 
 from dcmodel import clock
-from dcmodel.arrays import Array, Matrix, dense, join
+from dcmodel.arrays import Array, Indices, Matrix, dense, join
 from dcmodel.oracle.memory import spare
+from dcmodel.oracle.triangles import packed, triangle_of
 
 TEMPLATE_ENTRIES = 4096
 """Dense problems up to this size refill a parametrised problem, at a third of the cost of a new
@@ -38,6 +40,7 @@ _SETTINGS = {
     "max_threads": 1,
     "input_sparse_dropzeros": True,
     "accept_unknown": True,
+    "chordal_decomposition_enable": False,
     "tol_gap_abs": 1e-9,
     "tol_gap_rel": 1e-9,
     "tol_feas": 1e-9,
@@ -51,7 +54,7 @@ _local = threading.local()
 @dataclass(frozen=True, eq=False)
 class QuadraticProgram:
     """Minimise x'Px/2 + q'x subject to b - Ax being zero in the first ``equalities`` rows,
-    in second-order cones of the given sizes in the last rows, and non-negative between."""
+    in cones of the given sizes in the last rows, and non-negative between."""
 
     P: Matrix
     """A matrix, or the vector of a diagonal."""
@@ -62,10 +65,21 @@ class QuadraticProgram:
     cones: Array = field(default_factory=lambda: np.zeros(0, dtype=np.intp))
     factor: Matrix | None = None
     """Adds factor' factor to P, on the first variables. `explicit` writes that out."""
+    semidefinite: int = 0
+    """So many of the last cones are semidefinite, packed as in `triangles`. The others are
+    second-order cones."""
 
     @property
     def linear_rows(self) -> int:
         return len(self.b) - int(self.cones.sum())
+
+    def cone_rows(self) -> Iterator[tuple[Indices, bool]]:
+        """For each size and kind of cone, a table of their rows, and whether it is semidefinite."""
+        heads = self.linear_rows + np.cumsum(self.cones) - self.cones
+        matrices = np.arange(len(heads)) >= len(heads) - self.semidefinite
+        for kind in (False, True):
+            for size in np.unique(self.cones[matrices == kind]):
+                yield heads[(self.cones == size) & (matrices == kind), None] + np.arange(size), kind
 
     def times_P(self, x: Array) -> Array:
         product = np.asarray(self.P * x if self.P.ndim == 1 else self.P @ x)
@@ -98,7 +112,8 @@ class QuadraticProgram:
         else:
             P = sp.csr_array(sp.block_diag([sp.csr_array(self.P), sp.eye_array(rank)], "csr"))
         q, b = np.append(self.q, np.zeros(rank)), np.append(np.zeros(rank), self.b)
-        return QuadraticProgram(P, q, join(rows, 0), b, self.equalities + rank, self.cones)
+        equalities = self.equalities + rank
+        return replace(self, P=P, q=q, A=join(rows, 0), b=b, equalities=equalities, factor=None)
 
 
 class Backend:
@@ -122,9 +137,10 @@ class Backend:
     def _solve(
         self, qp: QuadraticProgram, changes: dict[str, Any], accepted: tuple[str, ...]
     ) -> tuple[Array, Array] | None:
-        order = len(qp.q) + len(qp.b)
+        order, matrices = len(qp.q) + len(qp.b), qp.cones[len(qp.cones) - qp.semidefinite :]
+        entries = qp.A.size + qp.P.size + int(matrices @ matrices) // 2
         # An allocation that fails inside Clarabel would end the process.
-        if order > LONG and ROW_BYTES * order + ENTRY_BYTES * (qp.A.size + qp.P.size) > spare():
+        if order > LONG and ROW_BYTES * order + ENTRY_BYTES * entries > spare():
             raise MemoryError
         small = _padded(len(qp.q)) * _padded(len(qp.b)) <= TEMPLATE_ENTRIES
         small = small and qp.P.ndim == 1 and not sp.issparse(qp.A)
@@ -134,8 +150,10 @@ class Backend:
             raise clock.OutOfTime
         self.calls += 1
         settings: dict[str, Any] = _SETTINGS | changes
-        if order > LONG or qp.A.size + qp.P.size > ENTRIES_IN_A_ROW * LONG:
+        if order > LONG or entries > ENTRIES_IN_A_ROW * LONG:
             settings["solver"] = _Interruptible(self.deadline)
+        if qp.semidefinite > 1:  # The default has no stacks of matrices, and would warn.
+            settings["canon_backend"] = cp.SCIPY_CANON_BACKEND
         try:
             form.problem.solve(**settings, time_limit=remaining)
             solved = form.problem.status in accepted
@@ -260,11 +278,12 @@ class _Fresh:
         if linear > qp.equalities:
             rows = slice(qp.equalities, linear)
             self.blocks.append((rows, A[rows] @ self.x <= b[rows]))
-        heads = linear + np.cumsum(qp.cones) - qp.cones
-        for size in np.unique(qp.cones):
-            head = heads[qp.cones == size]
-            tail = (head[:, None] + np.arange(1, size)).ravel()
-            entries = cp.reshape(b[tail] - A[tail] @ self.x, (size - 1, len(head)), order="F")
+        for table, semidefinite in qp.cone_rows():
+            if semidefinite:
+                self.blocks.append((table, _semidefinite(A, b, self.x, table)))
+                continue
+            head, tail = table[:, 0], table[:, 1:].ravel()
+            entries = cp.reshape(b[tail] - A[tail] @ self.x, (-1, len(head)), order="F")
             self.blocks.append(((head, tail), cp.SOC(b[head] - A[head] @ self.x, entries)))
         P = sp.diags_array(qp.P, format="csc") if qp.P.ndim == 1 else sp.csc_array(qp.P)
         cost = cp.quad_form(self.x, P / 2, assume_PSD=True) + qp.q @ self.x
@@ -277,9 +296,21 @@ class _Fresh:
             if isinstance(rows, tuple):
                 for part, values in zip(rows, constraint.dual_value, strict=True):
                     duals[part] = np.ravel(values, order="F")
-            else:
+            elif isinstance(rows, slice):
                 duals[rows] = constraint.dual_value
+            else:
+                duals[rows] = packed(constraint.dual_value)
         return np.array(self.x.value), duals
+
+
+def _semidefinite(A: sp.csr_array, b: Array, x: Any, table: Indices) -> Any:
+    """CVXPY takes the symmetric part, so each entry is written once, at twice its size."""
+    rows, columns, scales, diagonal = triangle_of(table)
+    shape = (len(table), len(diagonal), len(diagonal))
+    places = np.ravel_multi_index((np.arange(len(table))[:, None], rows, columns), shape)
+    entries = np.tile(scales, len(table)), (places.ravel(), table.ravel())
+    spread = sp.csr_array(entries, (math.prod(shape), len(b)))
+    return cp.reshape(spread @ b - (spread @ A) @ x, shape[len(table) == 1 :], order="C") >> 0
 
 
 def as_problem(qp: QuadraticProgram, size: int, constant: float, factor: float) -> Any:

@@ -15,6 +15,7 @@ from dcmodel.arrays import ROUNDING, Array, Indices, dense, length, row_lengths,
 from dcmodel.backends.cvxpy_clarabel import Backend, QuadraticProgram
 from dcmodel.backends.holding import WORTHWHILE, Holds
 from dcmodel.backends.polish import polish
+from dcmodel.oracle.triangles import triangle_of
 
 SMALL = 10_000
 """A program with at most this many entries, zeros included, is handled as dense arrays."""
@@ -160,11 +161,14 @@ def _normalise(qp: QuadraticProgram, size: int, columns: Array) -> _Scaled:
     q, A = qp.q * columns, scaled(qp.A, columns=columns)
     # A far constraint is scaled by its bound, so that it does not loosen the tolerances.
     rows = np.maximum(row_lengths(A), np.abs(qp.b))
-    if len(qp.cones):
-        heads = np.cumsum(qp.cones) - qp.cones
-        rows[qp.linear_rows :] = np.repeat(
-            np.maximum.reduceat(rows[qp.linear_rows :], heads), qp.cones
-        )
+    for table, semidefinite in qp.cone_rows():
+        if semidefinite:  # It stays one under D M D, so each far eigenvalue has its own scale.
+            first, second, _, diagonal = triangle_of(table)
+            usual = row_lengths(A[table.ravel()]).reshape(table.shape).max(axis=1, keepdims=True)
+            roots = np.sqrt(np.maximum(rows[table[:, diagonal]], usual))
+            rows[table] = roots[:, first] * roots[:, second]
+        else:
+            rows[table] = rows[table].max(axis=1, keepdims=True)
     rows = 1 / np.where(rows > 0, rows, 1.0)
     cost = max(np.abs(q).max(), 1e-6 * P.max()) or 1.0
     result = replace(qp, P=P / cost, q=q / cost, A=scaled(A, rows), b=qp.b * rows)

@@ -57,8 +57,8 @@ class Branching(NamedTuple):
 
     masks: Formula
     """``masks(ruler, term, *jets)`` gives the branches, ties and distances of `atoms/ties.py`."""
-    wording: Literal["zeros", "sides", "entries"]
-    """Whether it is told by its zeros, by the side that it equals, or by the entries that win."""
+    wording: Literal["zeros", "sides", "entries", "eigenvalues", "singular values"]
+    """Whether it is told by its zeros, by the side that it equals, or by what wins in it."""
     labels: tuple[str, ...] = ()
     """Names for the sides, if they are not its last arguments."""
     only_at_zero: bool = False
@@ -85,6 +85,10 @@ class Atom:
     """None prints it as a call."""
     branching: Branching | None = None
     """Every kink has one."""
+    domain: str = ""
+    """What the arguments must satisfy, as a phrase for error messages."""
+    of_matrices: bool = False
+    """Whether it acts on the matrices in the last two axes of its arguments."""
     build: Any = field(default=None, init=False)
     """Checks a user's arguments and makes the node. `builds` sets it."""
 
@@ -113,8 +117,6 @@ class Smooth(Atom):
     """One first derivative for each argument."""
     curvatures: Mapping[tuple[int, int], Formula]
     """The second derivatives (i, j) with i <= j. A missing one is zero."""
-    domain: str = ""
-    """What the arguments must satisfy, as a phrase for error messages."""
     pole: tuple[int, Formula] | None = None
     """An argument, and ``formula(*arguments)``: its distance from an unbounded slope."""
     _: KW_ONLY

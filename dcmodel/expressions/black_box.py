@@ -20,6 +20,8 @@ class External:
 
     function: Callable[[Any], Any]
     name: str = "external"
+    exact: bool = False
+    """Whether the function is our own, so that its slopes are beyond doubt."""
 
     def evaluate(self, array: Any) -> float:
         if isinstance(self.function, Row):
@@ -35,7 +37,7 @@ class External:
         # Plain pickle cannot carry a lambda or a closure.
         import cloudpickle
 
-        return _load_external, (cloudpickle.dumps(self.function),)
+        return _load_external, (cloudpickle.dumps(self.function), self.exact)
 
     def __deepcopy__(self, memo: Any) -> External:
         return self
@@ -63,5 +65,5 @@ class External:
         return value.item(), slope.ravel()
 
 
-def _load_external(function: bytes) -> External:
-    return External(pickle.loads(function))
+def _load_external(function: bytes, exact: bool) -> External:
+    return External(pickle.loads(function), exact=exact)

@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 import scipy.special
 
-from dcmodel.atoms import elementwise, kinks, reductions
+from dcmodel.atoms import elementwise, kinks, norms, reductions
 from dcmodel.atoms.arithmetic import matmul, multiply
 from dcmodel.atoms.conditions import where
 from dcmodel.atoms.reductions import reduced, running
@@ -108,7 +108,7 @@ def _raised(u: Expression, p: float, nonnegative: bool) -> Expression:
 def _pnorm(node: Any, u: Expression) -> Expression:
     p = float(node.p)
     if p == 2:
-        return kinks.norm(u, axis=node.axis)
+        return norms.norm(u, axis=node.axis)
     powers = abs(u) ** p if p > 1 else _raised(u, p, nonnegative=False)
     return reductions.sum(powers, axis=node.axis) ** (1 / p)
 
@@ -217,7 +217,7 @@ RULES: dict[str, Formula] = {
     "quad_over_lin": _quad_over_lin,
     "GeoMean": _geo_mean,
     "GeoMeanApprox": _geo_mean,
-    "dist_ratio": lambda node, u, a, b: kinks.norm(u - a) / kinks.norm(u - b),
+    "dist_ratio": lambda node, u, a, b: norms.norm(u - a) / norms.norm(u - b),
 }
 
 

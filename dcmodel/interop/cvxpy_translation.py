@@ -5,7 +5,7 @@ from typing import Any
 import cvxpy as cp
 from cvxpy.transforms.indicator import indicator
 
-from dcmodel.atoms.kinks import norm
+from dcmodel.atoms.norms import norm
 from dcmodel.errors import InvalidValue
 from dcmodel.expressions.comparison import Constraint
 from dcmodel.expressions.convert import as_expression

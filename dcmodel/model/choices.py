@@ -20,8 +20,8 @@ MOST_FLIPS = 400
 def affordable(branches: BranchModel, most: int, least: int) -> int:
     """How many extra QPs to spend on a model of this size."""
     entries = branches.slopes.size + len(branches.root_slope) * 10
-    if branches.folding is not None:
-        entries = entries * len(branches.folding.near) // max(len(branches.owner), 1)
+    if branches.folded is not None:
+        entries = entries * branches.folded.total // max(len(branches.owner), 1)
     return int(np.clip(most * 10_000 // max(entries, 1), least, most))
 
 
@@ -69,14 +69,22 @@ def sampled_choices(branches: BranchModel, radius: float, count: int) -> list[Ar
     return [choice_along(branches, sign * step)[1] for _, sign, step in best]
 
 
-def row_gradients(branches: BranchModel, weights: Array, rows: Indices, minus: Indices) -> Matrix:
-    """The gradients of ``rows`` less those of the rows ``minus``, with inner kinks weighted."""
-    total, sparse = len(weights), sp.issparse(branches.slopes)
-    at, paired = np.arange(len(rows)), rows != minus
-    entries = (np.append(at, at[paired]), np.append(rows, minus[paired]))
-    signs = np.append(np.ones(len(rows)), -np.ones(np.count_nonzero(paired)))
-    seeds = assemble((*entries, signs), (len(rows), total), sparse)
-    if branches.depth > 1 and len(rows):
+def rival_gradients(branches: BranchModel, weights: Array, rows: Indices) -> Matrix:
+    """The gradients of ``rows`` less those of their rivals."""
+    lines = np.arange(len(rows))
+    entries = (
+        np.tile(lines, 2),
+        np.append(rows, branches.rivals[rows]),
+        np.repeat([1.0, -1.0], len(rows)),
+    )
+    seeds = assemble(entries, (len(rows), len(weights)), sp.issparse(branches.slopes))
+    return row_gradients(branches, weights, seeds)
+
+
+def row_gradients(branches: BranchModel, weights: Array, seeds: Matrix) -> Matrix:
+    """The gradients of some combinations of the rows, with inner kinks weighted."""
+    sparse = sp.issparse(branches.slopes)
+    if branches.depth > 1 and seeds.shape[0]:
         held = np.flatnonzero(weights)
         pins = assemble(
             (branches.owner[held], held, weights[held]), branches.links.shape[::-1], sparse
@@ -108,7 +116,7 @@ def flipped_choices(model: Model, weights: Array, count: int) -> list[Array]:
         return []
     rivals = branches.rivals[rows]
     costs = flows[rows] * (branches.offsets[rows] - branches.offsets[rivals])
-    changes = dense(row_gradients(branches, weights, rows, rivals))
+    changes = dense(rival_gradients(branches, weights, rows))
     changes = model.whitened(flows[rows, None] * changes)
     gram = changes @ changes.T
     singles = np.flatnonzero(costs < np.diag(gram) / 2)

@@ -12,8 +12,9 @@ from dcmodel.oracle.nodes import Part, Statement
 class Epigraph:
     """B(d) as the least ``cost @ x + constant`` with ``rows @ x <= limits``, for x = (d, extras).
 
-    The last rows form second-order cones of the sizes ``cones``. A node with no working row is
-    pinned to the weights of ``choice`` and substituted away, which gives a lower bound on B.
+    The last rows form cones of the sizes ``cones``, of which the last few are ``semidefinite``. A
+    node with no working row is pinned to the weights of ``choice`` and substituted away, which
+    gives a lower bound on B.
     """
 
     def __init__(self, model: BranchModel, choice: Array, working: Mask) -> None:
@@ -31,7 +32,7 @@ class Epigraph:
         selections: list[Part] = []
         additions: list[Part] = []
         self._blocks: list[tuple[Mask, slice, Statement]] = []
-        self.cones, height = free[:0], 0
+        self.cones, self.semidefinite, costs, height = free[:0], 0, np.zeros(0), 0
         for kind, own in model.kinds:
             block = kind.state(model, own & working, choice)
             pinned = np.where(block.kept, choice, pinned)
@@ -42,6 +43,8 @@ class Epigraph:
             self._blocks.append((own, slice(height, height + block.height), block))
             carriers, height = np.append(carriers, block.s_owners), height + block.height
             self.cones = np.append(self.cones, block.cones)
+            self.semidefinite += block.semidefinite * len(block.cones)
+            costs = np.append(costs, np.broadcast_to(block.s_costs, len(block.s_owners)))
         sparse = sp.issparse(model.slopes)
 
         def matrix(shape: tuple[int, int], *parts: Part) -> Matrix:
@@ -52,7 +55,7 @@ class Epigraph:
 
         held, width = np.flatnonzero(pinned), len(carriers)
         pins = matrix((nodes, total), (owner[held], held, pinned[held]))
-        factors = np.append(multiple[free], np.ones(width - len(free)))
+        factors = np.append(multiple[free], costs)
         carried = matrix((nodes, width), (carriers, np.arange(width), factors))
         values = join([pins @ model.slopes, carried], axis=1)
         shifts = model.per_node((pinned - active) * offsets)
@@ -91,7 +94,7 @@ def _node_slopes(model: BranchModel, rows: Mask) -> Array:
     for _ in range(model.depth):
         previous = slopes
         # A row that is flat on the active branches inside it still moves with the others.
-        rates = np.where(own > 0, own, model.links @ slopes) * rows
+        rates = np.where(own > 0, own, np.abs(model.links @ slopes)) * rows
         slopes = rates[model.best_rows(rates)]
         if slopes.all() or np.array_equal(slopes, previous):
             break

@@ -14,7 +14,6 @@ from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigsh, lsqr
 from dcmodel import clock
 from dcmodel.arrays import (
     Array,
-    Indices,
     Matrix,
     dense,
     generic_direction,
@@ -46,11 +45,10 @@ LANCZOS_TOLERANCE, LANCZOS_RESTARTS = 1e-3, 20
 class Ridge:
     """The kinks and constraints on which the steps are held."""
 
-    rows: Indices
-    partners: Indices
-    """Each row is held level with its partner, or at zero where it is its own partner."""
+    held: Matrix
+    """The combinations of rows that are held at 0."""
     gradients: Matrix
-    """The gradients of those differences, then of the active linear constraints."""
+    """The gradients of those, then of the active linear constraints."""
 
     @cached_property
     def units(self) -> Matrix:
@@ -80,8 +78,7 @@ class Ridge:
     def back_onto(self, changes: Array) -> Array:
         """The shortest step that undoes these changes in the rows' values, across the ridge."""
         drift = np.zeros(self.gradients.shape[0])
-        paired = self.rows != self.partners
-        drift[: len(self.rows)] = changes[self.rows] - paired * changes[self.partners]
+        drift[: self.held.shape[0]] = self.held @ changes
         if self.gradients.shape[1] > metric.DENSE:
             return np.asarray(-lsqr(self.gradients, drift, iter_lim=metric.DENSE)[0])
         return np.asarray(-np.linalg.lstsq(dense(self.gradients), drift, rcond=INDEPENDENT)[0])
@@ -133,20 +130,19 @@ class Local:
 
     @cached_property
     def ridge(self) -> Ridge:
-        rows, partners = (p[: 4 * self.function.size] for p in self.branches.held(self.weights))
-        gradients = row_gradients(self.branches, self.weights, rows, partners)
+        kinks = self.branches.held(self.weights, 4 * self.function.size)
+        gradients = row_gradients(self.branches, self.weights, kinks)
         if self.limits is not None and len(self.normal):
             pushes = np.abs(self.normal) * row_lengths(self.limits.rows)
             held = pushes > FRACTION * pushes.max()
             held[: self.limits.equalities] = True
             gradients = join([gradients, self.limits.rows[np.flatnonzero(held)]], axis=0)
-        return Ridge(rows, partners, gradients)
+        return Ridge(kinks, gradients)
 
     def row_changes(self, sample: Sample) -> Array | None:
         """How the branches' values differ at another point, if they are all finite there."""
-        ids = self.branches.ids
-        before = self.function.row_values(self.centre, ids)
-        changes = self.function.row_values(sample, ids) - before
+        before = self.function.row_values(self.centre, self.branches)
+        changes = self.function.row_values(sample, self.branches) - before
         changes = np.where(np.isfinite(before), changes, 0.0)
         return changes if np.isfinite(changes).all() else None
 
@@ -155,7 +151,7 @@ class Local:
         assert sample.sweep is not None and self.centre.sweep is not None
         if self.curvature is None:
             return 0 * step
-        jacobian, inner, entries, squared = self.curvature
+        jacobian, inner, entries, squared, _ = self.curvature
         errors = sample.sweep.work[entries] - self.centre.sweep.work[entries] - jacobian @ step
         return np.asarray(
             np.nan_to_num(np.maximum(inner.diagonal(), 0.0) * squared * errors) @ jacobian

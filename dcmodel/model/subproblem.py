@@ -23,12 +23,12 @@ class Subproblem:
         self.epigraph = None
         cost, units = np.zeros(size), np.ones(size)
         blocks: list[tuple[Matrix, Array]] = []
-        self.constant, cones = 0.0, np.zeros(0, dtype=np.intp)
+        self.constant, cones, semidefinite = 0.0, np.zeros(0, dtype=np.intp), 0
         if model.branches is not None:
             assert working is not None
             self.epigraph = epigraph = Epigraph(model.branches, model.chosen, working)
             cost, units, cones = epigraph.cost, epigraph.units, epigraph.cones
-            self.constant = epigraph.constant
+            self.constant, semidefinite = epigraph.constant, epigraph.semidefinite
             blocks.append((epigraph.rows, epigraph.limits))
         if len(cuts):
             # One more variable, v, lies above the cuts and above B.
@@ -56,7 +56,9 @@ class Subproblem:
             rows = sp.csr_array(rows)
         self.units = units
         factor = model.metric and model.metric.factor
-        self.program = QuadraticProgram(quadratic, cost, rows, limits, equalities, cones, factor)
+        self.program = QuadraticProgram(
+            quadratic, cost, rows, limits, equalities, cones, factor, semidefinite
+        )
 
     def multipliers(self, duals: Array) -> tuple[Array, Array, Array | None]:
         """The multipliers of the limits, the weights of the cuts, and those of the branches."""

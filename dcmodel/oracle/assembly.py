@@ -4,11 +4,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from dcmodel import clock
-from dcmodel.arrays import Array, Indices, Matrix, Triplets, assemble, scaled
+from dcmodel.arrays import Array, Indices, Mask, Matrix, Triplets, assemble, scaled
 from dcmodel.oracle.branches import BranchModel, Folding
 from dcmodel.oracle.circuit import Circuit
 from dcmodel.oracle.folding import Horizon, fold
 from dcmodel.oracle.tape import Sweep
+from dcmodel.oracle.windows import bases_of, split_links
 
 SMALL = 20_000
 """A branch model with at most this many entries, zeros included, is stored dense."""
@@ -19,7 +20,7 @@ def branch_model(
 ) -> BranchModel:
     """With a ``horizon``, the far kinks of a large model are folded."""
     every, size = circuit.nodes(sweep), circuit.tape.size
-    folding = fold(circuit, sweep, every, reach, horizon) if horizon else None
+    folding = fold(circuit, sweep, every, reach, horizon)
     near = np.flatnonzero(folding.near) if folding else np.arange(len(every.owner))
     graph = _Graph(circuit, sweep, near, folding)
     nodes, depth = graph.reached()
@@ -51,6 +52,7 @@ def branch_model(
         depth=depth,
         reach=reach,
         folding=folding,
+        bases=bases_of(circuit, sweep, rows, owner),
     )
 
 
@@ -82,16 +84,37 @@ class _Graph:
         self._factors = jacobian.data[linked] * circuit.kink_signs[targets]
         self._targets = np.searchsorted(self.kinks, targets)
         self._pointers = np.searchsorted(self._entry[linked], np.arange(len(entries) + 1))
+        self._scales, self._lists = np.ones(len(targets)), self.entry_of[:-1]
         self.root_links = self._links(self.entry_of[-1:], np.ones(1))
+        if len(targets) and (spectral := circuit.spectral[near]).any():
+            self._split(circuit.owners[near], spectral)
+
+    def _split(self, owner: Indices, spectral: Mask) -> None:
+        """Give each spectral row a list of its own. Its factors then only tell a link's side."""
+        own = np.flatnonzero(spectral)
+        rows, nodes, sizes = self.links_of(own)
+        if not len(rows):
+            return
+        down, targets = np.divmod(nodes, len(self.kinks))
+        links = own[rows], targets, np.where(down, -sizes, sizes)
+        (rows, targets, scales), down = split_links(links, owner, spectral)
+        order, first = np.argsort(rows, kind="stable"), len(self._pointers) - 1
+        self._factors = np.append(self._factors, ((1 - 2 * down) / self.signs[rows])[order])
+        self._targets = np.append(self._targets, targets[order])
+        self._scales = np.append(self._scales, scales[order])
+        ends = self._pointers[-1] + np.cumsum(np.bincount(rows, minlength=len(owner)))
+        self._pointers = np.append(self._pointers, ends)
+        self._lists = np.where(spectral, first + np.arange(len(owner)), self._lists)
 
     def _links(self, entries: Indices, signs: Array) -> Triplets:
         sizes = self._pointers[entries + 1] - self._pointers[entries]
         at, rows = _ranges(self._pointers[entries], sizes), np.repeat(np.arange(len(sizes)), sizes)
         values = signs[rows] * self._factors[at]
-        return rows, self._targets[at] + len(self.kinks) * (values < 0), np.abs(values)
+        nodes = self._targets[at] + len(self.kinks) * (values < 0)
+        return rows, nodes, np.abs(values) * self._scales[at]
 
     def links_of(self, copies: Indices) -> Triplets:
-        return self._links(self.entry_of[copies % self.height], self.signs[copies])
+        return self._links(self._lists[copies % self.height], self.signs[copies])
 
     def rows_of(self, nodes: Indices) -> Indices:
         mirrored, kept = np.divmod(nodes, max(len(self.kinks), 1))

@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from dcmodel import clock
-from dcmodel.arrays import Array, Indices, Mask, Matrix, sketch
+from dcmodel.arrays import Array, Indices, Mask, Matrix, Triplets, assemble, gathered, sketch
 from dcmodel.oracle.largest import Largest
-from dcmodel.oracle.nodes import Kind, Nodes
+from dcmodel.oracle.nodes import Basis, Kind, Nodes
 from dcmodel.oracle.norm import Norm
+from dcmodel.oracle.spectrum import Spectrum
 
-LARGEST, NORM = KINDS = (Largest(), Norm())
+LARGEST, NORM, SPECTRUM = KINDS = (Largest(), Norm(), Spectrum())
 """In the order in which their constraints enter a subproblem: the linear ones first."""
 
 
@@ -32,6 +34,8 @@ class Folding(NamedTuple):
     """Which of all the tape's branches it has."""
     spacing: float
     """The distance within which three quarters of them all lie."""
+    total: int
+    """How many there are, apart from the eigenvalues outside the windows."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,9 +45,10 @@ class BranchModel(Nodes):
     With z the change in the nodes' values, the rows take the values
     ``offsets + slopes @ d + links @ z``, and the model is ``root_slope @ d + root_links @ z``.
 
-    A kink that enters f with both signs is two nodes, so no link is negative. Fixing a *choice*
-    of branches at the concave nodes therefore leaves a convex function B(d) that lies above the
-    circuit, and the circuit is the least of those functions. Choices and multipliers are weights.
+    A kink that enters f with both signs is two nodes, so no link is negative; those into a
+    spectral node form semidefinite matrices. Fixing a *choice* of branches at the concave nodes
+    therefore leaves a convex function B(d) that lies above the circuit, and the circuit is the
+    least of those functions. Choices and multipliers are weights.
     """
 
     slopes: Matrix
@@ -62,6 +67,18 @@ class BranchModel(Nodes):
     blur: Array | float = 0.0
     """The gap of each row that rounding alone may cause."""
     folding: Folding | None = None
+    bases: Mapping[int, Basis] = field(default_factory=dict)
+    """Those of the spectral nodes."""
+
+    @property
+    def folded(self) -> Folding | None:
+        """The folding, if it leaves out more than far eigenvalues."""
+        folding = self.folding
+        return folding if folding and folding.total > np.count_nonzero(folding.near) else None
+
+    @property
+    def spectral(self) -> Mask:
+        return np.asarray(self.kind[self.owner] == KINDS.index(SPECTRUM))
 
     @cached_property
     def kinds(self) -> list[tuple[Kind, Mask]]:
@@ -95,7 +112,9 @@ class BranchModel(Nodes):
     def support(self, values: Array) -> Array:
         """The weights at which each node attains its value, when the rows have these values."""
         signed = np.where(self.in_concave, -values, values)
-        return self._by_kind(lambda kind, own: kind.support(self, own, signed), self.active)
+        return self._by_kind(
+            lambda kind, own: kind.support(self, own & ~self.linearised, signed), self.active
+        )
 
     def evaluate(self, step: Array, choice: Array | None = None) -> tuple[float, Array, Array]:
         """B(step) for a choice, or the circuit itself for None; the weights; the rows' values."""
@@ -119,9 +138,12 @@ class BranchModel(Nodes):
 
     def flows(self, weights: Array) -> Array:
         """The derivative of the weighted model with respect to each node."""
+        return self._carried_back(self._back, weights)
+
+    def _carried_back(self, back: Matrix, weights: Array) -> Array:
         flows = self.root_links
         for _ in range(self.depth - 1):
-            before, flows = flows, self.root_links + self._back @ (weights * flows[self.owner])
+            before, flows = flows, self.root_links + back @ (weights * flows[self.owner])
             if np.array_equal(flows, before):
                 break
         return flows
@@ -143,7 +165,7 @@ class BranchModel(Nodes):
 
     def reached(self, rows: Mask) -> Mask:
         """The nodes on which the model depends through these rows alone."""
-        return self.flows(rows.astype(float)) > 0
+        return self._carried_back(abs(self._back) if self.bases else self._back, 1.0 * rows) > 0
 
     @cached_property
     def tangents(self) -> Array:
@@ -163,11 +185,13 @@ class BranchModel(Nodes):
         blank = np.zeros((2, len(self.owner)))
         gaps, slopes = self._by_kind(lambda k, own: k.separation(self, own, self.tangents), blank)
         distances = distance_to_tie(gaps, slopes, self.blur)
+        for kind, own in self.kinds:
+            distances = kind.together(self, own, distances)
         return np.where(self.shared[self.owner], np.inf, distances)
 
     def favoured(self, weights: Array) -> Mask:
         """The rows on which the weights really differ from the active ones."""
-        return np.abs(weights - self.active) > 1e-5
+        return self._by_kind(lambda k, own: k.favoured(self, own, weights), self.owner < 0)
 
     def with_rivals(self, rows: Mask) -> Mask:
         rows = rows.copy()
@@ -186,26 +210,24 @@ class BranchModel(Nodes):
         )
         return np.where(free, valid, otherwise)
 
-    def held(self, weights: Array) -> tuple[Indices, Indices]:
-        """The convex rows that these multipliers hold on their kinks, and their partners."""
+    def combinations(self, entries: Triplets, numbers: Indices) -> Matrix:
+        """The combinations of rows with these increasing numbers, as the lines of a matrix."""
+        line = np.full(len(self.owner), -1)
+        line[numbers] = np.arange(len(numbers))
+        lines, rows, factors = line[entries[0]], *entries[1:]
+        kept, shape = lines >= 0, (len(numbers), len(self.owner))
+        return assemble((lines[kept], rows[kept], factors[kept]), shape, sp.issparse(self.slopes))
+
+    def held(self, weights: Array, most: int) -> Matrix:
+        """The first combinations of convex rows that these multipliers hold at 0."""
         carrying = (self.flows(weights) > 0)[self.owner] & ~self.in_concave
-        blank = np.zeros((2, len(weights)), dtype=np.intp)
-        held, partners = self._by_kind(lambda k, own: k.held(self, own & carrying, weights), blank)
-        return np.flatnonzero(held), partners[np.flatnonzero(held)]
+        entries = gathered([kind.held(self, own & carrying, weights) for kind, own in self.kinds])
+        return self.combinations(entries, np.flatnonzero(np.bincount(entries[0]))[:most])
 
-    def room(self, weights: Array, free: Mask) -> tuple[Array, Indices]:
-        """How far the weights of the free rows may move, and the partner of each."""
-        blank = np.zeros((2, len(weights)))
-        room, partners = self._by_kind(lambda k, own: k.room(self, own & free, weights), blank)
-        return room, partners.astype(np.intp)
-
-    def carried(self, ids: Indices, weights: Array) -> Array:
-        """Weights found at another point, on this model's convex nodes."""
-        if not len(ids):
-            return self.active
-        at = np.minimum(np.searchsorted(ids, self.ids), len(ids) - 1)
-        known = (ids[at] == self.ids) & ~self.in_concave & ~self.linearised
-        return self.admissible(weights[at], known, self.active)
+    def room(self, weights: Array, free: Mask) -> tuple[Array, Triplets]:
+        """How far the weights of the free rows may move, along the combination under each."""
+        parts = [kind.room(self, own & free, weights) for kind, own in self.kinds]
+        return sum((room for room, _ in parts), 0 * weights), gathered([m for _, m in parts])
 
     def corrected(self, step: Array, changes: Array) -> BranchModel:
         """The model with each row shifted by its linearisation error at ``step``.

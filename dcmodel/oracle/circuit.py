@@ -1,5 +1,6 @@
 """The kinks of a tape and their branches, numbered once for every point."""
 
+import math
 from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple
@@ -10,10 +11,12 @@ import scipy.sparse as sp
 from dcmodel.arrays import ROUNDING, Array, Indices, Mask
 from dcmodel.atoms.elementwise import SQUARE
 from dcmodel.oracle import memory
-from dcmodel.oracle.branches import KINDS, BranchModel, Folding
+from dcmodel.oracle.branches import KINDS, SPECTRUM, BranchModel, Folding
+from dcmodel.oracle.eigenvalues import Eigenvalues
 from dcmodel.oracle.jacobian import Jacobians, entry_counts, reader_counts
 from dcmodel.oracle.kink_steps import KinkStep
-from dcmodel.oracle.nodes import Nodes
+from dcmodel.oracle.matrix_steps import Sandwich
+from dcmodel.oracle.nodes import Basis, Nodes
 from dcmodel.oracle.smooth_steps import Elementwise, Slopes
 from dcmodel.oracle.tape import Sweep, Tape
 
@@ -22,6 +25,8 @@ DEEP = 12
 WIDE = 300
 """An entry that depends on this many others, and that as many read, is shared. One example is
 the mean in x - mean(x), which would otherwise make the Jacobian dense."""
+WINDOW = 12
+"""The most eigenvalues on each side of a spectral kink that a model has, until more are needed."""
 UNREACHABLE = 1e150
 """The gap of a branch whose value is infinite."""
 
@@ -83,26 +88,60 @@ class Circuit:
         self.deep = len(kinks) > DEEP or any(looped)
         self._column_of = np.arange(total)
         self._column_of[self.outputs] = tape.size + np.arange(len(self.outputs))
-        self._check_size(terminal, positions)
+        self._check_size(terminal)
 
     def _find_shared(self, terminal: Mask) -> Indices:
         if len(terminal) < 2 * WIDE:
             return np.zeros(0, dtype=np.intp)
         steps = self.tape.steps
         counts, readers = entry_counts(self.tape, terminal), reader_counts(steps, len(terminal))
+        for step in steps:
+            if isinstance(step, Sandwich):
+                readers[step.out] = 0
         return np.flatnonzero((counts >= WIDE) & (readers >= WIDE))
 
-    def _check_size(self, terminal: Mask, positions: Indices) -> None:
+    def _check_size(self, terminal: Mask) -> None:
+        rows = self._usual & ~self.is_shared[self.owners]
+        positions = self.positions[rows]
         if len(positions) * len(terminal) > memory.capacity():
             counts = entry_counts(self.tape, terminal)[positions]
             if counts.sum() > memory.capacity():
-                by_kink = np.bincount(self.owners[: len(counts)], counts)
+                by_kink = np.bincount(self.owners[rows], counts)
                 term = self.tape.term_at(int(self.outputs[np.argmax(by_kink)]))
                 raise memory.too_large(term, counts.sum(), "Jacobian")
 
     @cached_property
+    def _usual(self) -> Mask:
+        """The rows, apart from those of far eigenvalues."""
+        usual = np.ones(len(self.positions), dtype=bool)
+        for (_, kink), rows in zip(self.kink_steps, self.by_step(usual), strict=True):
+            if isinstance(kink, Eigenvalues):
+                rows[:] = kink.usual_rows(WINDOW)
+        return usual
+
+    @cached_property
+    def spectral(self) -> Mask:
+        """The rows of the kinks of eigenvalues."""
+        return np.asarray(self.kinds[self.owners] == KINDS.index(SPECTRUM))
+
+    def basis(self, sweep: Sweep, kink: int, row: int | None = None) -> Basis:
+        """That of a spectral kink, for a window that starts at this row."""
+        tape, start = self.tape, self._first_rows[kink]
+        step, position = tape.steps[tape.step_at(self.outputs[kink])], self.positions[start]
+        rotation = tape.steps[index := tape.step_at(position)]
+        assert isinstance(step, Eigenvalues) and isinstance(rotation, Sandwich)
+        matrix = (position - rotation.out.start) // len(step.chosen) ** 2
+        first = 0 if row is None else math.isqrt(2 * (row - start + 1)) - 1
+        return Basis(kink, rotation.factors(sweep.slopes[index])[1][matrix], step.chosen, first)
+
+    @cached_property
+    def _levelled(self) -> Mask:
+        """The rows from which a kink's level may be taken away."""
+        return ~self.curved | (self.spectral & (np.abs(self.signs) == 1))
+
+    @cached_property
     def extent(self) -> Extent:
-        tape, rows = self.tape, self.positions
+        tape, rows = self.tape, self.positions[self._usual]
         variables = entry_counts(tape, np.arange(len(tape.template)) < tape.size)
         curved = (s for i in self.live if tape.steps[i].curved for s in tape.steps[i].sources)
         pairs = sum(float((source.read(variables) ** 2).sum()) for source in curved)
@@ -154,8 +193,8 @@ class Circuit:
         sums = tape.totals(labels, np.arange(len(labels)) >= tape.size, 1e300)[self.positions]
         return np.unique(np.append(0.0, sums), return_inverse=True)[1][1:]
 
-    def by_step(self, rows: Mask) -> Iterator[Mask]:
-        """Marks on the rows, in the layout of each kink step's branches."""
+    def by_step(self, rows: Array) -> Iterator[Array]:
+        """A number for each row, in the layout of each kink step's branches."""
         start = 0
         for count, width in self._sizes:
             yield rows[start : (start := start + count * width)].reshape(count, width)
@@ -174,8 +213,7 @@ class Circuit:
         values = self.signs * sweep.work[self.positions]
         if len(values):
             level = np.minimum.reduceat(np.where(active > 0, values, np.inf), self._first_rows)
-            polyhedral = np.array([kind.polyhedral for kind in KINDS])[self.kinds]
-            level = np.where(polyhedral, level, 0.0)[self.owners]
+            level = np.where(self._levelled, level[self.owners], 0.0)
             values = np.fmin(np.fmax(values - level, -UNREACHABLE), UNREACHABLE)
             values[np.abs(values) <= 2 * ROUNDING * np.abs(level)] = 0.0
         active[np.isnan(active)] = 0.0

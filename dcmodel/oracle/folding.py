@@ -9,11 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from dcmodel.arrays import Array, Indices, Mask
-from dcmodel.oracle.branches import KINDS, Folding, distance_to_tie
-from dcmodel.oracle.circuit import Circuit
+from dcmodel.oracle.branches import KINDS, SPECTRUM, Folding, distance_to_tie
+from dcmodel.oracle.circuit import WINDOW, Circuit
 from dcmodel.oracle.hazards import entry_tangents
 from dcmodel.oracle.nodes import Nodes
 from dcmodel.oracle.tape import Sweep
+from dcmodel.oracle.windows import window_rows
 
 FEW_ROWS, FEW_NESTED_ROWS = 6000, 200
 """No model with fewer branches is folded: if its kinks are shallow, and if they are deep."""
@@ -39,26 +40,59 @@ class Horizon(NamedTuple):
 
 
 def fold(
-    circuit: Circuit, sweep: Sweep, nodes: Nodes, reach: float, horizon: Horizon
+    circuit: Circuit, sweep: Sweep, nodes: Nodes, reach: float, horizon: Horizon | None
 ) -> Folding | None:
-    """None if every branch stays. A convex norm stays if its kink is within ``reach``."""
-    size, curved = circuit.tape.size, circuit.curved
+    """None if every branch stays. A convex norm stays if its kink is within ``reach``, and so do
+    the nearest such eigenvalues. With no horizon, only the furthest eigenvalues are folded."""
+    size, spectral = circuit.tape.size, circuit.spectral
     few = FEW_NESTED_ROWS if circuit.deep else max(FEW_ROWS, PER_UNKNOWN * size)
-    if len(nodes.owner) <= few:
+    whole = horizon is None or len(spectral) - np.count_nonzero(spectral) <= few
+    if whole and not spectral.any():
         return None
-    gaps, slopes = _separation(circuit, sweep, nodes, horizon.directions)
-    flat, concave = (gaps == 0) & (slopes == 0), _flows(circuit, sweep) < 0
-    distances = np.where(flat, np.inf, distance_to_tie(gaps, slopes, 0.0))
-    near = _nearest(distances, concave, curved, size, circuit.deep, horizon)
-    near |= curved & ~concave & (distances <= reach)
+    near, spacing = ~spectral, np.inf
+    if horizon is None:
+        near |= window_rows(circuit, nodes, near, spectral, 2 * WINDOW)
+    else:
+        gaps, slopes = _separation(circuit, sweep, nodes, horizon.directions)
+        flat = (gaps == 0) & (slopes == 0) & ~spectral
+        distances = np.where(flat, np.inf, distance_to_tie(gaps, slopes, 0.0))
+        windows = spectral
+        if spectral.any():
+            distances = SPECTRUM.together(nodes, spectral, distances)
+            windows = window_rows(circuit, nodes, _needed(distances, horizon), distances <= reach)
+            distances[spectral] = np.inf
+        if not whole:
+            near = _near_kinks(circuit, sweep, nodes, distances, flat, reach, horizon)
+            finite = distances[np.isfinite(distances)]
+            spacing = float(np.quantile(finite, 0.75, method="lower")) if len(finite) else np.inf
+        near = np.where(spectral, windows, near)
+    return None if near.all() else Folding(near, spacing, int((near | ~spectral).sum()))
+
+
+def _needed(distances: Array, horizon: Horizon) -> Mask:
+    needed = distances <= horizon.radius
+    if horizon.rows is not None:
+        needed[horizon.rows] = True
+    return needed
+
+
+def _near_kinks(
+    circuit: Circuit,
+    sweep: Sweep,
+    nodes: Nodes,
+    distances: Array,
+    flat: Mask,
+    reach: float,
+    horizon: Horizon,
+) -> Mask:
+    curved, concave = circuit.curved, _flows(circuit, sweep) < 0
+    near = _nearest(distances, concave, curved, circuit.tape.size, circuit.deep, horizon)
+    near |= (curved & ~concave & (distances <= reach)) | circuit.spectral
     if flat.any():
         near |= flat & _stirred(circuit, sweep, nodes, near, flat)
     for _ in range(2):  # A row's rival has a rival of its own.
         near[nodes.rivals[near & ~curved]] = True
-    near |= (circuit.is_shared | (nodes.per_node(1 * (near & curved)) > 0))[nodes.owner]
-    finite = distances[np.isfinite(distances)]
-    spacing = float(np.quantile(finite, 0.75, method="lower")) if len(finite) else np.inf
-    return None if near.all() else Folding(near, spacing)
+    return near | (circuit.is_shared | (nodes.per_node(1 * (near & curved)) > 0))[nodes.owner]
 
 
 def crossed(circuit: Circuit, sweep: Sweep, near: Mask, move: Array) -> tuple[Indices, float]:
@@ -110,9 +144,7 @@ def _nearest(
     distances: Array, concave: Mask, curved: Mask, size: int, deep: bool, horizon: Horizon
 ) -> Mask:
     """``curved`` marks the rows of kinks that are smooth unless they are within reach."""
-    near = distances <= horizon.radius
-    if horizon.rows is not None:
-        near[horizon.rows] = True
+    near = _needed(distances, horizon)
     in_reach = ~concave & (distances <= horizon.reach)
     convex = in_reach if deep else in_reach | ~(concave | curved)
     counts = (

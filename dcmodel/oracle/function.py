@@ -14,7 +14,7 @@ from dcmodel.arrays import ROUNDING, Array, Indices, Mask, Matrix, join, length
 from dcmodel.atoms.elementwise import SQUARE
 from dcmodel.expressions.expression import Expression
 from dcmodel.expressions.leaves import Variable
-from dcmodel.oracle import affine, assembly, folding, hazards, weighted
+from dcmodel.oracle import affine, assembly, folding, hazards, weighted, windows
 from dcmodel.oracle.branches import BranchModel
 from dcmodel.oracle.circuit import Circuit
 from dcmodel.oracle.folding import Horizon
@@ -113,7 +113,7 @@ class Program:
         """The least exact way in which some slopes are found."""
         if any(box.term.differenced for box in self.boxes):
             return "differences"
-        return "given" if self.boxes else "symbolic"
+        return "symbolic" if all(box.term.exact for box in self.boxes) else "given"
 
     @cached_property
     def switches(self) -> bool:
@@ -144,7 +144,7 @@ class Function:
             point,
             value,
             adjoint[: self.size].copy(),
-            _noise(adjoint, sweep.work),
+            _noise(adjoint, tape.sizes(sweep.work)),
             (generic or alone) and not softened,
             softened,
             [sweep.work[positions] for positions in tape.outputs[1:]],
@@ -222,8 +222,10 @@ class Function:
         gradient, noise = adjoint[: self.size].copy(), _noise(adjoint, sweep.work)
         return replace(sample, gradient=gradient, noise=noise, trusted=False, sweep=sweep)
 
-    def row_values(self, sample: Sample, ids: Indices) -> Array:
-        return self.program.circuit.row_values(_sweep(sample), ids)
+    def row_values(self, sample: Sample, model: BranchModel) -> Array:
+        """Those of a model that may belong to another point."""
+        circuit, sweep = self.program.circuit, _sweep(sample)
+        return windows.aligned(circuit, sweep, model, circuit.row_values(sweep, model.ids))
 
     def curvature(self, sample: Sample, model: BranchModel, weights: Array) -> Curvature | None:
         return weighted.curvature(

@@ -1,17 +1,21 @@
 """Finding the terms that make f something other than Lipschitz near a point, and naming them."""
 
-from bisect import bisect_right
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from dcmodel import clock
-from dcmodel.arrays import ROUNDING, Array, Indices, Mask, row_lengths
-from dcmodel.expressions.atom import Formula
+from dcmodel.arrays import ROUNDING, Array, Indices, Mask, length, row_lengths
+from dcmodel.atoms.stability import Leading
+from dcmodel.expressions.atom import Atom, Formula
+from dcmodel.expressions.expression import op_of
+from dcmodel.expressions.operations import atom_of
 from dcmodel.expressions.printing import describe
 from dcmodel.oracle.influence import magnitudes
 from dcmodel.oracle.kink_steps import Compare, Logic, Select
+from dcmodel.oracle.matrix_steps import OfDiagonal, Sandwich
 from dcmodel.oracle.smooth_steps import BlackBox, Elementwise, Slopes, TapeStep
 from dcmodel.oracle.tape import Sweep, Tape
 
@@ -60,13 +64,15 @@ def entry_tangents(tape: Tape, sweep: Sweep, directions: Array) -> Array:
 
 def _reads(step: TapeStep, slopes: Slopes) -> Slopes:
     """Slopes that are positive where an output depends on a source near the point."""
-    if isinstance(step, BlackBox) or (isinstance(step, Elementwise) and step.curved):
+    if isinstance(step, Sandwich):
+        return [np.ones(slopes[0].shape)]
+    if isinstance(step, BlackBox) or (isinstance(step, Elementwise | OfDiagonal) and step.curved):
         return [1.0] * len(slopes)
     return [None if slope is None else abs(slope) for slope in slopes]
 
 
 def hazards(tape: Tape, sweep: Sweep, radius: float, directions: Array) -> Hazards:
-    if not any(isinstance(step, Select) or _pole(step) for step in tape.steps):
+    if not any(isinstance(step, Select) or _pole(step) or _leading(step) for step in tape.steps):
         return Hazards()
     work, slopes = sweep.work, entry_slopes(tape, sweep, directions)
     reads = [_reads(*pair) for pair in zip(tape.steps, sweep.slopes, strict=True)]
@@ -91,6 +97,10 @@ def hazards(tape: Tape, sweep: Sweep, radius: float, directions: Array) -> Hazar
                 rising = (tape.reverse(sweep)[step.out] >= 0) & (own[pole[0]] >= 0)
                 cusps.append(step.out.start + np.flatnonzero(found & small & rising))
                 arguments.append(source.positions[found & small & rising])
+        elif (leading := _leading(step)) and used[step.out].any():
+            matrix = step.groups(work).reshape(-1, math.isqrt(step.width))
+            found = np.array([leading.coalesces(matrix, radius * length(step.groups(slopes)))])
+            fault = "has an unbounded slope, since its leading eigenvalues coalesce"
         elif isinstance(step, Compare):
             (left, right), rates = step.read(work), sum(step.read(slopes))
             near = (np.abs(left - right) <= radius * rates) & np.logical_or(*step.read(moved))
@@ -120,23 +130,32 @@ def _pole(step: TapeStep) -> tuple[int, Formula] | None:
     return None
 
 
+def _leading(step: TapeStep) -> Leading | None:
+    function = step.term.function if isinstance(step, BlackBox) and step.sources[0].live else None
+    return function if isinstance(function, Leading) else None
+
+
 def outside_domain(tape: Tape, sweep: Sweep) -> str:
     """A sentence that names the first term on which f depends that is not finite."""
     finite = np.isfinite(sweep.work)
     position = int(tape.outputs[0][0])
-    starts = [step.out.start for step in tape.steps]
-    while (index := bisect_right(starts, position) - 1) >= 0:
+    while (index := tape.step_at(position)) >= 0:
         step, slopes = tape.steps[index], sweep.slopes[index]
         read = [columns[rows == position] for rows, columns in step.pattern()]
         if isinstance(step, Select):
             at = position - step.out.start
             read = [step.sources[1 if slopes[1][at] else 2].positions[at : at + 1]]
+        elif isinstance(step, Sandwich):
+            matrix = (position - step.out.start) // np.prod(step.out_shape)
+            read = [step.sources[0].positions.reshape(-1, np.prod(step.shape))[matrix]]
         causes = [int(entry) for entries in read for entry in entries[~finite[entries]]]
         if causes:
             position = causes[0]
             continue
         term = f"the term {describe(tape.term_at(position))} is {sweep.work[position]}"
-        if isinstance(step, Elementwise) and step.atom.domain:
-            return f"{term}, since {step.atom.domain}"
-        return term
+        atom: Atom | None = step.atom if isinstance(step, Elementwise) else None
+        if isinstance(step, Sandwich):
+            atom = atom_of(op_of(tape.term_at(position)))
+        domain = atom and atom.domain
+        return f"{term}, since {domain}" if domain else term
     return f"the term {describe(tape.term_at(position))} is {sweep.work[position]}"

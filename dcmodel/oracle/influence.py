@@ -10,6 +10,7 @@ from dcmodel import clock
 from dcmodel.arrays import ROUNDING, Array, Mask
 from dcmodel.atoms.elementwise import SQUARE
 from dcmodel.oracle.kink_steps import KinkStep, Select
+from dcmodel.oracle.matrix_steps import Sandwich
 from dcmodel.oracle.recursion import Recursion
 from dcmodel.oracle.smooth_steps import Elementwise, Product, Slopes, Source, TapeStep
 from dcmodel.oracle.tape import Sweep, Tape
@@ -20,7 +21,7 @@ def rounding_errors(tape: Tape, sweep: Sweep) -> Array:
 
     Errors add in quadrature. Worst cases would grow exponentially along a recursion.
     """
-    own = (ROUNDING * sweep.work) ** 2
+    own = (ROUNDING * tape.sizes(sweep.work)) ** 2
     own[~np.isfinite(own)] = 0.0
     variances = np.zeros(len(own))
     variances[: tape.size] = own[: tape.size]
@@ -114,6 +115,13 @@ class _Paths:
                 self._pass_on(field, source, step.strongest(own), curved.all())
             if stakes[step.out].any() and not source.read(self._affine).all():
                 source.raise_to(stakes, step.strongest(stakes[step.out], pattern=True))
+            return
+        if isinstance(step, Sandwich):
+            squares = [self._sweep.slopes[i][0] ** 2]
+            for field in fields:
+                amounts = np.sqrt(step.pulled(squares, total[field, step.out] ** 2)).ravel()
+                self._pass_on(field, step.sources[0], amounts, True)
+            step.mark(stakes)
             return
         spread = partial(np.repeat, repeats=step.width) if step.width > 1 else np.asarray
         for source, factor in zip(step.sources, self.factors(i), strict=True):

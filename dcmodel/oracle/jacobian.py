@@ -15,6 +15,8 @@ from scipy.sparse.linalg import splu
 
 from dcmodel import clock
 from dcmodel.arrays import Array, Indices, Mask, Triplets
+from dcmodel.oracle.matrix_steps import Sandwich
+from dcmodel.oracle.sandwiches import through
 from dcmodel.oracle.smooth_steps import Product, Slopes, TapeStep
 from dcmodel.oracle.tape import Tape
 
@@ -34,15 +36,34 @@ class Jacobians:
     taps. The position ``total + i`` stands for the definition of shared entry i."""
 
     def __init__(self, tape: Tape, used: Sequence[int], taps: Indices, shared: Indices) -> None:
+        # The outputs of matrix steps are taps as well, which `rows` then eliminates.
+        self._dense = [(i, step) for i in used if isinstance(step := tape.steps[i], Sandwich)]
+        used = [i for i in used if not isinstance(tape.steps[i], Sandwich)]
+        outputs = [np.arange(step.out.start, step.out.stop) for _, step in self._dense]
         self._steps, self._used, self._recursions = tape.steps, used, tape.recursions
         self._size, self._total = tape.size, len(tape.template)
-        self._taps, self._shared = taps, shared
+        self._taps, self._shared = np.concatenate([*outputs, taps]), shared
         reads = sum(tape.steps[i].reads for i in used)
         self._wide = reads > WIDE_STEPS * (len(used) + 100) and not tape.recursions
 
     def rows(self, slopes: Sequence[Slopes], positions: Indices, tapped: Mask) -> sp.csr_array:
         """``tapped`` marks the taps that get a column. The slopes say what passes through them."""
-        return (self._stepwise if self._wide else self._by_products)(slopes, positions, tapped)
+        find, inner = (
+            self._stepwise if self._wide else self._by_products,
+            len(self._taps) - len(tapped),
+        )
+        if not self._dense:
+            return find(slopes, positions, tapped)
+        tapped, stop = np.append(np.ones(inner, dtype=bool), tapped), self._size + inner
+        found = find(slopes, positions, tapped)
+        for i, step in self._dense[::-1]:
+            start = stop - (step.out.stop - step.out.start)
+            factors, stop = found[:, start:stop], start
+            if len(outputs := np.unique(factors.indices[factors.data != 0])):
+                read = find(slopes, step.sources[0].positions, tapped)
+                found = found + factors[:, outputs] @ through(step, slopes[i], outputs, read)
+        kept = np.delete(np.arange(found.shape[1]), slice(self._size, self._size + inner))
+        return sp.csr_array(found[:, kept])
 
     @cached_property
     def _layout(self) -> tuple[Indices, Indices, Indices, Indices]:

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from dcmodel.arrays import ROUNDING, Array, Indices, Mask, row_lengths
+from dcmodel.arrays import ROUNDING, Array, Mask, Triplets, row_lengths
 from dcmodel.atoms.kinks import SUM_LARGEST
-from dcmodel.oracle.nodes import Kind, Nodes, Statement
+from dcmodel.oracle.nodes import Kind, Nodes, Statement, paired
 
 FRACTION = 1e-7
 """A weight this far from both 0 and 1 shows that the step is held on that kink."""
@@ -41,17 +41,19 @@ class Largest(Kind):
             shares = np.where(several & (have < need), topped_up, shares * need / have)
         return np.where(have > 1e3 * ROUNDING, shares, otherwise)
 
-    def held(self, nodes: Nodes, own: Mask, weights: Array) -> tuple[Mask, Indices]:
+    def held(self, nodes: Nodes, own: Mask, weights: Array) -> Triplets:
         shared = own & (weights > FRACTION) & (weights < 1 - FRACTION)
         partners = nodes.best_rows(shared * 1.0)[nodes.owner]
-        return shared & (partners != np.arange(len(own))), partners
+        rows = np.flatnonzero(shared & (partners != np.arange(len(own))))
+        return paired(rows, partners[rows])
 
-    def room(self, nodes: Nodes, own: Mask, weights: Array) -> tuple[Array, Indices]:
+    def room(self, nodes: Nodes, own: Mask, weights: Array) -> tuple[Array, Triplets]:
         room = own * np.where(
             nodes.count[nodes.owner] > 1, np.minimum(weights, 1 - weights), weights
         )
         partners = nodes.best_rows(room)[nodes.owner]
-        return room * (partners != np.arange(len(own))), partners
+        room = room * (partners != np.arange(len(own)))
+        return room, paired(rows := np.flatnonzero(room), partners[rows])
 
     def state(self, nodes: Nodes, working: Mask, choice: Array) -> Statement:
         # A maximum of two rows is its active row plus t >= 0, which halves the dense rows. The

@@ -20,6 +20,7 @@ from dcmodel.expressions.operations import Rearrange, Reduce
 from dcmodel.oracle.builder import GATHERED, Builder, Slot, fingerprint, joined, spread, stacked
 from dcmodel.oracle.distances import squared_distances
 from dcmodel.oracle.kink_steps import Abs, Compare, LargestStep, Logic, NormStep, Pair, Select
+from dcmodel.oracle.matrix_lowering import MatrixLowering
 from dcmodel.oracle.pending import Magnitude, Rivals, Squares, Terms, is_difference
 from dcmodel.oracle.provenance import Provenance
 from dcmodel.oracle.smooth_steps import (
@@ -50,6 +51,7 @@ class Lowering:
     def __init__(self, roots: Sequence[Expression], variables: Sequence[Variable]) -> None:
         self.builder = Builder(roots[0])
         self.provenance = Provenance()
+        self.matrices = MatrixLowering(self)
         self.parameters: list[tuple[Parameter, Slot]] = []
         self._variables = {}
         for variable in variables:
@@ -68,13 +70,13 @@ class Lowering:
         with np.errstate(all="ignore"):
             for node in order:
                 self._visit(node)
-        self.outputs = [self._slot(self._values[id(root)]) for root in roots]
+        self.outputs = [self.slot(self._values[id(root)]) for root in roots]
 
     def _visit(self, node: Expression) -> None:
         self.builder.term = node
         value = self._lower(node, [self._values[id(arg)] for arg in args_of(node)])
         if self._uses[id(node)] > 1 and isinstance(value, Terms | Rivals | Magnitude | Squares):
-            value = self._slot(value)
+            value = self.slot(value)
         self._values[id(node)] = value
 
     def _lower(self, node: Expression, args: list[Any]) -> Any:
@@ -90,21 +92,12 @@ class Lowering:
         if all(map(_is_constant, args)):
             return dense(op.evaluate(*args)).astype(float)
         if isinstance(op, Rearrange):
-            slots = [self._slot(arg) for arg in args]
+            slots = [self.slot(arg) for arg in args]
             return joined(slots, op.evaluate(*(slot.positions for slot in slots)))
         if isinstance(op, Reduce):
             return self._reduce(node, op, *args)
         if isinstance(op, External):
-            slot = self._slot(args[0])
-            shape, alone = slot.positions.shape, (id(op.function), slot.positions.shape)
-            return self.builder.emit(
-                BlackBox,
-                [slot],
-                (),
-                settings=(op, shape),
-                width=slot.positions.size,
-                alone=alone,
-            )
+            return self.black_box(op, self.slot(args[0]))
         if op is SQUARE and is_difference(args[0]):
             return Squares(args[0])
         return op.lower(self, *args)
@@ -125,7 +118,7 @@ class Lowering:
             sides = (slot.at(op.grouped(slot.positions)) for _, slot in squared.items)
             if table := squared_distances(self, *sides):
                 return table
-        slot = self._slot(argument)
+        slot = self.slot(argument)
         return atom.lower(self, slot.at(op.grouped(slot.positions)), *op.settings)
 
     @property
@@ -134,17 +127,24 @@ class Lowering:
         return op_of(self.builder.term)
 
     @property
-    def _shape(self) -> tuple[int, ...]:
+    def shape(self) -> tuple[int, ...]:
         return self.builder.term.shape
 
     def add(self, left: Any, right: Any, sign: float) -> Terms:
-        return self._add(left, right, sign, self._shape)
+        return self._add(left, right, sign, self.shape)
 
     def negate(self, value: Any) -> Terms:
-        return Terms(self._shape, [self._term(value, self._shape, -1.0)])
+        return Terms(self.shape, [self._term(value, self.shape, -1.0)])
 
     def abs(self, value: Any) -> Magnitude:
-        return Magnitude(self._slot(value), self.builder.term)
+        return Magnitude(self.slot(value), self.builder.term)
+
+    def black_box(self, term: External, slot: Slot) -> Slot:
+        shape, width = slot.positions.shape, slot.positions.size
+        alone = id(term.function), shape
+        return self.builder.emit(
+            BlackBox, [slot], (), settings=(term, shape), width=width, alone=alone
+        )
 
     def select(self, *args: Any) -> Slot:
         return self._map(Select, args)
@@ -155,7 +155,7 @@ class Lowering:
     def logic(self, *args: Any) -> Slot:
         return self._map(Logic, args, self.op)
 
-    def _slot(self, value: Any) -> Slot:
+    def slot(self, value: Any) -> Slot:
         """Give a value its place in the work vector."""
         if isinstance(value, Slot):
             return value
@@ -184,7 +184,7 @@ class Lowering:
         return self.sum(stacked(slots), weights)
 
     def _map(self, kind: type[TapeStep], args: Sequence[Any], *settings: Any) -> Slot:
-        slots = [self._slot(arg) for arg in args]
+        slots = [self.slot(arg) for arg in args]
         shape = slots[0].positions.shape
         if any(slot.positions.shape != shape for slot in slots):
             shape = np.broadcast_shapes(*(slot.positions.shape for slot in slots))
@@ -219,7 +219,7 @@ class Lowering:
         return self.builder.emit(kind, [groups], tuple(shape), settings=settings, width=width)
 
     def sum(self, groups: Any, weights: Any = 1.0) -> Slot:
-        groups = self._slot(groups)
+        groups = self.slot(groups)
         *shape, width = groups.positions.shape
         if width == 0:
             return self.builder.constant(np.zeros(shape))
@@ -231,7 +231,7 @@ class Lowering:
             inner, slot = value.items[0]
             if any(isinstance(f, float) and abs(f) == 1.0 for f in (inner, factor)):
                 return inner * factor, slot
-        return factor, spread(self._slot(value), shape)
+        return factor, spread(self.slot(value), shape)
 
     def _add(self, left: Any, right: Any, sign: float, shape: tuple[int, ...]) -> Terms:
         def count(value: Any) -> int:
@@ -245,7 +245,7 @@ class Lowering:
 
     def extremum(self, sign: float, *args: Any) -> Rivals:
         """The maximum of the arguments, or with ``sign`` -1 their minimum."""
-        shape = self._shape
+        shape = self.shape
 
         def extends(value: Any) -> bool:
             return isinstance(value, Rivals) and (value.shape, value.sign) == (shape, sign)
@@ -259,13 +259,13 @@ class Lowering:
                 rivals.items += arg.items
                 rivals.terms += [(t, [(a + at, b + at) for a, b in s]) for t, s in arg.terms]
             elif arg is not first:
-                rivals.items.append(spread(self._slot(arg), shape))
+                rivals.items.append(spread(self.slot(arg), shape))
             spans.append((0, kept) if arg is first else (at, len(rivals.items)))
         rivals.terms.append((self.builder.term, spans))
         return rivals
 
     def multiply(self, left: Any, right: Any) -> Any:
-        shape = self._shape
+        shape = self.shape
         for factor, other in ((left, right), (right, left)):
             if _is_constant(factor):
                 factor = factor.item() if factor.size == 1 else np.broadcast_to(factor, shape)
@@ -282,7 +282,7 @@ class Lowering:
         return self.apply(SQRT, base) if entries is None else self.norm(entries)
 
     def slot_of(self, node: Expression) -> Slot:
-        return self._slot(self._values[id(node)])
+        return self.slot(self._values[id(node)])
 
     def constant_of(self, node: Expression) -> Array | None:
         value = self._values[id(node)]
@@ -290,7 +290,7 @@ class Lowering:
 
     def scale(self, factor: Array, slot: Slot) -> Slot:
         shape = np.broadcast_shapes(factor.shape, slot.positions.shape)
-        return self._slot(Terms(shape, [(np.broadcast_to(factor, shape), spread(slot, shape))]))
+        return self.slot(Terms(shape, [(np.broadcast_to(factor, shape), spread(slot, shape))]))
 
     def concatenate(self, slots: Sequence[Slot]) -> Slot:
         return joined(slots, np.concatenate([slot.positions for slot in slots], axis=-1))
@@ -331,10 +331,10 @@ class Lowering:
             for count, weight in weights.items()
             if count and weight
         ]
-        rough = self._slot(Terms(shape, terms))
+        rough = self.slot(Terms(shape, terms))
         frozen = self._group(Shift, rough.at(rough.positions[..., None]))
         parts = [(1.0, rough), (-1.0, frozen), (1.0, self._group(Shift, groups, exact))]
-        return self._slot(Terms(shape, parts))
+        return self.slot(Terms(shape, parts))
 
     def largest_magnitude(self, groups: Slot) -> Slot:
         """One maximum over both signs, which makes far smaller QPs than abs inside max."""
@@ -359,20 +359,20 @@ class Lowering:
         column = shift.at(shift.positions[..., None])
         centred = self._add(groups, column, -1.0, groups.positions.shape)
         total = self.apply(LOG, self.sum(self.apply(EXP, centred)))
-        return self._slot(self._add(total, shift, 1.0, shift.positions.shape))
+        return self.slot(self._add(total, shift, 1.0, shift.positions.shape))
 
     def matmul(self, left: Any, right: Any) -> Slot:
-        shape = self._shape
+        shape = self.shape
         for matrix, other, flip in ((left, right, False), (right, left, True)):
             if _is_constant(matrix) and matrix.ndim == 2:
-                slot = self._slot(other)
+                slot = self.slot(other)
                 if slot.positions.ndim <= 2 and (sp.issparse(matrix) or matrix.size >= GATHERED):
                     if not flip:
                         return self.product(matrix, slot)
                     result = self.product(matrix.T, slot.at(slot.positions.T))
                     return result.at(result.positions.T)
                 left, right = (slot, matrix) if flip else (matrix, slot)
-        sides = [dense(s) if _is_constant(s) else self._slot(s) for s in (left, right)]
+        sides = [dense(s) if _is_constant(s) else self.slot(s) for s in (left, right)]
         rows, columns = (s.positions if isinstance(s, Slot) else s for s in sides)
         columns = columns[:, None] if columns.ndim == 1 else columns
         rows, columns = np.atleast_2d(rows)[..., None, :], columns.swapaxes(-1, -2)[..., None, :, :]

@@ -9,13 +9,34 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dcmodel.arrays import Array, Indices, Mask
+from dcmodel.arrays import Array, Indices, Mask, Triplets
 
 RUN = 300
 """The least typical length of a run of like nodes that is worth treating as a table."""
+FAVOURED = 1e-5
+"""A weight that differs from the active one by less is what an interior-point method leaves."""
 
 Part = tuple[Indices, Indices, Any]
 """Rows, columns, and one value or one for each."""
+
+
+def paired(rows: Indices, partners: Indices) -> Triplets:
+    """Each of these rows less its partner, or alone if that is itself, under the row's number."""
+    two = rows != partners
+    signs = np.append(np.ones(len(rows)), -np.ones(np.count_nonzero(two)))
+    return np.append(rows, rows[two]), np.append(rows, partners[two]), signs
+
+
+class Basis(NamedTuple):
+    """The eigenvectors in which the rows of a spectral node are stated."""
+
+    kink: int
+    axes: Array
+    """All of them, as columns."""
+    chosen: Mask
+    """Those whose eigenvalues are added."""
+    first: int
+    """The first that the node has."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +56,9 @@ class Nodes:
     def starts(self) -> Indices:
         widths = np.bincount(self.owner, minlength=len(self.count))
         return np.cumsum(widths) - widths
+
+    def rows_of(self, node: int) -> Indices:
+        return np.arange(*np.searchsorted(self.owner, [node, node + 1]))
 
     @cached_property
     def in_concave(self) -> Mask:
@@ -95,12 +119,15 @@ class Statement(NamedTuple):
     shares: Callable[[Array], tuple[Array, Array]]
     """From the constraints' multipliers: each row's, and what they add up to at weights of 1."""
     multiple: Any = 1.0
-    """A node's value is this multiple of its t, plus its s, plus its ``kept`` weighted rows."""
+    """A node's value is this multiple of its t, plus the cost of its s and its ``kept`` rows."""
     kept: Any = False
     s_owners: Indices = np.zeros(0, dtype=np.intp)
     s: Sequence[Part] = ()
+    s_costs: Any = 1.0
     cones: Indices = np.zeros(0, dtype=np.intp)
-    """The sizes of the second-order cones that the constraints form, if they are not linear."""
+    """The sizes of the cones that the constraints form, if they are not linear."""
+    semidefinite: bool = False
+    """Whether those are semidefinite cones, and not second-order ones."""
 
 
 class Kind(ABC):
@@ -121,17 +148,25 @@ class Kind(ABC):
     def separation(self, nodes: Nodes, own: Mask, tangents: Array) -> tuple[Array, Array]:
         """Each row's gap from its kink, and how fast that can close, given the rows' gradients."""
 
+    def together(self, nodes: Nodes, own: Mask, distances: Array) -> Array:
+        """The distances, made equal for rows that can only be tied together."""
+        return distances
+
+    def favoured(self, nodes: Nodes, own: Mask, weights: Array) -> Mask:
+        """The rows on which the weights really differ from the active ones."""
+        return np.abs(weights - nodes.active) > FAVOURED
+
     @abstractmethod
     def admissible(self, nodes: Nodes, free: Mask, weights: Array, otherwise: Array) -> Array:
         """Valid weights near ``weights`` on the free rows, beside ``otherwise`` on the rest."""
 
     @abstractmethod
-    def held(self, nodes: Nodes, own: Mask, weights: Array) -> tuple[Mask, Indices]:
-        """The rows that these multipliers hold level with a partner, or at 0 if it is the row."""
+    def held(self, nodes: Nodes, own: Mask, weights: Array) -> Triplets:
+        """The combinations of rows that these multipliers hold at 0, each under a row's number."""
 
     @abstractmethod
-    def room(self, nodes: Nodes, own: Mask, weights: Array) -> tuple[Array, Indices]:
-        """How far each weight may move either way, with its partner's moving against it."""
+    def room(self, nodes: Nodes, own: Mask, weights: Array) -> tuple[Array, Triplets]:
+        """How far the weights may move either way along some combinations, numbered likewise."""
 
     @abstractmethod
     def state(self, nodes: Nodes, working: Mask, choice: Array) -> Statement:

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from dcmodel.arrays import Array, Indices, Mask, row_lengths
+from dcmodel.arrays import Array, Mask, Triplets, row_lengths
 from dcmodel.atoms.kinks import NORM_2
-from dcmodel.oracle.nodes import Kind, Nodes, Statement
+from dcmodel.oracle.nodes import Kind, Nodes, Statement, paired
 
 INSIDE = 1 - 1e-4
 """Weights of a squared length below this show that the step is held at the norm's zero."""
@@ -31,11 +31,13 @@ class Norm(Kind):
     def admissible(self, nodes: Nodes, free: Mask, weights: Array, otherwise: Array) -> Array:
         return weights / np.maximum(_lengths(nodes, free, weights), 1.0)
 
-    def held(self, nodes: Nodes, own: Mask, weights: Array) -> tuple[Mask, Indices]:
-        return own & (nodes.per_node(weights**2) < INSIDE)[nodes.owner], np.arange(len(own))
+    def held(self, nodes: Nodes, own: Mask, weights: Array) -> Triplets:
+        rows = np.flatnonzero(own & (nodes.per_node(weights**2) < INSIDE)[nodes.owner])
+        return paired(rows, rows)
 
-    def room(self, nodes: Nodes, own: Mask, weights: Array) -> tuple[Array, Indices]:
-        return own * np.maximum(1 - _lengths(nodes, own, weights), 0.0), np.arange(len(own))
+    def room(self, nodes: Nodes, own: Mask, weights: Array) -> tuple[Array, Triplets]:
+        room = own * np.maximum(1 - _lengths(nodes, own, weights), 0.0)
+        return room, paired(np.flatnonzero(room), np.flatnonzero(room))
 
     def state(self, nodes: Nodes, working: Mask, choice: Array) -> Statement:
         # One cone for each node: its t at the head, and then its rows.

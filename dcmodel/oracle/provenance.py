@@ -89,6 +89,14 @@ class Provenance:
         earlier = self._notes.get(id(term), (term, []))[1] if further else []
         self._notes[id(term)] = term, [*earlier, trace]
 
+    def columns(self, term: Expression, outputs: Indices, parts: Sequence[Indices]) -> None:
+        """A term each of whose branches is one column from each part."""
+        shape = (-1, *[1] * outputs.ndim)
+        self._notes[id(term)] = (
+            term,
+            [lambda: Trace(outputs, [(p.reshape(shape), 1) for p in parts])],
+        )
+
     def absorbed(
         self, term: Expression, reader: Expression, outputs: Indices, width: int, mirrored: bool
     ) -> None:

@@ -146,6 +146,10 @@ class TapeStep:
         """The step's second derivatives, weighted by the adjoint of its outputs."""
         return iter(())
 
+    def spans(self, work: Array) -> Iterator[tuple[Indices, Array]]:
+        """Entries over whose moves the curvature changes, where that is not their own size."""
+        return iter(())
+
 
 class Combine(TapeStep):
     """A sum of a few scaled sources, added in the user's order so that kinks stay in place."""

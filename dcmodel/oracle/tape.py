@@ -1,5 +1,6 @@
 """A graph compiled into array steps on one work vector, and the sweeps over them."""
 
+from bisect import bisect_right
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -12,6 +13,7 @@ from dcmodel.errors import InvalidValue
 from dcmodel.expressions.expression import Expression
 from dcmodel.expressions.leaves import Parameter, Variable, key_of
 from dcmodel.oracle.lowering import Lowering
+from dcmodel.oracle.matrix_steps import Rotation
 from dcmodel.oracle.recursion import Recursion
 from dcmodel.oracle.smooth_steps import Elementwise, Slopes
 
@@ -51,6 +53,21 @@ class Tape:
     @cached_property
     def _direction(self) -> Array:
         return generic_direction(self.size)
+
+    @cached_property
+    def _rotations(self) -> list[Rotation]:
+        return [step for step in self.steps if isinstance(step, Rotation)]
+
+    def sizes(self, work: Array) -> Array:
+        """What rounding each entry is relative to: itself, or for an eigenvalue the largest."""
+        sizes = work.copy() if self._rotations else work
+        for step in self._rotations:
+            step.outputs(sizes)[:] = np.abs(step.outputs(work)).max(axis=(1, 2), keepdims=True)
+        return sizes
+
+    def step_at(self, position: int) -> int:
+        """The number of the step that writes an entry of the work vector, or -1."""
+        return bisect_right(self.steps, position, key=lambda step: step.out.start) - 1
 
     def term_at(self, position: int) -> Expression:
         """The user's term that computes an entry of the work vector."""

@@ -1,14 +1,15 @@
 """The derivatives of f with the branches of its kinks weighted, as the Lagrangian has them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from dcmodel.arrays import Array, Indices, Mask, assemble
-from dcmodel.oracle.branches import KINDS, BranchModel
+from dcmodel.arrays import Array, Indices, Mask, Triplets, assemble, gathered
+from dcmodel.oracle.branches import KINDS, NORM, BranchModel
 from dcmodel.oracle.circuit import Circuit
+from dcmodel.oracle.eigenvalues import Eigenvalues
 from dcmodel.oracle.influence import magnitudes
 from dcmodel.oracle.nodes import Nodes
 from dcmodel.oracle.smooth_steps import BlackBox
@@ -24,12 +25,18 @@ class Curvature(NamedTuple):
     """The entries of the work vector whose gradients J holds."""
     squared: Mask
     """Those among them that are squared, and so keep their curvature however far they move."""
+    spans: Array
+    """The move of each other one over which its curvature changes."""
+
+
+def _row_seeds(circuit: Circuit, model: BranchModel, weights: Array) -> Array:
+    shares = weights * model.flows(weights)[model.owner] * ~model.shared[model.owner]
+    return np.asarray(shares * circuit.row_signs(model.ids))
 
 
 def _seeds(circuit: Circuit, model: BranchModel, weights: Array) -> Array:
-    shares = weights * model.flows(weights)[model.owner] * ~model.shared[model.owner]
     seeds = np.zeros(len(circuit.tape.template))
-    np.add.at(seeds, circuit.row_positions(model.ids), shares * circuit.row_signs(model.ids))
+    np.add.at(seeds, circuit.row_positions(model.ids), _row_seeds(circuit, model, weights))
     seeds[circuit.tape.outputs[0]] += 1.0
     return seeds
 
@@ -62,19 +69,39 @@ def curvature(
     if not any(circuit.tape.steps[i].curved for i in circuit.live):
         return None
     adjoint = adjoint_of(circuit, sweep, model, weights)
+    parts = list(_turning(circuit, sweep, model, weights, adjoint)) if model.bases else []
     exact = model.ids[model.conic] % circuit.height
     adjoint[circuit.outputs[circuit.owners[exact]]] = 0.0
     if sweep.held is not None:
         adjoint[sweep.held] = 0.0
-    parts = [p for i in circuit.live for p in circuit.tape.steps[i].curvature(sweep.work, adjoint)]
-    rows, columns, values = (np.concatenate(part) for part in zip(*parts, strict=True))
+    steps = [circuit.tape.steps[i] for i in circuit.live]
+    parts += [part for step in steps for part in step.curvature(sweep.work, adjoint)]
+    rows, columns, values = gathered(parts)
     kept = np.isfinite(values) & (values != 0)
     if not kept.any():
         return None
     entries, index = np.unique(np.concatenate([rows[kept], columns[kept]]), return_inverse=True)
     rows, columns = np.split(index, 2)
     inner = assemble((rows, columns, values[kept]), (len(entries), len(entries)), sparse=True)
-    return Curvature(gradients(entries), inner, entries, np.isin(entries, circuit.squared))
+    spans = np.full(len(sweep.work), np.inf)
+    for positions, moves in (part for step in steps for part in step.spans(sweep.work)):
+        np.fmin.at(spans, positions, np.where(moves > 0, moves, np.inf))
+    spans = np.where(spans[entries] < np.inf, spans[entries], np.abs(sweep.work[entries]).clip(1))
+    return Curvature(gradients(entries), inner, entries, np.isin(entries, circuit.squared), spans)
+
+
+def _turning(
+    circuit: Circuit, sweep: Sweep, model: BranchModel, weights: Array, adjoint: Array
+) -> Iterator[Triplets]:
+    """The curvature of the eigenvalues. Kinks may read the same ones, each in its window."""
+    rows, passing = circuit.rows(model.ids), circuit.passing(sweep, model.folding)
+    seeds = np.bincount(rows, _row_seeds(circuit, model, weights), circuit.height)
+    exact = np.bincount(rows, model.conic, circuit.height) > 0
+    tables = zip(circuit.kink_steps, circuit.by_step(seeds), circuit.by_step(exact), strict=True)
+    for (i, kink), own, inside in tables:
+        if isinstance(kink, Eigenvalues):
+            folded = np.broadcast_to(passing[i][0], own.size).reshape(own.shape)
+            yield from kink.bending(sweep.work, own + adjoint[kink.out, None] * folded, inside)
 
 
 def secant(
@@ -108,8 +135,7 @@ def branch_shares(circuit: Circuit, sweep: Sweep, model: BranchModel, weights: A
 
     def parts(nodes: Nodes, kinds: Indices, weights: Array) -> Array:
         lengths = np.sqrt(nodes.per_node(weights**2))[nodes.owner].clip(1e-300)
-        polyhedral = np.array([kind.polyhedral for kind in KINDS])[kinds[nodes.owner]]
-        return np.where(polyhedral, weights, weights**2 / lengths)
+        return np.where(kinds[nodes.owner] == KINDS.index(NORM), weights**2 / lengths, weights)
 
     rows = model.ids % circuit.height
     signs = np.where(model.in_concave, -1.0, 1.0) * circuit.kink_signs[circuit.owners[rows]]

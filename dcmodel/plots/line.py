@@ -9,7 +9,7 @@ from dcmodel.backends.cvxpy_clarabel import Backend
 from dcmodel.display.words import counted, entries
 from dcmodel.errors import InvalidValue
 from dcmodel.inputs import real_array
-from dcmodel.model.choices import row_gradients
+from dcmodel.model.choices import rival_gradients
 from dcmodel.oracle.branches import BranchModel
 from dcmodel.oracle.function import BLUR
 from dcmodel.plots.view import View
@@ -99,7 +99,7 @@ def _toward_a_concave_kink(
     rows = rows[np.argsort(branches.distances[rows], kind="stable")[:CANDIDATES]]
     if not len(rows):
         return None
-    gradients = dense(row_gradients(branches, branches.active, rows, branches.rivals[rows]))
+    gradients = dense(rival_gradients(branches, branches.active, rows))
     for row, gradient in zip(rows, gradients, strict=True):
         move = -gradient * max(branches.distances[row], 10 * least) / (length(gradient) or 1.0)
         if length(move := view.instance.region.move(centre, move, Backend()) - centre) > least:

@@ -75,7 +75,7 @@ class DCModel:
     def _whole(self) -> Model:
         """With the kinks that the method had folded, or had no time for."""
         model, branches = self._framed, self._framed.branches
-        if (branches and branches.folding is None) or not (expansion := exact_parts(self)):
+        if (branches and branches.folded is None) or not (expansion := exact_parts(self)):
             return model
         whole = replace(expansion.branches, reach=branches.reach if branches else np.inf)
         return replace(model, branches=in_frame(whole, self._frame))

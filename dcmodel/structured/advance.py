@@ -16,6 +16,7 @@ from dcmodel.model.minimiser import FEW_ROWS, KAPPA, SLACK, Minimiser, Step
 from dcmodel.model.region import Region, pinned
 from dcmodel.model.store import Store, default_capacity
 from dcmodel.oracle.function import Function, Sample
+from dcmodel.oracle.windows import carried
 from dcmodel.solver.method import Method, Settings
 from dcmodel.solver.run import Run
 from dcmodel.solver.state import State
@@ -139,7 +140,7 @@ class Advance(Method):
                 pins = state.frame.slopes(state.function.gradients(state.centre, arguments))
                 local.limits = pinned(local.limits, pins)
             if last is not None and last.model.branches and last.branch_weights is not None:
-                local.weights = local.branches.carried(last.model.branches.ids, last.branch_weights)
+                local.weights = carried(last.model.branches, last.branch_weights, local.branches)
                 local.normal = last.normal
             local.squares = last is None or -last.objective > CRAWL * abs(state.centre.value)
             self._local, self._span = local, state.span(local)
@@ -153,11 +154,11 @@ class Advance(Method):
     def _unfold(self, step: Step) -> bool:
         """Take in the folded convex kinks that a step would cross, if there are any."""
         local, state = self.local, self.state
-        if local.branches.folding is None or self._tried["unfold"] >= UNFOLDINGS:
+        if local.branches.folded is None or self._tried["unfold"] >= UNFOLDINGS:
             return False
         if -step.objective <= self._sigma:  # More kinks could only lower the gain.
             return False
-        move, near = state.frame.outward(step.d), local.branches.folding.near
+        move, near = state.frame.outward(step.d), local.branches.folded.near
         crossed, cost = state.function.crossed(local.centre, near, move)
         if not cost > -FOLDED_SHARE * step.objective:
             return False

@@ -190,7 +190,7 @@ def projected_trial(
     ridge = replace(local, weights=step.branch_weights, normal=step.normal).ridge
     meant = local.branches.evaluate(step.d, step.model.chosen)[2] - local.branches.offsets
     best, excess = None, trial.value - state.centre.value - step.predicted
-    for _ in range(PROJECTIONS if len(ridge.rows) else 0):
+    for _ in range(PROJECTIONS if ridge.held.shape[0] else 0):
         if (changes := local.row_changes(trial)) is None:
             break
         if not 0 < length(back := ridge.back_onto(changes - meant)) < step.length:

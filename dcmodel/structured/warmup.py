@@ -68,6 +68,8 @@ def pays(function: Function) -> bool:
     """Where steps are cheap they go first, since they see more and tend to find better minima."""
     if function.external:
         return function.size > BLACK_BOX
+    if function.program.circuit.spectral.any():  # Its solution has multiple eigenvalues.
+        return False
     many = MANY_KINKS * (1 if function.size <= FULL_MATRIX or function.program.circuit.deep else 2)
     return not FEW_KINKS < _kinks(function) < many and costs_of(function).step >= COSTLY_STEP
 

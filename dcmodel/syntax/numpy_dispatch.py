@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.special
 
-from dcmodel.atoms import arithmetic, kinks, reductions, special
+from dcmodel.atoms import arithmetic, kinks, norms, reductions, special
 from dcmodel.atoms.conditions import where
 from dcmodel.atoms.reductions import along_axis
 from dcmodel.errors import InvalidType
@@ -62,7 +62,7 @@ _UFUNCS: dict[Any, Formula] = {
     np.log10: lambda x: np.log(x) / np.log(10),
     **dict.fromkeys((np.deg2rad, np.radians), lambda x: x * (np.pi / 180)),
     **dict.fromkeys((np.rad2deg, np.degrees), lambda x: x * (180 / np.pi)),
-    np.hypot: lambda a, b: kinks.norm(_pair(a, b), axis=-1),
+    np.hypot: lambda a, b: norms.norm(_pair(a, b), axis=-1),
     np.logaddexp: lambda a, b: reductions.logsumexp(_pair(a, b), axis=-1),
     np.less: _comparison("<"),
     np.less_equal: _comparison("<="),

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dcmodel.atoms import arithmetic, conditions, kinks, order, reductions
+from dcmodel.atoms import arithmetic, conditions, kinks, norms, order, reductions
 from dcmodel.atoms.interpolation import interp
 from dcmodel.errors import InvalidType, InvalidValue
 from dcmodel.expressions import shapes
@@ -15,7 +15,7 @@ from dcmodel.expressions.atom import ATOMS, Atom, Formula, Reduction
 from dcmodel.expressions.convert import as_expression
 from dcmodel.expressions.expression import Expression
 from dcmodel.inputs import axes_of, one_axis, real_array
-from dcmodel.syntax import numpy_linear
+from dcmodel.syntax import numpy_linalg, numpy_linear
 
 
 def no_output(out: Any = None, dtype: Any = None) -> None:
@@ -183,6 +183,20 @@ def _column_stack(tup: Any) -> Expression:
     return shapes.concatenate([p if p.ndim > 1 else p.reshape(-1, 1) for p in parts], 1)
 
 
+def _block(arrays: Any) -> Expression:
+    parts: list[Expression] = []
+
+    def numbered(item: Any) -> Any:
+        if isinstance(item, list):
+            return [numbered(one) for one in item]
+        start = sum(part.size for part in parts)
+        parts.append(as_expression(item))
+        return start + numpy_linear.positions(parts[-1].shape)
+
+    places = numpy_linear.tried(np.block, numbered(arrays))
+    return shapes.hstack([part.ravel() for part in parts])[places]
+
+
 def _moved(function: Formula) -> Formula:
     """A function that only moves entries or fills in zeros, found by running it on positions."""
 
@@ -247,11 +261,10 @@ FUNCTIONS: dict[Formula, Formula] = {
     np.interp: interp,
     np.ptp: _ptp,
     np.var: _spread(reductions.sum_squares, 1),
-    np.std: _spread(kinks.norm, 0.5),
+    np.std: _spread(norms.norm, 0.5),
     np.average: _average,
-    np.linalg.norm: lambda x, ord=None, axis=None, keepdims=False: kinks.norm(
-        x, ord, axis, keepdims=keepdims
-    ),
+    **numpy_linalg.FUNCTIONS,
+    np.block: _block,
     np.cumsum: accumulating(arithmetic.add),
     np.cumprod: accumulating(arithmetic.multiply),
     np.diff: _diff,

@@ -25,7 +25,7 @@ def positions(shape: tuple[int, ...]) -> Any:
     return np.arange(math.prod(shape)).reshape(shape)
 
 
-def _tried(function: Formula, *args: Any, **options: Any) -> Any:
+def tried(function: Formula, *args: Any, **options: Any) -> Any:
     """NumPy's own answer on stand-ins, so that its checks of the arguments apply."""
     try:
         return function(*args, **options)
@@ -77,7 +77,7 @@ def einsum(*args: Any, optimize: Any = False) -> Expression:
         args = (inputs + output, *args[: len(args) - 1 : 2])
     formula, arrays = args[0].replace(" ", ""), [as_expression(arg) for arg in args[1:]]
     blanks = [np.broadcast_to(0.0, x.shape) for x in arrays]
-    path = _tried(np.einsum_path, formula, *blanks, optimize=("greedy", 2**62))[0][1:]
+    path = tried(np.einsum_path, formula, *blanks, optimize=("greedy", 2**62))[0][1:]
     inputs, arrow, output = formula.partition("->")
     labels = [_labels(own, x.ndim) for own, x in zip(inputs.split(","), arrays, strict=True)]
     counts = Counter(k for own in labels for k in own)
@@ -126,7 +126,7 @@ def kron(a: Any, b: Any) -> Expression:
 
 def convolve(a: Any, v: Any, mode: str = "full") -> Expression:
     a, v = (shapes.at_least(x, 1) for x in (a, v))
-    count = len(_tried(np.convolve, np.zeros(a.shape), np.zeros(v.shape), mode))
+    count = len(tried(np.convolve, np.zeros(a.shape), np.zeros(v.shape), mode))
     signal, kernel = (v, a) if isinstance(a, Constant) else (a, v)
     full = a.size + v.size - 1
     rows = np.add.outer(np.arange(kernel.size), np.arange(signal.size)).ravel()
@@ -150,13 +150,13 @@ def pad(array: Any, pad_width: Any, mode: Any = "constant", **options: Any) -> E
         fill = as_expression(options.pop("constant_values", 0))
         options["constant_values"] = x.size + positions(fill.shape)
         entries = shapes.hstack([x.ravel(), fill.ravel()])
-        return entries[_tried(np.pad, positions(x.shape), pad_width, **options)]
+        return entries[tried(np.pad, positions(x.shape), pad_width, **options)]
     if mode not in ("edge", "reflect", "symmetric", "wrap") or "odd" in options.values():
         raise InvalidType(
             "With an expression, np.pad takes the modes constant, edge, reflect, symmetric and "
             "wrap. Join any other border to it with np.concatenate."
         )
-    return x.ravel()[_tried(np.pad, positions(x.shape), pad_width, mode, **options)]
+    return x.ravel()[tried(np.pad, positions(x.shape), pad_width, mode, **options)]
 
 
 def gradient(f: Any, *spacings: Any, axis: Any = None, edge_order: int = 1) -> Any:
@@ -164,7 +164,7 @@ def gradient(f: Any, *spacings: Any, axis: Any = None, edge_order: int = 1) -> A
     axes = axes_of(axis, x.ndim)
     if any(isinstance(spacing, Expression) for spacing in spacings):
         raise InvalidType("The spacing of np.gradient must be numbers. Divide by an expression.")
-    _tried(np.gradient, np.zeros(x.shape), *spacings, axis=axis, edge_order=edge_order)
+    tried(np.gradient, np.zeros(x.shape), *spacings, axis=axis, edge_order=edge_order)
     each = spacings if len(spacings) == len(axes) else (spacings or (1.0,)) * len(axes)
     parts = [_slopes(x, *pair, edge_order) for pair in zip(axes, each, strict=True)]
     return parts[0] if len(parts) == 1 else tuple(parts)

@@ -21,6 +21,7 @@ from dcmodel.expressions.graph import symbols_of, topological
 from dcmodel.expressions.leaves import Constant, Named, Variable, key_of
 from dcmodel.expressions.operations import MATMUL, Rearrange, Reduce
 from dcmodel.expressions.printing import describe
+from dcmodel.syntax import sympy_matrices
 
 _MOST_ENTRIES = 1_000_000
 # SymPy's constructors recurse through their arguments and revisit shared ones, so they get
@@ -68,6 +69,10 @@ class Writer:
 
     def number(self, value: float) -> Any:
         return _number(value)
+
+    def named(self, name: str, *args: Any) -> Any:
+        """A function of a matrix that has no closed form."""
+        return self.call(getattr(sympy_matrices, name), *args)
 
     def minus(self, u: Any) -> Any:
         return self.Mul(-1, u)
@@ -156,6 +161,8 @@ def _extent(node: Expression, args: Any, extents: dict[int, tuple[int, int]]) ->
     repeats = 1
     if op_of(node) is MATMUL:
         repeats = args[0].shape[-1]
+    elif isinstance(op_of(node), Atom) and op_of(node).of_matrices:
+        repeats = 2 * args[0].shape[-1] ** 2
     elif isinstance(op_of(node), Reduce):
         repeats = math.prod(args[0].shape[axis] for axis in op_of(node).axes)
     return max(depths) + 1, min(1 + repeats * sum(counts), _TIDY_NODES + 1)
@@ -203,6 +210,9 @@ def _operation(node: Expression, arrays: list[Any], signs: list[bool], s: Writer
     elif isinstance(op, Reduce):
         groups = op.grouped(arrays[0])
         entries = (s.write(op.atom, list(groups[i]), *op.settings) for i in np.ndindex(node.shape))
+    elif op.of_matrices:
+        stack = np.ndindex(node.shape[:-2])
+        entries = (e for i in stack for e in s.write(op, *(array[i] for array in arrays)))
     else:
         rows = zip(*(np.broadcast_to(array, node.shape).flat for array in arrays), strict=True)
         entries = (_signed_sum(s, row, signs) if signs else s.write(op, *row) for row in rows)

@@ -12,6 +12,7 @@ from sympy.matrices.expressions.matexpr import MatrixElement
 from dcmodel.atoms import arithmetic
 from dcmodel.atoms.arithmetic import NEGATE, POWER
 from dcmodel.atoms.conditions import AND, NOT, OR, WHERE, as_condition
+from dcmodel.atoms.matrices import of_each_matrix
 from dcmodel.errors import InvalidType, InvalidValue
 from dcmodel.expressions import shapes
 from dcmodel.expressions.atom import ATOMS, Formula
@@ -22,6 +23,7 @@ from dcmodel.expressions.expression import Expression, args_of, op_of
 from dcmodel.expressions.leaves import Constant, Variable, symbol_variable
 from dcmodel.inputs import real_array
 from dcmodel.syntax.sympy_functions import derive
+from dcmodel.syntax.sympy_matrices import OfMatrix
 
 
 class NotANumber(InvalidType, sympy.SympifyError):
@@ -227,6 +229,10 @@ class _Importer:
         if node.func in _RULES:
             infinite = node.func in (sympy.Max, sympy.Min)
             return _RULES[node.func](*(self._result(child, infinite) for child in children))
+        if isinstance(node, OfMatrix):
+            rows, *settings = map(int, children[: node.settings])
+            entries = stacked([self._result(child) for child in children[node.settings :]])
+            return of_each_matrix(node.atom, shapes.reshape(entries, (rows, -1)), *settings)
         if not isinstance(node, sympy.Function):
             raise InvalidValue(
                 f"SymPy's {type(node).__name__} has no counterpart in dcmodel. Rewrite it with "

@@ -24,7 +24,7 @@ def _disagreeing(scene: Scene, first: Sample, second: Sample) -> dict[int, float
     assert first.sweep is not None and second.sweep is not None and scene.start.sweep is not None
     found, works = {}, (first.sweep.work, second.sweep.work)
     for i, step in enumerate(scene.function.program.tape.steps):
-        if isinstance(step, BlackBox) and step.sources[0].live:
+        if isinstance(step, BlackBox) and step.sources[0].live and not step.term.exact:
             before, after = (step.sources[0].read(work) for work in works)
             slopes = np.array([first.sweep.slopes[i][0], second.sweep.slopes[i][0]])
             old, new = (work[step.out].item() for work in works)

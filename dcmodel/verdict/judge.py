@@ -13,6 +13,7 @@ import numpy as np
 from dcmodel.arrays import Array, length, row_lengths
 from dcmodel.model.local import Local
 from dcmodel.oracle.function import Sample
+from dcmodel.oracle.windows import carried
 from dcmodel.verdict import goldstein
 from dcmodel.verdict.certificate import (
     Certificate,
@@ -112,7 +113,7 @@ class Judge:
             if not self._narrow(AT_THE_POINT):
                 return Objection(no_certificate_at(sentence))
         ties, balances = self.ties(self.radius), []
-        if ties.choices is None and self._local.branches.folding is not None:
+        if ties.choices is None and self._local.branches.folded is not None:
             ties = self._tied_alone()
         local = self._local
         if shows_every_kink(scene.function, hazards):
@@ -136,7 +137,7 @@ class Judge:
         scene, before = self._scene, self._local
         horizon = scene.horizon(self.standard.epsilon)._replace(budget=0.0)
         self._local = local = scene.local(0.0, horizon)
-        local.weights = local.branches.carried(before.branches.ids, before.weights)
+        local.weights = carried(before.branches, before.weights, local.branches)
         local.normal = before.normal
         return self.ties(self.radius)
 

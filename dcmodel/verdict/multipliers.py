@@ -98,11 +98,11 @@ class Ties:
         gaps = np.abs(branches.per_node((branches.active - weights) * branches.offsets))
         blur = branches.per_node(np.abs(branches.active - weights) * branches.blur)
         gap = float(np.maximum(gaps - blur, 0.0) @ flows)
-        room, partners = branches.room(weights, free)
+        room, entries = branches.room(weights, free)
         rows = np.flatnonzero(room * flows[branches.owner])
-        room, partners = np.minimum(room[rows], SHIFT), partners[rows]
+        room, moves = np.minimum(room[rows], SHIFT), branches.combinations(entries, rows)
         changes = scaled(
-            row_gradients(branches, weights, rows, partners), room * flows[branches.owner[rows]]
+            row_gradients(branches, weights, moves), room * flows[branches.owner[rows]]
         )
         normal, play = np.zeros(0 if limits is None else len(limits.slack)), np.zeros(0)
         if limits is not None and len(near):
@@ -124,10 +124,7 @@ class Ties:
         changes = scaled(changes, factors)
         leftover = self._measure(local, residual, noise, changes, quick)
         shares = factors * leftover.shifts
-        shifts = room * shares[: len(rows)]
-        shifted, pushed = weights.copy(), normal.copy()
-        shifted[rows] += shifts
-        np.subtract.at(shifted, partners, shifts * (rows != partners))
+        shifted, pushed = weights + (room * shares[: len(rows)]) @ moves, normal.copy()
         pushed[near] += play * shares[len(rows) :]
         return Balance(local, residual, leftover, gross, gap, (shifted, pushed))
 
@@ -153,13 +150,12 @@ class Ties:
 
     def _strain(self, local: Local, leftover: Leftover) -> float:
         """How far Newton's step moves the atoms' arguments, over how far their expansions hold."""
-        assert local.curvature is not None and local.centre.sweep is not None
-        jacobian, _, entries, squared = local.curvature
+        assert local.curvature is not None
+        jacobian, _, entries, squared, spans = local.curvature
         moves = (
             np.abs(jacobian @ (2 * self.standard.gain * leftover.direction)) + self._blur[entries]
         )
-        sizes = VALID * np.maximum(np.abs(local.centre.sweep.work[entries]), 1.0)
-        return float(np.max(~squared * moves / sizes))
+        return float(np.max(~squared * moves / (VALID * spans)))
 
     def _curvature(self, local: Local) -> Metric | None:
         """The slopes that Newton's step ends within the gain, and those that rounding x causes.

@@ -43,7 +43,7 @@ class Probes:
         """A probe, brought back onto the active kinks if they have curved away from it."""
         scene, local = self.scene, self.local
         trial, lower = scene.evaluate(step, "probe", -gain)
-        for _ in range(CORRECTIONS if len(local.ridge.rows) else 0):
+        for _ in range(CORRECTIONS if local.ridge.held.shape[0] else 0):
             if lower:
                 break
             changes, excess = local.row_changes(trial), trial.value - scene.centre.value

@@ -79,8 +79,8 @@ class Scene:
         """The length on which the problem takes place: the size of x, unless its kinks and limits
         lie far closer together, as those of a schedule in Unix seconds do."""
         size, distances = self.size_of_x, local.branches.distances
-        if (folding := local.branches.folding) is not None:
-            distances = np.full(len(folding.near) if size > SHIFTED else 0, folding.spacing)
+        if (folding := local.branches.folded) is not None:
+            distances = np.full(folding.total if size > SHIFTED else 0, folding.spacing)
         if local.limits is not None:
             distances = np.append(distances, local.limits.slack / row_lengths(local.limits.rows))
         distances = distances[np.isfinite(distances)]

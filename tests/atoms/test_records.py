@@ -13,12 +13,14 @@ from support import differences
 import dcmodel as dc
 from dcmodel.atoms.conditions import AND, LESS, LESS_EQUAL, NOT, OR, WHERE
 from dcmodel.atoms.kinks import MAXIMUM, MINIMUM, SUM_LARGEST, SUM_SMALLEST
+from dcmodel.atoms.matrices import LAMBDA_SUM_LARGEST, NUCLEAR, SIGMA_SUM, SOLVE
 from dcmodel.atoms.order import QUANTILE
 from dcmodel.atoms.reductions import reduced
 from dcmodel.expressions.atom import ATOMS, Reduction, Smooth
 from dcmodel.expressions.expression import op_of
 from dcmodel.expressions.graph import symbols_of
 from dcmodel.interop.cvxpy_translation import Translation
+from dcmodel.oracle.kink_steps import KinkStep
 from dcmodel.oracle.tape import Tape
 
 REFERENCE = (Path(__file__).parents[2] / "docs" / "reference.md").read_text(encoding="utf-8")
@@ -30,7 +32,15 @@ SPECIAL = {
     QUANTILE: lambda x: dc.quantile(x, 0.4),
     MAXIMUM: lambda x: dc.maximum(x, x[::-1] / 2),
     MINIMUM: lambda x: dc.minimum(x, x[::-1] / 2),
+    LAMBDA_SUM_LARGEST: lambda x: dc.lambda_sum_largest(three_by_three(x), 2),
+    SIGMA_SUM: lambda x: np.linalg.svdvals(three_by_three(x))[:2].sum(),
+    NUCLEAR: lambda x: dc.norm(three_by_three(x)[:2], "nuc"),
+    SOLVE: lambda x: np.linalg.solve(x.reshape(2, 2), x[::-1].reshape(2, 2)),
 }
+
+
+def three_by_three(x):
+    return dc.exp(x[:3, None] * x[1:])
 
 
 def atoms(wanted=lambda atom: True):
@@ -51,6 +61,8 @@ def applied(atom):
         x = dc.Variable(4, name="x", value=point)
         if atom in SPECIAL:
             term = SPECIAL[atom](x)
+        elif atom.of_matrices:
+            term = atom.build(x[np.array([[1, 0], [2, 3]])])
         elif isinstance(atom, Reduction):
             term = reduced(atom, x, None, False)
         else:
@@ -135,15 +147,17 @@ def test_cvxpy(atom):
 def test_printed_form_reads_back(atom):
     term, x = applied(atom)
     names = {a.name: a.build for a in ATOMS.values()} | {"norm": dc.norm, "inf": np.inf, "x": x}
+    names["svdvals"] = np.linalg.svdvals
     np.testing.assert_allclose(eval(str(term), names).value, term.value)
 
 
 @atoms()
 def test_a_kink_has_branching(atom):
     term, x = applied(atom)
-    steps = {type(step).__module__ for step in Tape([term], [x]).steps}
     if atom.branching is None:
-        assert "dcmodel.oracle.kink_steps" not in steps, "it lowers to a kink"
+        assert not any(isinstance(step, KinkStep) for step in Tape([term], [x]).steps), (
+            "it lowers to a kink"
+        )
     else:
         result = dc.Problem(dc.Minimize(dc.sum(term))).solve(max_evaluations=1)
         assert result.active[term].branches.any() and str(term)[:20] in str(result.active[term])
@@ -153,7 +167,7 @@ def test_a_kink_has_branching(atom):
 def test_it_is_exported_and_in_the_reference(atom):
     name = str(applied(atom)[0]).partition("(")[0]
     assert re.search(rf"`{name}[`(]", REFERENCE)
-    assert name in dc.__all__ or atom.numpy, "it needs an export"
+    assert name in dc.__all__ or atom.numpy or hasattr(np.linalg, name), "it needs an export"
 
 
 @atoms()
