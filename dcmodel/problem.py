@@ -73,7 +73,7 @@ class Maximize(Objective):
 
 
 class Problem:
-    """An objective, with constraints written by ``<=``, ``>=`` or ``==``.
+    """An objective, with constraints written by ``<=``, ``>=``, ``==``, ``>>`` or ``<<``.
 
     >>> import dcmodel as dc
     >>> x = dc.Variable(name="x")
@@ -271,9 +271,8 @@ class Problem:
 
     def _adopt(self, result: Result) -> None:
         self._result = result
-        values = dict(
-            zip((key_of(v) for v in self.variables), split(self.variables, result.x), strict=True)
-        )
+        parts = split(self.variables, self._formulation.symmetrised(result.x))
+        values = dict(zip(map(key_of, self.variables), parts, strict=True))
         for leaf in self._leaves:
             leaf.value = values[key_of(leaf)]
         seen: set[int] = set()
@@ -342,6 +341,7 @@ def _leaf(leaf: Variable | Parameter) -> str:
     if isinstance(leaf, Parameter):
         return f"{name}, with no value" if leaf.value is None else f"{name} = {entries(leaf.value)}"
     parts = [name, f"shape {leaf.shape}"] if leaf.shape else [name]
+    parts += ["symmetric"] * leaf.symmetric
     for word, side in zip(("at least", "at most"), leaf.bounds or (None, None), strict=True):
         if side is not None:
             parts.append(f"{word} {entries(side, 4)}")

@@ -19,7 +19,13 @@ from dcmodel.expressions.atom import (
     Notation,
 )
 from dcmodel.expressions.broadcasting import broadcast
-from dcmodel.expressions.comparison import Combination, Constraint, ascending, relation_of
+from dcmodel.expressions.comparison import (
+    Combination,
+    Constraint,
+    ascending,
+    is_semidefinite,
+    relation_of,
+)
 from dcmodel.expressions.convert import as_expression
 from dcmodel.expressions.expression import Expression
 from dcmodel.expressions.leaves import Constant
@@ -94,6 +100,11 @@ def as_condition(obj: Any) -> Expression:
                 f"The equality condition {describe(obj)} cannot choose a branch: it singles "
                 "out isolated points, where that branch's slope is not the function's. Use <, <=, "
                 "> or >=, as in abs(x) < 1e-8. As a constraint, put it in the Problem's list."
+            )
+        if is_semidefinite(obj):
+            raise InvalidValue(
+                f"{describe(obj)} is a constraint, and cannot be a condition. Compare an "
+                "eigenvalue, as in dc.lambda_min(X) >= 0."
             )
         return broadcast(LESS_EQUAL if "=" in relation_of(obj) else LESS, *ascending(obj))
     if comes_from(obj, "sympy"):

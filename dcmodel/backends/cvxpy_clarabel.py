@@ -46,7 +46,8 @@ _SETTINGS = {
     "tol_feas": 1e-9,
 }
 _QUICK = {"equilibrate_enable": False, "iterative_refinement_enable": False}
-"""These halve Clarabel's time, and a normalised program seldom needs them."""
+"""These halve Clarabel's time, and a normalised program seldom needs them. One with a
+semidefinite cone does."""
 _CAUTIOUS = {"equilibrate_enable": False, "max_step_fraction": 0.9, "max_iter": 400}
 _local = threading.local()
 
@@ -128,7 +129,8 @@ class Backend:
 
     def solve(self, qp: QuadraticProgram, cautious: bool = False) -> tuple[Array, Array] | None:
         """The primal and the dual solution, unchecked, or None if Clarabel found none."""
-        if not cautious and self._hasty and qp.A.size + qp.P.size > QUICK_FROM:
+        hasty = self._hasty and not (cautious or qp.semidefinite)
+        if hasty and qp.A.size + qp.P.size > QUICK_FROM:
             if (answer := self._solve(qp, _QUICK, (cp.OPTIMAL,))) is not None:
                 return answer
             self._hasty -= 1
@@ -158,6 +160,11 @@ class Backend:
             form.problem.solve(**settings, time_limit=remaining)
             solved = form.problem.status in accepted
         except cp.SolverError:
+            solved = False
+        except BaseException as error:
+            # Clarabel panics if an iterate of a semidefinite cone is NaN. The class has no module.
+            if type(error).__name__ != "PanicException":
+                raise
             solved = False
         if time.perf_counter() >= self.deadline:
             raise clock.OutOfTime

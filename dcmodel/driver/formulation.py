@@ -12,10 +12,12 @@ import scipy.sparse as sp
 
 from dcmodel.arrays import Array, Indices
 from dcmodel.atoms import kinks
+from dcmodel.atoms.matrices import symmetric_part
+from dcmodel.driver.starts import split
 from dcmodel.errors import InvalidValue
 from dcmodel.expressions import shapes
-from dcmodel.expressions.comparison import Constraint, relation_of
-from dcmodel.expressions.expression import Expression
+from dcmodel.expressions.comparison import Constraint, is_semidefinite, relation_of
+from dcmodel.expressions.expression import Expression, args_of
 from dcmodel.expressions.graph import parameters_of, variables_of
 from dcmodel.expressions.leaves import Parameter, Variable, limits_of
 from dcmodel.expressions.printing import describe
@@ -27,7 +29,8 @@ from dcmodel.syntax.constraints import residual_of
 
 class Formulation:
     """The constraints' entries are numbered in order. Affine ones go into the subproblems, and
-    the others into an exact penalty, whose weights are a parameter."""
+    the others into an exact penalty, whose weights are a parameter. A semidefinite constraint has
+    one entry for each matrix, and the equalities that keep variables symmetric come last."""
 
     def __init__(
         self, objective: Expression, sign: float, constraints: Sequence[Constraint]
@@ -48,14 +51,31 @@ class Formulation:
         for term in (*self.variables, *residuals):
             if term.size > 1e6 and term.size > memory.capacity():
                 raise memory.too_large(term, term.size, "arrays")
+        self.matrices = {
+            i: args_of(residuals[i])[0] for i, c in enumerate(constraints) if is_semidefinite(c)
+        }
+        """For each semidefinite constraint, what must have no positive eigenvalue."""
+        self._symmetric = [variable for variable in self.variables if variable.symmetric]
+        residuals += map(_asymmetry, self._symmetric)
         self.residuals = [residual.reshape(-1) for residual in residuals]
         sizes = [residual.size for residual in residuals]
         self.owners = np.repeat(np.arange(len(sizes)), sizes)
         """The constraint of each entry."""
-        self.equal = np.array([relation_of(c) == "==" for c in constraints], dtype=bool)[
-            self.owners
-        ]
+        equal = [relation_of(c) == "==" for c in constraints] + [True] * len(self._symmetric)
+        self.equal = np.array(equal, dtype=bool)[self.owners]
         self.user = Program([objective], self.variables)
+
+    def symmetrised(self, point: Array) -> Array:
+        """A flat point without the asymmetry that rounding leaves in symmetric variables."""
+        if not self._symmetric:
+            return point
+        parts = zip(self.variables, split(self.variables, point), strict=True)
+        return np.concatenate([np.ravel(symmetric_part(x) if v.symmetric else x) for v, x in parts])
+
+    def label(self, owner: int) -> str:
+        if owner < len(self.constraints):
+            return describe(self.constraints[owner])
+        return f"the symmetry of {self._symmetric[owner - len(self.constraints)].name}"
 
     @cached_property
     def _checker(self) -> Program:
@@ -92,14 +112,15 @@ class Formulation:
         # The product gives the residuals entries of their own, whose adjoints are the multipliers.
         residual = 1.0 * shapes.hstack([self.residuals[i] for i in needed])[at]
         equal = self.equal[self.penalised]
-        split = int(equal.sum())
-        parts = [kinks.abs(residual[:split])] if split else []
-        violations = shapes.hstack(parts + [kinks.pos(residual[split:])] * (split < len(at)))
+        count = int(equal.sum())
+        parts = [kinks.abs(residual[:count])] if count else []
+        violations = shapes.hstack(parts + [kinks.pos(residual[count:])] * (count < len(at)))
         # The zero keeps the search for a feasible point inside the objective's domain.
         largest = kinks.max(self._weights * violations) + 0.0 * signed
+        others = [signed, residual, *self.matrices.values()]
         return (
-            Program([signed + self._weights @ violations, signed, residual], self.variables, equal),
-            Program([largest, signed, residual], self.variables, equal),
+            Program([signed + self._weights @ violations, *others], self.variables, equal),
+            Program([largest, *others], self.variables, equal),
         )
 
     def bounds(self) -> tuple[Array, Array]:
@@ -114,15 +135,15 @@ class Formulation:
         values = {parameter: parameter.value for parameter in self.parameters}
         entries = self._kinds[0]
         matrix, offsets = sp.csr_array((0, self.size)), np.zeros(0)
-        if self.constraints:
+        if self.residuals:
             tape = self._checker.tape
             with np.errstate(all="ignore"):
                 matrix, offsets = affine.coefficients(tape, tape.blank(), tape.outputs[0][entries])
         usable = np.where(self.equal[entries], np.isfinite(offsets), offsets < np.inf)
         if not usable.all():
-            culprit = self.constraints[self.owners[entries[~usable][0]]]
+            culprit = self.label(self.owners[entries[~usable][0]])
             raise InvalidValue(
-                f"The constraint {describe(culprit)} is not finite. Check its data and parameters."
+                f"The constraint {culprit} is not finite. Check its data and parameters."
             )
         kept = np.flatnonzero(offsets > -np.inf)
         equalities = int(self.equal[entries[kept]].sum())
@@ -130,6 +151,11 @@ class Formulation:
         instance = Instance(self, values, region, entries[kept])
         instance.function(np.ones(len(self.penalised)))  # Reports a parameter with no value.
         return instance
+
+
+def _asymmetry(variable: Variable) -> Expression:
+    rows, columns = np.triu_indices(variable.shape[-1], 1)
+    return variable[..., rows, columns] - variable[..., columns, rows]
 
 
 class Subject(NamedTuple):
@@ -183,11 +209,11 @@ class Instance:
         """Any expression of the problem's variables, at a flat point."""
         tape = Program([expression], self.formulation.variables).tape
         with np.errstate(all="ignore"):
-            work = tape.forward(tape.blank(self.values), point).work
+            work = tape.forward(tape.blank(self.values), self.formulation.symmetrised(point)).work
         return work[tape.outputs[0]].reshape(expression.shape)
 
     def names(self, entries: Indices) -> str:
         """The constraints that own these entries, for a message."""
         owners = np.unique(self.formulation.owners[entries])
-        listed = [describe(self.formulation.constraints[i]) for i in owners[:6]]
+        listed = [self.formulation.label(i) for i in owners[:6]]
         return "; ".join(listed) + (f"; and {len(owners) - 6} more" if len(owners) > 6 else "")

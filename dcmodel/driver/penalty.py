@@ -69,7 +69,7 @@ class Penalty:
     def natural_weights(self, function: Function, sample: Sample) -> Array:
         """The objective's slope over each constraint's: the multiplier that it alone would need."""
         frame = objective_frame(function, self._instance.region, sample)
-        (objective,), slopes = function.output_slopes(sample, frame.directions(function.size))
+        (objective,), slopes, *_ = function.output_slopes(sample, frame.directions(function.size))
         reach = first_length(frame.inward(sample.point))
         # A constraint that is flat here, but far from 0, must be steeper where it matters.
         gaps = np.nan_to_num(np.abs(sample.outputs[1]), posinf=0.0)

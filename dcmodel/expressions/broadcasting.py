@@ -3,6 +3,7 @@
 from typing import Any
 
 from dcmodel.errors import InvalidValue
+from dcmodel.expressions.comparison import SEMIDEFINITE
 from dcmodel.expressions.convert import as_expression
 from dcmodel.expressions.expression import Expression, Operation
 from dcmodel.expressions.leaves import Constant
@@ -67,11 +68,32 @@ def unary(op: Any, x: Any) -> Expression:
 
 def checked_sides(left: Any, relation: str, right: Any) -> tuple[Expression, Expression, Shape]:
     """The two sides of a comparison, and its shape."""
+    if relation in SEMIDEFINITE:
+        return _matrix_sides(as_expression(left), relation, as_expression(right))
     inequality = relation not in ("==", "!=")
     left, right = as_expression(left, inequality), as_expression(right, inequality)
     if relation == "==" and isinstance(left, Constant):
         # Python turns 1 == x around but NumPy does not; the dual's sign must not tell.
         left, right = right, left
+    return left, right, broadcast_shape(left, right)
+
+
+def _matrix_sides(
+    left: Expression, relation: str, right: Expression
+) -> tuple[Expression, Expression, Shape]:
+    shape = max(left.shape, right.shape, key=len)
+    for side in (left, right):
+        zero = isinstance(side, Constant) and not side.shape and side.data == 0
+        if len(shape) < 2 or not shape[-1] == shape[-2] > 0:
+            problem = f"one has shape {shape}. To compare entries, use {relation[0]}="
+        elif not side.shape and not zero and shape[-1] > 1:
+            shown = describe(side, 30)
+            problem = f"{shown} is a number. Multiply it by np.eye({shape[-1]})"
+        elif side.shape and side.shape[-2:] != shape[-2:]:
+            problem = f"their shapes are {left.shape} and {right.shape}. Make them the same"
+        else:
+            continue
+        raise InvalidValue(f"The sides of {relation} must be square matrices or 0, but {problem}.")
     return left, right, broadcast_shape(left, right)
 
 

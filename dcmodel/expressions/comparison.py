@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 from dcmodel.errors import InvalidType
 from dcmodel.expressions.operand import FULL_LENGTH, SYNTAX, Operand, Shape, refusal
 
+SEMIDEFINITE = (">>", "<<")
 CONDITION_AS_NUMBER = (
     "A comparison is a constraint or a condition, and a number only in +, - and *. Use "
     "dc.where(condition, a, b) for a piecewise function, or list the comparison among the "
@@ -71,7 +72,7 @@ class Condition(Operand):
     __radd__, __rmul__ = __add__, __mul__
     __rtruediv__ = __pow__ = __rpow__ = __matmul__ = __rmatmul__ = refusal(CONDITION_AS_NUMBER)
     __neg__ = __abs__ = __float__ = __int__ = __pow__
-    __le__ = __ge__ = __lt__ = __gt__ = refusal(
+    __le__ = __ge__ = __lt__ = __gt__ = __lshift__ = __rshift__ = refusal(
         "Comparisons cannot be chained. Write 0 <= x <= 1 as two constraints, 0 <= x and x <= 1, "
         "or as the condition (0 <= x) & (x <= 1)."
     )
@@ -98,6 +99,9 @@ class Constraint(Condition):
 
     After a solve, ``dual_value`` holds its multipliers. A comparison by ``<``, ``<=``, ``>``
     or ``>=`` also serves as the condition of `where`.
+
+    ``X >> Y`` and ``Y << X`` say that the symmetric part of X - Y is positive semidefinite. Their
+    ``dual_value`` is such a matrix too, and their violation is that of the worst eigenvalue.
 
     >>> import dcmodel as dc
     >>> x = dc.Variable(2, name="x", value=[0.5, 3])
@@ -132,6 +136,10 @@ class Constraint(Condition):
 
 sides_of: Callable[[Constraint], tuple[Any, Any]] = attrgetter("_left", "_right")
 relation_of: Callable[[Constraint], str] = attrgetter("_relation")
+
+
+def is_semidefinite(constraint: Constraint) -> bool:
+    return constraint._relation in SEMIDEFINITE
 
 
 def ascending(constraint: Constraint) -> tuple[Any, Any]:

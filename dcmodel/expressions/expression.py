@@ -131,6 +131,14 @@ class Expression(Operand):
     def __gt__(self, other: Any) -> Constraint:
         return Constraint(self, ">", other)
 
+    def __rshift__(self, other: Any) -> Constraint:
+        return Constraint(self, ">>", other)
+
+    def __lshift__(self, other: Any) -> Constraint:
+        return Constraint(self, "<<", other)
+
+    __rrshift__, __rlshift__ = __lshift__, __rshift__
+
     def __eq__(self, other: Any) -> Constraint:  # type: ignore[override]
         return NotImplemented if other is None else Constraint(self, "==", other)
 

@@ -13,6 +13,8 @@ from dcmodel.expressions.expression import Expression
 from dcmodel.expressions.operand import Shape
 from dcmodel.inputs import integers, locate, real_array
 
+UNEVEN = 1e-8
+"""The share of its largest entry by which a symmetric value may differ from its transpose."""
 _serials = itertools.count()
 
 
@@ -135,7 +137,8 @@ class Variable(Named):
     """An array of unknowns, of any shape.
 
     ``value`` is the start before a solve and the solution after it; one number fills every
-    entry. ``bounds`` is ``(lower, upper)``, each a number, an array or None.
+    entry. ``bounds`` is ``(lower, upper)``, each a number, an array or None. With
+    ``symmetric=True`` a square matrix is held equal to its transpose.
 
     >>> import dcmodel as dc
     >>> x = dc.Variable((2, 3), name="x", bounds=(0, None))
@@ -143,7 +146,7 @@ class Variable(Named):
     (3, 2)
     """
 
-    __slots__ = ("_lower", "_symbol", "_upper")
+    __slots__ = ("_lower", "_symbol", "_symmetric", "_upper")
     _prefix = "var"
 
     def __init__(
@@ -153,6 +156,7 @@ class Variable(Named):
         name: str | None = None,
         value: Any = None,
         bounds: Any = None,
+        symmetric: bool = False,
         **attributes: NoReturn,
     ) -> None:
         if lengths:
@@ -161,13 +165,26 @@ class Variable(Named):
             )
         if attributes:
             raise InvalidType(
-                f"Variable has no argument {next(iter(attributes))!r}. It takes name, value and "
-                "bounds, such as bounds=(0, None) for a non-negative variable. Every variable is "
-                "real and continuous."
+                f"Variable has no argument {next(iter(attributes))!r}. It takes name, value, "
+                "symmetric and bounds, such as bounds=(0, None) for a non-negative variable. For a "
+                "semidefinite one, add the constraint X >> 0. Variables are real and continuous."
             )
-        super().__init__(shape, name, value)
+        if not isinstance(symmetric, bool | np.bool_):
+            raise InvalidType(f"symmetric must be True or False, not {symmetric!r:.60}.")
+        super().__init__(shape, name, None)
+        if symmetric and (self.ndim < 2 or self._shape[-2] != self._shape[-1]):
+            raise InvalidValue(
+                f"A symmetric variable must be square, and {self._name} has shape {self._shape}. "
+                "Write Variable((n, n), symmetric=True)."
+            )
+        self._symmetric, self.value = bool(symmetric), value
         self._lower, self._upper = _checked_bounds(bounds, self._shape, self._name)
         self._symbol: Any = None
+
+    @property
+    def symmetric(self) -> bool:
+        """Whether it is held equal to its transpose."""
+        return self._symmetric
 
     @property
     def bounds(self) -> tuple[Any, Any] | None:
@@ -187,7 +204,16 @@ class Variable(Named):
 
     def _checked(self, value: Any) -> Any:
         array = real_array(_vector(value), f"The value of {self._name}")
-        return super()._checked(array) if array.ndim else np.full(self._shape, array)
+        array = super()._checked(array) if array.ndim else np.full(self._shape, array)
+        if not self._symmetric:
+            return array
+        turned = array.swapaxes(-1, -2)
+        if (uneven := np.abs(array - turned) > UNEVEN * np.abs(array).max(initial=0)).any():
+            raise InvalidValue(
+                f"{self._name} is symmetric, but the value is not{locate(uneven)}. "
+                "Give its symmetric part, (A + A.T) / 2."
+            )
+        return array / 2 + turned / 2
 
 
 def _checked_bounds(bounds: Any, shape: Shape, name: str) -> tuple[Any, Any]:

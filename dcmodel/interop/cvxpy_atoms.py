@@ -25,6 +25,7 @@ from dcmodel.expressions.convert import as_expression
 from dcmodel.expressions.expression import Expression
 from dcmodel.expressions.graph import variables_of
 from dcmodel.expressions.leaves import Constant
+from dcmodel.interop.cvxpy_matrices import MATRIX_RULES, least_eigenvalues
 from dcmodel.syntax.numpy_linear import convolve, kron, positions
 
 
@@ -188,6 +189,7 @@ _ENTRYWISE: dict[str, Formula] = {
 }
 
 RULES: dict[str, Formula] = {
+    **MATRIX_RULES,
     **dict.fromkeys(_REARRANGING, _rearranged),
     **dict.fromkeys(_UNCHANGING, lambda node, u: u),
     **{atom.cvxpy: _counterpart(atom) for atom in ATOMS.values() if atom.cvxpy},
@@ -236,7 +238,7 @@ def positive_arguments(node: Any, args: list[Any]) -> list[Any]:
             return args
         case "Pnorm" | "PnormApprox" if node.p < 1:
             return args
-    return []
+    return least_eigenvalues(node, args)
 
 
 def implies_nonnegative(node: Any, convex: bool) -> bool:

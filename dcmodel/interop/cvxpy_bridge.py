@@ -123,7 +123,8 @@ def _set_starts(starts: Mapping[Any, Any], translation: Translation) -> None:
 
 
 def _is_linear(constraint: Any) -> bool:
-    return type(constraint).__name__ not in CONES and all(a.is_affine() for a in constraint.args)
+    conic = type(constraint).__name__ in ("PSD", *CONES)
+    return not conic and all(a.is_affine() for a in constraint.args)
 
 
 def _start_inside_domain(translation: Translation, linear: list[Constraint]) -> None:

@@ -13,7 +13,8 @@ from dcmodel.expressions.expression import Expression
 from dcmodel.expressions.graph import variables_of
 from dcmodel.interop.cvxpy_atoms import implies_nonnegative, positive_arguments, translate_atom
 from dcmodel.interop.cvxpy_cones import CURVED, cones_of
-from dcmodel.interop.cvxpy_variables import Unknowns
+from dcmodel.interop.cvxpy_matrices import implied_symmetry
+from dcmodel.interop.cvxpy_variables import DEFINITE, Unknowns
 from dcmodel.oracle.function import Program
 
 CONES = ("SOC", *CURVED)
@@ -34,8 +35,13 @@ class Translation:
         self.variables = {variable.id: Unknowns(variable) for variable in theirs}
         """By the id of CVXPY's, in the order of their creation."""
         self._entries = {key: ours.entries for key, ours in self.variables.items()}
-        self.domain: list[Constraint] = []
-        """The constraints that the atoms so far imply."""
+        self.domain = [
+            Constraint(self._entries[v.id], relation, 0)
+            for attribute, relation in DEFINITE.items()
+            for v in theirs
+            if v.attributes[attribute]
+        ]
+        """The constraints that the variables and the atoms so far imply."""
         self.positive: list[Expression] = [
             self.variables[v.id].free for v in theirs if v.attributes["pos"]
         ]
@@ -77,6 +83,7 @@ class Translation:
         translated = translate_atom(node, args)
         if implies_nonnegative(node, self._convex):
             self.domain.append(args[0] >= 0)
+        self.domain += implied_symmetry(node, args)
         positive = [arg for arg in positive_arguments(node, args) if isinstance(arg, Expression)]
         self._require_positive(positive)
         return translated
@@ -121,15 +128,16 @@ class Translation:
     def constraint(self, constraint: Any) -> Constraint:
         """The counterpart of a constraint. Its dual value has the sign of CVXPY's."""
         name = type(constraint).__name__
-        if name not in ("Inequality", "Equality", "NonPos", "NonNeg", "Zero", *CONES):
-            kind = "the matrix cone PSD, of >> and <<" if name == "PSD" else name
+        if name not in ("Inequality", "Equality", "NonPos", "NonNeg", "Zero", "PSD", *CONES):
             raise InvalidValue(
-                f"dcmodel has no counterpart of the CVXPY constraint {kind}. "
+                f"dcmodel has no counterpart of the CVXPY constraint {name}. "
                 "Write the condition with <=, >= or ==, or use one of CVXPY's own solvers."
             )
         sides = [self.expression(side) for side in constraint.args]
         if name in CONES:
             return self._cone(constraint, sides)
+        if name == "PSD":
+            return sides[0] >> 0
         if len(sides) == 1:
             sides.append(as_expression(0))
         ndim = len(constraint.shape)

@@ -14,13 +14,12 @@ from dcmodel.expressions.shapes import hstack
 from dcmodel.inputs import real_array
 from dcmodel.syntax.numpy_linear import positions
 
-_STRUCTURES = ("symmetric", "diag", "sparsity")
+DEFINITE = {"PSD": ">>", "NSD": "<<"}
+_STRUCTURES = ("symmetric", "diag", "sparsity", *DEFINITE)
 _SIGNS = {"nonneg": (0, np.inf), "pos": (0, np.inf), "nonpos": (-np.inf, 0), "neg": (-np.inf, 0)}
 _REMEDIES = {
     "integer": "dcmodel has continuous variables only. Use a mixed-integer solver",
     "boolean": "dcmodel has continuous variables only. Use a mixed-integer solver",
-    "PSD": "dcmodel has no matrix cones. Write it as L @ L.T for a plain variable L",
-    "NSD": "dcmodel has no matrix cones. Write it as -L @ L.T for a plain variable L",
 }
 
 
@@ -66,7 +65,7 @@ class Unknowns:
 def _numbers(variable: cp.Variable) -> Any:
     """For each entry the number of its unknown, from 1, or 0 for a zero. None if all are free."""
     attributes, shape = variable.attributes, variable.shape
-    if attributes["symmetric"]:
+    if any(attributes[name] for name in ("symmetric", *DEFINITE)):
         own = np.minimum(places := positions(shape), np.swapaxes(places, -1, -2))
         return np.unique(own, return_inverse=True)[1].reshape(shape) + 1
     if not attributes["diag"] and variable.sparse_idx is None:

@@ -72,12 +72,12 @@ class Eigenvalues(KinkStep):
         gaps = np.maximum(floors[:, rows], floors[:, columns])
         gaps = np.maximum(gaps, values[:, rows] - values[:, columns])
         changes = adjoint[:, diagonal[rows]] - adjoint[:, diagonal[columns]]
-        kept: Mask = (np.abs(changes) > noise) & ~exact
+        kept = (np.abs(changes) > noise) & ~exact
         yield positions[kept], positions[kept], 2 * changes[kept] / gaps[kept]
 
         place = unpacked(np.arange(len(rows)) * scales).round().astype(np.intp)
         coupled = (np.abs(weights) > noise[..., None]) & ~np.eye(len(diagonal), dtype=bool)
-        group, first, second = np.nonzero(coupled & ~inside.all(axis=1)[:, None, None])
+        group, first, second = np.nonzero(coupled & np.any(~inside[:, None, None], axis=3))
         pair, other = np.nonzero(~inside[group])
         group, first, second = group[pair], first[pair], second[pair]
         one, two = (group, place[first, other]), (group, place[second, other])

@@ -64,7 +64,8 @@ class Program:
     """A tape and its structure, which are built once and serve every solve.
 
     The first root is the function. Under a penalty, the objective and the constraints' residuals
-    follow, and ``equal`` marks the equalities. It pickles as its graph, and compiles on first use.
+    follow, then the matrices of semidefinite constraints, and ``equal`` marks the equalities. It
+    pickles as its graph, and compiles on first use.
     """
 
     def __init__(

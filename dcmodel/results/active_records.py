@@ -14,6 +14,7 @@ from dcmodel.display.words import GAP, first, shortened
 from dcmodel.expressions.comparison import Constraint, relation_of, sides_of
 from dcmodel.expressions.expression import Expression, args_of, op_of
 from dcmodel.expressions.graph import branching_of
+from dcmodel.expressions.operations import atom_of
 from dcmodel.expressions.printing import describe
 from dcmodel.results.roles import Roles
 
@@ -33,11 +34,18 @@ class Kink:
 
     The branches of ``maximum`` and ``minimum`` are their arguments; of ``where``, its two sides;
     of ``abs``, ``pos`` and the 1-norm, the positive and the negative side; and of ``max``,
-    ``min``, ``sum_largest`` and the inf-norm, the entries that compete. A 2-norm has one.
+    ``min``, ``sum_largest`` and the inf-norm, the entries that compete. A 2-norm has one. Those
+    of a matrix are its eigenvalues or singular values, counted from the end that the term takes.
     """
     tied: Mask
     """The entries that sit on their kink. For ``abs`` and the 1- and 2-norms, the zeros."""
     _roles: Callable[[Expression], Roles]
+
+    @property
+    def multiplicity(self) -> Any:
+        """How many branches are active at each entry. For ``lambda_max``, how many eigenvalues."""
+        counts = self.branches.reshape(-1, *self.tied.shape).sum(axis=0)
+        return frozen(counts) if counts.ndim else int(counts)
 
     @property
     def convex(self) -> Mask:
@@ -127,6 +135,8 @@ def _finding(kink: Kink) -> str:
         if tied.all() or len(branches) == 1:
             return "zero" if tied.all() else "not zero"
         return f"its argument is {'positive' if branches[0].all() else 'negative'}"
+    if getattr(atom_of(op_of(term)), "of_matrices", False):
+        return _multiplicities(kink, wording)
     ties = f"; tied at {_entries(tied)}" if tied.any() else ""
     if wording == "sides" and tied.size > 1:
         if branches.all():
@@ -144,6 +154,17 @@ def _finding(kink: Kink) -> str:
         flat = branches.reshape(-1, tied.size)
         return f"attained by {_shares(flat, 'index {}'.format)}{ties}"
     return f"attained by {_entries(branches.squeeze())}{', tied' if tied.all() else ''}"
+
+
+def _multiplicities(kink: Kink, noun: str) -> str:
+    counts = np.ravel(kink.multiplicity)
+    if not kink.tied.any():
+        return f"its {noun} do not tie"
+    if kink.tied.size > 1:
+        return f"{noun} tie at {_entries(kink.tied)}, with up to {counts.max():,} active"
+    if counts[0] == len(kink.branches) and noun == "singular values":
+        return f"all {counts[0]:,} {noun} are active, with the last tied or zero"
+    return f"multiplicity {counts[0]:,} of {len(kink.branches):,} {noun}"
 
 
 def _kink_line(kink: Kink) -> str:

@@ -34,7 +34,7 @@ from dcmodel.model.frame import Frame
 from dcmodel.oracle.branches import distance_to_tie
 from dcmodel.oracle.function import BLUR
 from dcmodel.results.active_records import Binding, Kink, binding_lines, kink_lines
-from dcmodel.results.jets import Jets, deciders
+from dcmodel.results.jets import Jets, compared, deciders
 from dcmodel.results.kink_table import kink_table
 from dcmodel.results.roles import Roles
 from dcmodel.syntax.constraints import as_constraints
@@ -90,8 +90,8 @@ class Activity:
         term = as_expression(key)
         if not branching_of(term):
             raise InvalidValue(
-                f"{describe(term)} is not itself a kink. Index by the abs, max, min, norm or where "
-                "inside it, or go through result.active.kinks."
+                f"{describe(term)} is not itself a kink. Index by the abs, max, min, norm, "
+                "lambda_max or where inside it, or go through result.active.kinks."
             )
         require_known(self._site.instance, [term])
         return (
@@ -192,7 +192,8 @@ class Site:
     ) -> tuple[list[Kink], list[Binding]]:
         """The records of some terms and constraints, from one evaluation."""
         roots = [root for term in terms for root in deciders(term)]
-        roots += [side for c in constraints for side in sides_of(c)]
+        sides = list(map(compared, constraints))
+        roots += [side for pair in sides for side in pair]
         if not roots:
             return [], []
         with np.errstate(all="ignore"):
@@ -201,7 +202,7 @@ class Site:
             kinks = [
                 Kink(t, next(m), next(m), self.roles) for t, m in zip(terms, masks, strict=True)
             ]
-            return kinks, [jets.binding(constraint) for constraint in constraints]
+            return kinks, list(map(jets.binding, constraints, sides))
 
     def _jets(self, roots: Sequence[Expression], directions: Array) -> Jets:
         return Jets(self.instance, self.point, self.radius, roots, directions)

@@ -8,12 +8,14 @@ import numpy as np
 
 from dcmodel.arrays import Array
 from dcmodel.atoms.conditions import WHERE
+from dcmodel.atoms.stability import SPECTRAL_ABSCISSA, SPECTRAL_RADIUS
 from dcmodel.display.words import LINES, counted, first
 from dcmodel.driver.album import Moment
 from dcmodel.driver.formulation import Instance
 from dcmodel.expressions.black_box import External
 from dcmodel.expressions.expression import Expression, args_of, op_of
 from dcmodel.expressions.graph import topological, variables_of
+from dcmodel.expressions.operations import atom_of
 from dcmodel.expressions.printing import describe
 from dcmodel.oracle.assembly import branch_model
 from dcmodel.oracle.branches import BranchModel
@@ -110,7 +112,8 @@ class Expansion:
 def _hides(node: Expression) -> bool:
     if op_of(node) is WHERE:
         return bool(variables_of(args_of(node)[:1]))
-    return isinstance(op_of(node), External) and bool(variables_of([node]))
+    by_cuts = atom_of(op_of(node)) in (SPECTRAL_ABSCISSA, SPECTRAL_RADIUS)
+    return (by_cuts or isinstance(op_of(node), External)) and bool(variables_of([node]))
 
 
 def _lines(counts: list[tuple[Expression, int]], written: set[int]) -> list[str]:

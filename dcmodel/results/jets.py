@@ -9,7 +9,8 @@ from dcmodel.arrays import Array, frozen
 from dcmodel.atoms.conditions import AND, LESS, LESS_EQUAL, NOT, OR, WHERE
 from dcmodel.atoms.ties import Masks, Ruler
 from dcmodel.driver.formulation import Instance
-from dcmodel.expressions.comparison import Constraint, ascending, relation_of
+from dcmodel.expressions.comparison import Constraint, ascending, is_semidefinite, relation_of
+from dcmodel.expressions.convert import as_expression
 from dcmodel.expressions.expression import Expression, args_of, op_of
 from dcmodel.expressions.graph import branching_of, topological
 from dcmodel.oracle.branches import distance_to_tie
@@ -17,6 +18,7 @@ from dcmodel.oracle.function import BLUR
 from dcmodel.oracle.influence import rounding_errors
 from dcmodel.oracle.tape import Tape
 from dcmodel.results.active_records import Binding
+from dcmodel.syntax.constraints import residual_of
 
 
 def deciders(term: Expression) -> Sequence[Expression]:
@@ -24,6 +26,13 @@ def deciders(term: Expression) -> Sequence[Expression]:
     if op_of(term) is WHERE:
         return args_of(term)[:1]
     return [term] if branching_of(term).only_at_zero else args_of(term)
+
+
+def compared(constraint: Constraint) -> Sequence[Expression]:
+    """The two expressions whose values decide a constraint, the smaller first."""
+    if is_semidefinite(constraint):
+        return residual_of(constraint), as_expression(0)
+    return ascending(constraint)
 
 
 _CONDITIONS = (LESS, LESS_EQUAL, AND, OR, NOT)
@@ -81,8 +90,8 @@ class Jets:
             distance = reduce(np.minimum, flips, np.array(np.inf))
         return np.stack(np.broadcast_arrays(truth, distance), axis=-1)
 
-    def binding(self, constraint: Constraint) -> Binding:
-        smaller, larger = (self._of[id(side)] for side in ascending(constraint))
+    def binding(self, constraint: Constraint, sides: Sequence[Expression]) -> Binding:
+        smaller, larger = (self._of[id(side)] for side in sides)
         active = self._ruler.tied(smaller, larger)
         slack = (smaller[..., 0] < larger[..., 0]) & (relation_of(constraint) != "==")
         return Binding(constraint, frozen(active), frozen(~(active | slack)))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from functools import cached_property, partial
@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dcmodel.arrays import Array, frozen, length, row_lengths
+from dcmodel.atoms.matrices import symmetric_part
 from dcmodel.display.convergence import plot_convergence
 from dcmodel.display.notebook import as_html
 from dcmodel.display.text import as_text
@@ -208,13 +209,22 @@ def dual_values(result: Result) -> list[Any]:
     if grounds.sensitivities:
         flat[formulation.penalised] = grounds.sensitivities[1]
     flat = np.where(formulation.equal, flat, np.maximum(flat, 0.0)) + 0.0
-    return _by_constraint(formulation, flat)
+    return _by_constraint(formulation, flat, grounds.sensitivities[2:])
 
 
-def _by_constraint(formulation: Formulation, flat: Array) -> list[Any]:
-    ends = np.searchsorted(formulation.owners, np.arange(1, len(formulation.constraints)))
-    parts = zip(formulation.constraints, np.split(flat, ends), strict=True)
-    return [part.reshape(c.shape) if c.shape else part.item() for c, part in parts]
+def _by_constraint(
+    formulation: Formulation, flat: Array, adjoints: Sequence[Array] = ()
+) -> list[Any]:
+    """``adjoints`` share out the multipliers of the semidefinite constraints among the entries."""
+    parts = np.split(flat, np.cumsum([residual.size for residual in formulation.residuals]))
+    for place, (i, matrix) in enumerate(formulation.matrices.items()):
+        shape, adjoint = matrix.shape, adjoints[place] if adjoints else np.zeros(matrix.size)
+        shares = symmetric_part(adjoint.reshape(-1, *shape[-2:]))
+        traces = np.trace(shares, axis1=1, axis2=2)[:, None, None]
+        shares = np.where(traces > 0, shares / traces.clip(1e-300), np.eye(shape[-1]) / shape[-1])
+        parts[i] = parts[i][:, None, None] * shares
+    pairs = zip(formulation.constraints, parts, strict=False)
+    return [part.reshape(c.shape) if c.shape else part.item() for c, part in pairs]
 
 
 def work(result: Result) -> str:

@@ -6,9 +6,16 @@ from typing import Any
 import numpy as np
 
 from dcmodel.atoms.arithmetic import SUBTRACT
+from dcmodel.atoms.matrices import lambda_max
 from dcmodel.errors import InvalidType, InvalidValue
 from dcmodel.expressions.broadcasting import broadcast
-from dcmodel.expressions.comparison import Condition, Constraint, ascending, relation_of
+from dcmodel.expressions.comparison import (
+    Condition,
+    Constraint,
+    ascending,
+    is_semidefinite,
+    relation_of,
+)
 from dcmodel.expressions.expression import Expression
 from dcmodel.expressions.leaves import Constant
 from dcmodel.expressions.operand import SYNTAX
@@ -18,7 +25,9 @@ from dcmodel.inputs import comes_from
 
 def residual_of(constraint: Constraint) -> Expression:
     """The expression that must be at most 0, or 0."""
-    return broadcast(SUBTRACT, *ascending(constraint))
+    excess = broadcast(SUBTRACT, *ascending(constraint))
+    # The product gives the matrix entries of its own, whose adjoints make the dual matrix.
+    return lambda_max(1.0 * excess) if is_semidefinite(constraint) else excess
 
 
 def violation_of(constraint: Constraint) -> Any:
@@ -27,7 +36,7 @@ def violation_of(constraint: Constraint) -> Any:
     if (excess := residual_of(constraint).value) is None:
         return None
     excess = np.abs(excess) if relation_of(constraint) == "==" else np.maximum(excess, 0.0)
-    return excess if constraint.shape else float(excess)
+    return excess if excess.shape else float(excess)
 
 
 def as_constraints(items: Any) -> list[Constraint]:

@@ -68,6 +68,8 @@ _UFUNCS: dict[Any, Formula] = {
     np.less_equal: _comparison("<="),
     np.greater: _comparison(">"),
     np.greater_equal: _comparison(">="),
+    np.right_shift: _comparison(">>"),
+    np.left_shift: _comparison("<<"),
     np.equal: _comparison("=="),
     np.not_equal: _comparison("!="),
 }
