@@ -14,6 +14,7 @@ from dcmodel.driver.formulation import Instance
 from dcmodel.driver.hops import Hop, Race, jump
 from dcmodel.driver.options import METHODS, Options
 from dcmodel.driver.penalty import Penalty
+from dcmodel.driver.rounds import in_rounds
 from dcmodel.driver.starts import Start, inside
 from dcmodel.driver.steering import Steering
 from dcmodel.errors import InvalidValue
@@ -27,7 +28,7 @@ from dcmodel.solver import loop
 from dcmodel.solver.method import Method
 from dcmodel.solver.run import Halt, Record, Run, Standing
 from dcmodel.solver.state import Stage
-from dcmodel.structured import warmup
+from dcmodel.structured import smoothing, warmup
 from dcmodel.structured.conclusion import Structured
 from dcmodel.structured.costs import WORKING_ROWS
 from dcmodel.verdict import farkas
@@ -173,7 +174,16 @@ class Attempt:
         if sample.outputs:
             steering = Steering(self._instance, self._penalty, run, self._options, self._descend)
             return steering.solve(function, sample)
-        return self._descend(function, sample, self._options)[0]
+        options = self._options
+        if options.method == "structured" and smoothing.applies(function):
+            return in_rounds(
+                function,
+                self._region,
+                run,
+                sample,
+                lambda at, spell: self._descend(function, at, options, spell),
+            )
+        return self._descend(function, sample, options)[0]
 
     def _descend(
         self,

@@ -1,0 +1,118 @@
+"""A way past coalescing eigenvalues, where cuts crawl or stop.
+
+BFGS minimises f with each spectral abscissa and radius smoothed, ever less. Only the true f
+decides the best point.
+"""
+
+from collections import deque
+from contextlib import suppress
+from copy import copy
+from dataclasses import replace
+
+import numpy as np
+
+from dcmodel.arrays import Array, length
+from dcmodel.atoms.stability import Leading, Smoothed
+from dcmodel.model.frame import Frame
+from dcmodel.model.region import DRIFT, Region
+from dcmodel.oracle.function import Function, Sample
+from dcmodel.oracle.smooth_steps import BlackBox
+from dcmodel.solver.run import Run
+from dcmodel.structured.quasi_newton import bfgs
+from dcmodel.structured.warmup import FIRST_STEP, FULL_MATRIX
+from dcmodel.verdict.scene import first_length
+
+WIDTHS = (1e-5, 1e-2)
+"""The first smoothing of each try, relative to the eigenvalues. A narrow one stays in its valley,
+and a wide one may leave it."""
+NARROWING, LEVELS = 1e-2, 8
+"""The factor on the width from one level to the next, and the most levels."""
+SETTLED, LATEST = 1e-3, 5
+"""A level ends once the latest so many improvements gain this share of what smoothing adds."""
+EVALUATIONS = 30
+"""The most in one level, for each unknown and two more."""
+FINE = 1e-6
+"""A try ends once smoothing adds only this share of the fall in f."""
+ASTRAY = 1e3
+"""A level goes at most so many first steps. Further out lie the asymptotes of high gain."""
+
+
+class _Done(Exception):
+    pass
+
+
+def applies(function: Function) -> bool:
+    """Another black box would be called twice at each point."""
+    own = all(isinstance(box.term.function, Leading) for box in function.program.boxes)
+    return function.external and own and function.size <= FULL_MATRIX
+
+
+def smooth_out(function: Function, region: Region, run: Run, frame: Frame) -> None:
+    """Try to improve on the run's best point."""
+    for width in WIDTHS:
+        assert run.best is not None
+        centre = function.sample(run.best.point)
+        assert centre.sweep is not None
+        sizes = {box: _size(box, centre.sweep.work) for box in function.program.boxes}
+        for level in range(LEVELS):
+            widths = {box: size * width * NARROWING**level for box, size in sizes.items()}
+            centre, added = _descend(function, region, run, frame, centre, widths)
+            if not added > FINE * (run.first.value - run.best.value):
+                break
+
+
+def _size(box: BlackBox, work: Array) -> float:
+    matrix = box.sources[0].read(work).reshape(box.shape)
+    return float(np.abs(np.linalg.eigvals(matrix)).max() or np.abs(matrix).max() or 1.0)
+
+
+def _descend(
+    function: Function,
+    region: Region,
+    run: Run,
+    frame: Frame,
+    start: Sample,
+    widths: dict[BlackBox, float],
+) -> tuple[Sample, float]:
+    """Where the smoothed f is least, and by how much it differs from f there."""
+    tape = copy(function.program.tape)
+    tape.steps = [copy(step) if step in widths else step for step in tape.steps]
+    for step, twin in zip(function.program.tape.steps, tape.steps, strict=True):
+        if isinstance(step, BlackBox) and isinstance(twin, BlackBox) and step in widths:
+            twin.term = replace(step.term, function=Smoothed(step.term.function, widths[step]))
+    units = np.ones(function.size) if frame.units is None else frame.units
+    steps = replace(frame, units=FIRST_STEP * first_length(frame.inward(start.point)) * units)
+    lowest, values, scale = start, deque([np.inf], maxlen=LATEST), 0.0
+    last = len(run.history) + EVALUATIONS * (function.size + 2)
+
+    def objective(scaled: Array) -> tuple[float, Array]:
+        nonlocal lowest, scale
+        point = np.clip(start.point + steps.outward(scaled), region.floor, region.ceiling)
+        if (
+            len(run.history) > last
+            or not length(scaled) < ASTRAY
+            or region.broken(point, DRIFT).any()
+        ):
+            raise _Done
+        assert run.best is not None
+        sample = start
+        if scaled.any():
+            sample, _ = run.evaluate(
+                function, point, "warmup", np.nextafter(run.best.value, -np.inf)
+            )
+        sweep = tape.forward(function.blank.copy(), point)
+        value, slope = sweep.work[tape.outputs[0]].item(), tape.reverse(sweep)[: function.size]
+        if not (sample.finite and np.isfinite(value) and np.isfinite(slope).all()):
+            return np.inf, 0 * scaled
+        if value < values[-1]:
+            lowest = sample
+            values.append(value)
+            if len(values) == LATEST and values[0] - value < SETTLED * abs(value - sample.value):
+                raise _Done
+        scale = scale or length(steps.slopes(slope)) or 1.0
+        return value / scale, steps.slopes(slope) / scale
+
+    with suppress(_Done):
+        limits = None if region.unrestricted else region.at(start.point).within(steps)
+        bfgs(objective, function.size, limits, smooth=True)
+    return lowest, abs(values[-1] - lowest.value)
