@@ -40,6 +40,8 @@ def output_of(capsys, command):
         ("dc multistart --only DC6 --shrink 10", "Solved to 1e-06: 1 of 1", 2),
         ("hops_c --only DC9", "Solved to 1e-06: 1 of 1", 1),
         ("cvxpy --only test_convolution", "0 unfinished, 0 wrong", 1),
+        ("matrices --only pentagon", "in 30 evaluations: 1 of 1", 1),
+        ("maxcut --shrink 15", ": met", 2),
         ("kinks --shrink 30", "descent direction: none", 1),
         ("fits kmeans --shrink 100", "Certified: yes", 3),
         ("oracle --shrink 100", "10000 entries", 1),

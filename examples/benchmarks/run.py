@@ -16,6 +16,7 @@ import accuracy
 import better_minima
 import cvxpy_tests
 import everyday_units
+import matrix_kinks
 import nested_kinks
 import public_collections
 import real_models
@@ -38,6 +39,8 @@ SUITES = {
     "hops_c": better_minima.hops_on_c,
     "seeds": better_minima.other_seeds,
     "kinks": nested_kinks.kinks,
+    "matrices": matrix_kinks.matrices,
+    "maxcut": matrix_kinks.large_cut,
     "units": everyday_units.units,
     "public": public_collections.public,
     "cvxpy": cvxpy_tests.cvxpy_tests,

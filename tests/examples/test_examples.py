@@ -102,15 +102,26 @@ def test_sympy_model(run):
     assert s["result"].x == pytest.approx([np.sqrt(golden), golden], abs=1e-7)
 
 
-def test_largest_eigenvalue(run):
-    import cvxpy as cp
+def test_output_feedback(run):
+    s = run("output_feedback")
+    gains = np.reshape(np.meshgrid(*[np.linspace(-2, 2, 101)] * 2), (2, -1)).T[..., None]
+    grid = np.linalg.eigvals(s["A"] + s["B"] @ gains @ s["C"]).real.max(axis=1)
+    assert s["result"].value <= grid.min() + 1e-6 < 0
 
-    s = run("largest_eigenvalue")
-    shift = cp.Variable(7)
-    bound = cp.Minimize(7 / 4 * cp.lambda_max(s["laplacian"] + cp.diag(shift)))
-    exact = cp.Problem(bound, [cp.sum(shift) == 0]).solve(solver="CLARABEL")
-    assert s["result"].value == pytest.approx(exact, rel=1e-5)
-    assert s["largest_cut"] <= exact
+
+def test_matrix_completion(run):
+    s = run("matrix_completion")
+    assert s["result"][s["X"]] == pytest.approx(s["truth"], abs=1e-5)
+    assert np.linalg.norm(s["convex"][s["X"]] - s["truth"]) > 0.1 * np.linalg.norm(s["truth"])
+
+
+def test_plant_sizing(run):
+    """The cost is concave in the shipments, so at a minimum each town has one supplier."""
+    s = run("plant_sizing")
+    served = s["flows"] > s["demand"] / 2
+    assert s["capacity"].value == pytest.approx(served @ s["demand"], abs=1e-2)
+    cost = 250 * (np.sqrt(1 + served @ s["demand"]) - 1) + served * s["freight"] @ s["demand"]
+    assert s["result"].value == pytest.approx(cost.sum(), rel=1e-5)
 
 
 def test_walkthrough(run):

@@ -1,0 +1,188 @@
+"""Solves with matrix kinks, against CVXPY, exact answers and sampling."""
+
+import pickle
+
+import cvxpy as cp
+import matrix_kinks
+import numpy as np
+import pytest
+from support import assert_certified, assert_failed, minimise
+
+import dcmodel as dc
+
+
+def symmetric(matrices):
+    return (matrices + matrices.swapaxes(-1, -2)) / 2
+
+
+def convex_model(m, kind, seed):
+    """The same model in either language ``m``."""
+    rng, x, X = np.random.default_rng(seed), m.Variable(5), m.Variable((4, 4), symmetric=True)
+    costs, target = rng.standard_normal(5), symmetric(rng.standard_normal((4, 4)))
+
+    def affine(rows, columns=None):
+        A = rng.standard_normal((6, rows, columns or rows))
+        A = A if columns else symmetric(A)
+        return A[0] + (x @ A[1:].reshape(5, -1)).reshape(A.shape[1:], order="C")
+
+    match kind:
+        case "least":
+            f, constraints = -m.lambda_min(affine(5)), [x <= 0.1, x >= -0.1]
+        case "sum":
+            f, constraints = m.lambda_sum_largest(affine(6), 3) + m.norm(x, 1), [m.sum(x) == 1]
+        case "nuclear":
+            f, constraints = costs @ x, [m.norm(affine(3, 4), "nuc") <= 8]
+        case "nested":
+            f = m.maximum(m.sigma_max(affine(4, 2)), m.square(m.pos(m.lambda_max(affine(3)))))
+            constraints = [costs @ x >= 1]
+        case "inequalities":
+            f = costs @ x + m.sum_squares(x) / 100
+            constraints = [affine(4) >> -4 * np.eye(4), 4 * np.eye(3) >> affine(3)]
+        case "projection":
+            f, constraints = m.sum_squares(X - 3 * target), [X >> 0, X[range(4), range(4)] == 1]
+        case "precision":
+            X.value = np.eye(4)
+            f = m.sum(m.abs(X - target)) / 2 - m.log_det(X)
+            constraints = [X << 1.5 * np.eye(4)]
+    return m.Problem(m.Minimize(f), constraints)
+
+
+KINDS = ["least", "sum", "nuclear", "nested", "inequalities", "projection", "precision"]
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(("language", "seed"), [(dc, 0), (cp, 1)], ids=["ours", "bridge"])
+def test_convex_models_match_cvxpy_in_value_and_duals(kind, language, seed):
+    theirs, ours = (convex_model(m, kind, seed) for m in (cp, language))
+    theirs.solve(solver="CLARABEL", tol_gap_abs=1e-9, tol_gap_rel=1e-9)
+    result = ours.solve(**({} if language is dc else {"method": "dcmodel"}))
+    assert_certified(result if language is dc else ours.solver_stats.extra_stats)
+    assert ours.value == pytest.approx(theirs.value, rel=1e-6, abs=1e-6)
+    for mine, reference in zip(ours.constraints, theirs.constraints, strict=True):
+        np.testing.assert_allclose(mine.dual_value, reference.dual_value, atol=2e-3)
+
+
+@pytest.mark.parametrize("case", matrix_kinks.kink_cases(), ids=lambda case: case.name)
+def test_benchmarks_need_few_evaluations(case):
+    result = minimise(case.build(dc.Variable(case.n)), case.x0)
+    assert_certified(result)
+    assert case.error(result.value) <= 1e-6 and result.evaluations <= 40
+
+
+def test_a_bilinear_matrix_inequality():
+    """Goh, Safonov and Papavassilopoulos (1994): the least of its three local minima."""
+    x, y = dc.Variable(bounds=(-0.5, 2)), dc.Variable(bounds=(-3, 7))
+    matrices = [
+        [[-10, -0.5, -2], [-0.5, 4.5, 0], [-2, 0, 0]],
+        [[9, 0.5, 0], [0.5, 0, -3], [0, -3, -1]],
+        [[-1.8, -0.1, -0.4], [-0.1, 1.2, -1], [-0.4, -1, 0]],
+        [[0, 0, 2], [0, -5.5, 3], [2, 3, 0]],
+    ]
+    F, t = (
+        sum(w * np.array(A) for w, A in zip((1, x, y, x * y), matrices, strict=True)),
+        dc.Variable(),
+    )
+    result = minimise(t, [1, 1, 0], [inequality := t * np.eye(3) >> F])
+    assert_certified(result)
+    assert result.x == pytest.approx([1.0488, 1.4178, -0.9565], abs=1e-3)
+    assert np.trace(inequality.dual_value) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_top_three_eigenvalues_of_a_nonlinear_matrix_with_kinks_inside(sign):
+    rng = np.random.default_rng(0)
+    A = symmetric(rng.standard_normal((9, 6, 6)))
+
+    def f(x):
+        matrix = A[0] + np.tensordot(np.sin(x), A[1:5], 1) + np.tensordot(abs(x), A[5:], 1) / 3
+        return sign * np.linalg.eigvalsh(matrix)[-3:].sum() + x @ x
+
+    result = minimise(f(dc.Variable(4)), 0)
+    assert_certified(result)
+    assert min(map(f, result.x + 1e-4 * rng.standard_normal((2000, 4)))) >= result.value - 1e-9
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e8])
+def test_units_do_not_matter(unit):
+    case = matrix_kinks.kink_cases()[1]
+    result = minimise(unit * case.build(dc.Variable(case.n) * unit), case.x0 / unit)
+    assert_certified(result)
+    assert result.value / unit == pytest.approx(4)
+
+
+def test_a_subtracted_multiple_eigenvalue_is_no_minimum():
+    x = dc.Variable(2)
+    f = x @ x - dc.lambda_max(x[0] * np.diag([1, -1]) + x[1] * np.eye(2)[::-1])
+    assert minimise(f, 0).value == pytest.approx(-0.25)
+
+
+def test_the_result_shows_multiplicity_weights_and_both_parts():
+    x, B = dc.Variable(4, name="x"), np.diag([1.0, 2, 0, 1]) + 0.1
+    top, low = dc.lambda_max(np.diag(x) - np.ones((4, 4))), dc.sigma_max(B + np.diag(x))
+    problem = dc.Problem(dc.Minimize(top - low / 10), [x.sum() == 4])
+    result = pickle.loads(pickle.dumps(problem.solve()))
+    assert_certified(result)
+    kink = problem.result.active[top]
+    assert kink.multiplicity == 3 and "multiplicity 3 of 4 eigenvalues" in repr(kink)
+    assert kink.convex and problem.result.active[low].concave
+    assert kink.weights.sum() == pytest.approx(1)
+    d, model = np.array([0.3, -0.2, 0.5, -1]), result.model
+    assert model.piecewise(d) == pytest.approx(problem.oracle(result.x + d)[0] - result.value)
+    assert model.convex(d) + model.convex(-d) > 0.1 > -1e-4 > model.concave(d) + model.concave(-d)
+    assert not problem.check(result.x + 1e-3 * np.array([1, -1, 0, 0])).stationary
+
+
+def test_a_symmetric_variable_stays_so():
+    X = dc.Variable((2, 2), name="X", symmetric=True)
+    result = minimise(dc.sum_squares(X - np.array([[1, 4], [0, 1]])), [0, 1, 2, 3])
+    assert X.value == pytest.approx(np.array([[1, 2], [2, 1]]))
+    assert (X.value == X.value.T).all() and (result[X] == X.value).all()
+    result = minimise(X.sum(), None, [X[0, 1] == 1, X[1, 0] == 2])
+    assert_failed(result, "infeasible")
+    assert "the symmetry of X" in result.message and len(result.farkas) == 2
+
+
+def test_violation_activity_and_contradiction_of_a_semidefinite_constraint():
+    X = dc.Variable((2, 2), name="X", symmetric=True, value=[[1, 3], [3, 1]])
+    definite, capped = X >> 0, X << 10 * np.eye(2)
+    assert [definite.violation(), capped.violation()] == pytest.approx([2, 0])
+    result = minimise(dc.sum_squares(X - X.value), None, [definite, capped])
+    assert result.active[definite].active and not result.active[capped].active
+    assert capped.dual_value == pytest.approx(np.zeros((2, 2)), abs=1e-7)
+    assert_failed(minimise(X.sum(), None, [definite, np.trace(X) <= -1]), "infeasible")
+
+
+def test_the_abscissa_gets_past_coalescing_eigenvalues():
+    case = matrix_kinks.fixed_trace()
+    result = minimise(case.build(dc.Variable(case.n)), case.x0, max_evaluations=5000)
+    assert result.value == pytest.approx(-1, abs=1e-4)
+
+
+def test_critical_damping_has_no_certificate_and_says_why():
+    damping = dc.Variable()
+    result = minimise(dc.spectral_abscissa([[0, 1], [-1, -damping]]), 1.0)
+    assert_failed(result, "stalled")
+    assert result.value == pytest.approx(-1, abs=1e-4) and "not Lipschitz" in result.message
+
+
+def test_a_margin_of_stability_is_certified():
+    gain = dc.Variable()
+    result = minimise(gain**2, 0, [dc.spectral_radius([[1.2, 1], [-gain / 2, 1.2 - gain]]) <= 0.9])
+    assert_certified(result)
+    assert result.x == pytest.approx([(1.44 - 0.81) / 0.7], rel=1e-4)
+
+
+def test_the_bridge_keeps_cvxpys_implied_symmetry_and_domains():
+    X, P = cp.Variable((3, 3)), cp.Variable((3, 3), PSD=True)
+    A = np.random.default_rng(0).standard_normal((3, 3))
+    for f in (
+        cp.lambda_sum_largest(X, 1.5) + cp.sum_squares(X - A),
+        cp.matrix_frac(A[:, :2], P) + cp.tr_inv(P) + cp.trace(P),
+        cp.trace(A @ A.T @ P) - cp.log_det(P),
+    ):
+        problem = cp.Problem(cp.Minimize(f))
+        expected = problem.solve(solver="CLARABEL")
+        assert problem.solve(method="dcmodel", warm_start=False) == pytest.approx(
+            expected, rel=1e-6
+        )
+        assert problem.status == "optimal"
