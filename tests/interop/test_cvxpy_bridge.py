@@ -261,7 +261,7 @@ def test_a_constant_objective_and_a_constant_constraint():
     assert problem.solve(method="dcmodel") == np.inf
 
 
-@pytest.mark.parametrize("attribute", ["integer", "boolean", "PSD", "NSD", "complex"])
+@pytest.mark.parametrize("attribute", ["integer", "boolean", "hermitian", "complex"])
 def test_unsupported_attributes_are_named(attribute):
     M = cp.Variable((2, 2), name="M", **{attribute: True})
     with pytest.raises(dc.Error, match=f"M has the attribute {attribute}"):
@@ -272,9 +272,8 @@ def test_unsupported_atoms_cones_and_options_are_named():
     M = cp.Variable((2, 2))
     plain = cp.Minimize(cp.sum_squares(M))
     for problem, options, name in [
-        (cp.Problem(cp.Minimize(cp.lambda_max(M))), {}, "atom lambda_max"),
+        (cp.Problem(cp.Maximize(cp.von_neumann_entr(M))), {}, "atom von_neumann_entr"),
         (cp.Problem(cp.Minimize(cp.ceil(M[0, 0]))), {}, "atom ceil"),
-        (cp.Problem(plain, [M >> 0]), {}, "matrix cone PSD"),
         (cp.Problem(plain, [cp.FiniteSet(M[0, 0], [1, 2])]), {}, "FiniteSet"),
         (cp.Problem(plain), {"solver": "SCS"}, "solver='SCS'"),
         (cp.Problem(plain), {"max_iters": 5}, "max_iters"),
