@@ -15,8 +15,8 @@ from dcmodel.driver.hops import Hop, Race, jump
 from dcmodel.driver.options import METHODS, Options
 from dcmodel.driver.penalty import Penalty
 from dcmodel.driver.rounds import in_rounds
-from dcmodel.driver.starts import Start, inside
-from dcmodel.driver.steering import Steering
+from dcmodel.driver.starts import Start, inside, with_unit_matrices
+from dcmodel.driver.steering import steer
 from dcmodel.errors import InvalidValue
 from dcmodel.model.frame import PLAIN, Frame
 from dcmodel.model.framing import region_frame
@@ -148,10 +148,12 @@ class Attempt:
             not start.chosen.all() and function.hazards(sample, 0.0, sketch(function.size)).suspects
         )
         if not sample.finite or sample.softened or on_pole:
-            moved = inside(start, self._region, point)
-            if (moved != point).any():
-                moved = self._region.move(point, moved - point, run.backend)
-                sample, _ = run.evaluate(function, moved, "start", np.inf)
+            sample = self._moved(function, sample, inside(start, self._region, point))
+        if not sample.finite:
+            variables = self._instance.formulation.variables
+            sample = self._moved(
+                function, sample, with_unit_matrices(variables, start, sample.point)
+            )
         if not sample.finite:
             run.best = run.standing = None
             raise InvalidValue(
@@ -160,6 +162,13 @@ class Attempt:
             )
         with clock.until(deadline):
             return self._minimise(function, sample)
+
+    def _moved(self, function: Function, start: Sample, target: Array) -> Sample:
+        """Another start, as near to the target as the region allows."""
+        if (target == start.point).all():
+            return start
+        point = self._region.move(start.point, target - start.point, self._run.backend)
+        return self._run.evaluate(function, point, "start", np.inf)[0]
 
     def _minimise(self, function: Function, sample: Sample) -> Stop:
         run, size = self._run, function.size
@@ -172,8 +181,7 @@ class Attempt:
             needed = UNKNOWN_BYTES * size + BRANCH_BYTES * rows
             memory.require(needed, f"Solving for {size:,} unknowns", "Make the model smaller")
         if sample.outputs:
-            steering = Steering(self._instance, self._penalty, run, self._options, self._descend)
-            return steering.solve(function, sample)
+            return steer(self._instance, self._penalty, run, self._options, self._descend, sample)
         options = self._options
         if options.method == "structured" and smoothing.applies(function):
             return in_rounds(
@@ -285,7 +293,7 @@ class Attempt:
             stop,
             start.point if best is None else best.point,
             run.sign * value + 0.0,
-            violation,
+            violation if best is None else self._penalty.unscaled(violation, best.point),
             feasible,
             tuple(run.history),
             run.backend.calls,
@@ -294,7 +302,7 @@ class Attempt:
             album.moments if album else (),
             album.centres if album else 0,
             method.epsilon if isinstance(method, Structured) else None,
-            self._penalty.weights,
+            self._penalty.setting,
             error,
             self._hop is not None,
         )

@@ -42,12 +42,16 @@ class Verdict:
     violation: float
     """The largest violation of a constraint or a bound."""
     feasible: bool
+    """Whether the point meets the constraints and the bounds."""
     stationary: bool
     """Whether the point is feasible and stationary, with a certificate."""
     certificate: Certificate | None
+    """That `Certificate`, or None."""
     better: Array | None
-    """A flat feasible point with a better value, if one was found."""
+    """If the point is feasible and not stationary, a flat feasible point with a better value, if a
+    short solve found one. Otherwise None."""
     message: str
+    """The finding in words."""
 
     def __repr__(self) -> str:
         word = (
@@ -77,7 +81,10 @@ def check(instance: Instance, point: Array, options: Options) -> Verdict:
         point if strays.any() else np.clip(point, region.lower, region.upper),
     )
     sample = function.sample(point)
+    if penalty.rescale(function, sample):
+        sample = (function := penalty.function()).sample(point)
     value, violation, _ = penalty.standing(function, sample, None)
+    violation = penalty.unscaled(violation, point)
     verdict = partial(Verdict, sign * value + 0.0, float(np.maximum(violation, outside.max())))
     broken = instance.linear[region.broken(point)]
     if sample.outputs:

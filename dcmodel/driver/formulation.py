@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,14 +13,14 @@ import scipy.sparse as sp
 
 from dcmodel.arrays import Array, Indices
 from dcmodel.atoms import kinks
-from dcmodel.atoms.matrices import symmetric_part
+from dcmodel.atoms.matrices import INV, SOLVE, lambda_max, lambda_min, log_det, symmetric_part
 from dcmodel.driver.starts import split
 from dcmodel.errors import InvalidValue
 from dcmodel.expressions import shapes
-from dcmodel.expressions.comparison import Constraint, is_semidefinite, relation_of
-from dcmodel.expressions.expression import Expression, args_of
-from dcmodel.expressions.graph import parameters_of, variables_of
-from dcmodel.expressions.leaves import Parameter, Variable, limits_of
+from dcmodel.expressions.comparison import Constraint, ascending, is_semidefinite, relation_of
+from dcmodel.expressions.expression import Expression, args_of, op_of
+from dcmodel.expressions.graph import parameters_of, topological, variables_of
+from dcmodel.expressions.leaves import Constant, Parameter, Variable, limits_of
 from dcmodel.expressions.printing import describe
 from dcmodel.model.region import Region
 from dcmodel.oracle import affine, memory
@@ -100,6 +101,43 @@ class Formulation:
         return Parameter(len(self.penalised), name="penalty")
 
     @cached_property
+    def matrix_rows(self) -> dict[int, Indices]:
+        """For each semidefinite constraint, the numbers of its rows among all of them."""
+        found, count = {}, 0
+        for i, matrix in self.matrices.items():
+            found[i] = count + np.arange(math.prod(matrix.shape[:-1])).reshape(matrix.shape[:-1])
+            count += found[i].size
+        return found
+
+    @cached_property
+    def _scales(self) -> Parameter:
+        return Parameter(sum(rows.size for rows in self.matrix_rows.values()), name="scales")
+
+    def _scaled_residual(self, i: int) -> Expression:
+        if i not in self.matrices:
+            return self.residuals[i]
+        scales = self._scales[self.matrix_rows[i]]
+        return lambda_max(scales[..., None] * scales[..., None, :] * self.matrices[i]).reshape(-1)
+
+    def _inverted(self) -> list[Expression]:
+        """The matrices that the objective inverts, and that a constraint holds definite."""
+        nodes = topological([self.objective]) if self.matrices else []
+        inverted = {id(args_of(node)[0]) for node in nodes if op_of(node) in (INV, SOLVE)}
+        return [
+            larger
+            for smaller, larger in (ascending(self.constraints[i]) for i in self.matrices)
+            if id(larger) in inverted and isinstance(smaller, Constant)
+            if np.all(lambda_min(smaller + np.zeros(larger.shape)).value >= 0)
+        ]
+
+    def _setting(self, weights: Array) -> dict[Parameter, Array]:
+        own, scales = np.split(weights, [len(self.penalised)])
+        return {
+            self._weights: own,
+            self._scales: scales if len(scales) else np.ones(self._scales.size),
+        }
+
+    @cached_property
     def _programs(self) -> tuple[Program, Program]:
         """The function that is minimised, and the largest violation alone."""
         if not len(self.penalised) and self.sign > 0:
@@ -107,10 +145,12 @@ class Formulation:
         signed = self.objective if self.sign > 0 else -self.objective
         if not len(self.penalised):
             return (Program([signed], self.variables),) * 2
+        for matrix in self._inverted():  # Beyond its pole no penalty could bring a step back.
+            signed = signed + 0.0 * log_det(matrix).sum()
         needed = np.unique(self.owners[self.penalised])
         at = np.searchsorted(np.flatnonzero(np.isin(self.owners, needed)), self.penalised)
         # The product gives the residuals entries of their own, whose adjoints are the multipliers.
-        residual = 1.0 * shapes.hstack([self.residuals[i] for i in needed])[at]
+        residual = 1.0 * shapes.hstack([self._scaled_residual(i) for i in needed])[at]
         equal = self.equal[self.penalised]
         count = int(equal.sum())
         parts = [kinks.abs(residual[:count])] if count else []
@@ -177,24 +217,30 @@ class Instance:
     """The constraint entry behind each row of the region's matrix."""
 
     def function(self, weights: Array) -> Function:
-        """What is minimised: ±f plus the weighted violations."""
-        program, values = self.formulation._programs[0], self.values
-        if len(weights):
-            values = values | {self.formulation._weights: weights}
-        return Function(program, program.tape.blank(values))
+        """What is minimised: ±f plus the weighted violations.
+
+        The scales of the rows of the semidefinite constraints may follow the weights.
+        """
+        program = self.formulation._programs[0]
+        return Function(
+            program, program.tape.blank(self.values | self.formulation._setting(weights))
+        )
 
     def violation(self, weights: Array) -> Function:
         """The largest weighted violation of a penalised constraint."""
         program = self.formulation._programs[1]
         return Function(
-            program, program.tape.blank(self.values | {self.formulation._weights: weights})
+            program, program.tape.blank(self.values | self.formulation._setting(weights))
         )
 
     def subject(self, function: Function) -> Subject:
         formulation, program = self.formulation, function.program
         if not len(formulation.penalised):
             return Subject(np.zeros(0))
-        weights = function.blank[program.tape.parameters[formulation._weights]]
+        places = [
+            program.tape.parameters.get(p) for p in (formulation._weights, formulation._scales)
+        ]
+        weights = np.concatenate([function.blank[at] for at in places if at is not None])
         return Subject(weights, program is formulation._programs[1])
 
     def minimised(self, subject: Subject) -> Function:

@@ -4,6 +4,8 @@ import numpy as np
 
 from dcmodel.arrays import Array, Mask, generic_direction
 from dcmodel.driver.formulation import Instance
+from dcmodel.driver.row_scales import fitting_scales
+from dcmodel.expressions import shapes
 from dcmodel.model.framing import objective_frame
 from dcmodel.oracle.function import Function, Sample
 from dcmodel.solver.run import Standing
@@ -26,6 +28,8 @@ class Penalty:
         self._equal = instance.formulation.equal[instance.formulation.penalised]
         self.weights = self.units = np.ones(len(self._equal))
         """``units`` are the weights in the largest violation."""
+        self.scales = np.ones(sum(r.size for r in instance.formulation.matrix_rows.values()))
+        """Those of the rows of the semidefinite constraints."""
         self.contradictory = False
         """Whether no point was found that meets the linear constraints."""
         self._allowances: Array | float = np.inf
@@ -33,7 +37,31 @@ class Penalty:
         """The size of x so far."""
 
     def function(self) -> Function:
-        return self._instance.function(self.weights)
+        return self._instance.function(self.setting)
+
+    def largest_violation(self) -> Function:
+        return self._instance.violation(np.append(self.units, self.scales))
+
+    @property
+    def setting(self) -> Array:
+        return np.append(self.weights, self.scales) if len(self.weights) else self.weights
+
+    def rescale(self, function: Function, sample: Sample) -> bool:
+        """Fit the scales to a point. Returns whether they changed."""
+        if not sample.outputs:
+            return False
+        scales = fitting_scales(self._instance, function, sample, self.scales)
+        if scales is not None:
+            self.scales, self._allowances = scales, np.inf
+        return scales is not None
+
+    def unscaled(self, violation: float, point: Array) -> float:
+        """A point's largest violation as the user's constraints have it."""
+        if (self.scales == 1).all():
+            return violation
+        formulation = self._instance.formulation
+        residuals = self._instance.evaluate(shapes.hstack(formulation.residuals), point)
+        return float(np.where(formulation.equal, np.abs(residuals), residuals).max(initial=0.0))
 
     def violations(self, sample: Sample) -> Array:
         return feasibility.violations(sample, self._equal)

@@ -50,7 +50,7 @@ class Restoration:
         # Constraints in very different units are brought to one.
         natural = self.penalty.natural_weights(function, centre)
         self.penalty.units = UNEVEN ** np.floor(np.log(natural / natural.min()) / np.log(UNEVEN))
-        function, run, found = self.instance.violation(self.penalty.units), self.run, []
+        function, run, found = self.penalty.largest_violation(), self.run, []
         for origin in self._origins(centre.point, first.point):
             stop, centre = self._least_violation(function, origin)
             if stop.final:

@@ -90,6 +90,15 @@ def inside(start: Start, region: Region, point: Array) -> Array:
     return np.where(start.chosen, point, moved)
 
 
+def with_unit_matrices(variables: Sequence[Variable], start: Start, point: Array) -> Array:
+    """``point`` with 1 added to the diagonal of each square variable that the user did not set."""
+    units = [
+        np.broadcast_to(np.eye(v.shape[-1]) if v.shape[-2:-1] == v.shape[-1:] != () else 0, v.shape)
+        for v in variables
+    ]
+    return np.where(start.chosen, point, point + np.concatenate(list(map(np.ravel, units))))
+
+
 def require_room(option: str, count: int, size: int) -> None:
     needed = count * (RUN_BYTES + RUN_BYTES_PER_UNKNOWN * size)
     memory.require(needed, f"The results of {option}={count:,}", f"Pass fewer {option}")

@@ -9,6 +9,7 @@ import numpy as np
 
 from dcmodel.arrays import Array, Mask, frozen
 from dcmodel.atoms.conditions import WHERE
+from dcmodel.atoms.matrices import NUCLEAR
 from dcmodel.display.text import WIDTH
 from dcmodel.display.words import GAP, first, shortened
 from dcmodel.expressions.comparison import Constraint, relation_of, sides_of
@@ -29,6 +30,7 @@ class Kink:
     """One nonsmooth term at the point. The masks are read-only."""
 
     term: Expression
+    """The expression."""
     branches: Mask
     """``branches[j]`` marks the entries at which branch j is active, alone or in a tie.
 
@@ -81,9 +83,11 @@ class Binding:
     """One constraint, or the bounds on one side of a variable, at the point."""
 
     constraint: Constraint
+    """The constraint, or the bounds written as one."""
     active: Mask
     """The entries that hold with equality."""
     violated: Mask
+    """The entries that fail."""
 
     def __repr__(self) -> str:
         return shortened(_binding_line(self), 10 * WIDTH)
@@ -162,8 +166,8 @@ def _multiplicities(kink: Kink, noun: str) -> str:
         return f"its {noun} do not tie"
     if kink.tied.size > 1:
         return f"{noun} tie at {_entries(kink.tied)}, with up to {counts.max():,} active"
-    if counts[0] == len(kink.branches) and noun == "singular values":
-        return f"all {counts[0]:,} {noun} are active, with the last tied or zero"
+    if atom_of(op_of(kink.term)) is NUCLEAR:
+        return f"some of its {noun} are zero"
     return f"multiplicity {counts[0]:,} of {len(kink.branches):,} {noun}"
 
 

@@ -57,26 +57,38 @@ class Result:
     """The outcome of a solve. It is immutable, and a later solve does not change it.
 
     ``result[x]`` is the value of a variable, a SymPy symbol or any expression of them.
+
+    `value` and `history` speak of your f. The bundle, the model, the certificate and the kinks'
+    roles and weights describe the function that was minimised: -f under `Maximize`, plus any
+    penalty terms. While a feasible point is sought alone, and so after ``infeasible`` from
+    nonlinear constraints, the bundle and the model describe the largest weighted violation.
     """
 
     x: Array
-    """The flat point: the centre if stationary, and otherwise the best point evaluated."""
+    """The flat point: the centre if stationary, and otherwise the best feasible point evaluated, or
+    else the least violating."""
     value: float
     """The objective at exactly that point."""
     status: Status
+    """How the solve ended."""
     message: str
     """What happened, and what to do next."""
     violation: float
     """The largest constraint violation at the point."""
     evaluations: int
+    """How often f was evaluated, in total over the starts and hops."""
     qp_solves: int
+    """How often Clarabel was called, likewise."""
     seconds: float
+    """The time of the whole call."""
     history: History
+    """A `Record` for each evaluation. Its ``to_dataframe()`` gives a pandas table."""
     certificate: Certificate | None
-    """The evidence, when the status is stationary."""
+    """The `Certificate` if the status is stationary, and otherwise None."""
     bundle: Bundle | None
-    """None only if no point had a finite value. The same goes for the model."""
+    """The final `Bundle`. It is None only if no point had a finite value."""
     model: DCModel | None
+    """The final `DCModel`, with the same exception."""
     runs: tuple[Result, ...]
     """After ``starts`` or ``hops``, the result of each, best first."""
     snapshots: Snapshots
@@ -110,7 +122,7 @@ class Result:
 
     @cached_property
     def active(self) -> Activity:
-        """Which branches of each kink are active or tied at the point, and which constraints.
+        """The `Activity`: which branches are active or tied at the point, and which constraints.
 
         It is worked out on first use. That calls an external function once more only if it lies
         inside a kink or a constraint.
@@ -215,14 +227,19 @@ def dual_values(result: Result) -> list[Any]:
 def _by_constraint(
     formulation: Formulation, flat: Array, adjoints: Sequence[Array] = ()
 ) -> list[Any]:
-    """``adjoints`` share out the multipliers of the semidefinite constraints among the entries."""
+    """The ``adjoints`` of the semidefinite constraints' matrices are their multipliers. One that
+    is affine, being 1 by 1 or constant, has none."""
     parts = np.split(flat, np.cumsum([residual.size for residual in formulation.residuals]))
     for place, (i, matrix) in enumerate(formulation.matrices.items()):
-        shape, adjoint = matrix.shape, adjoints[place] if adjoints else np.zeros(matrix.size)
-        shares = symmetric_part(adjoint.reshape(-1, *shape[-2:]))
-        traces = np.trace(shares, axis1=1, axis2=2)[:, None, None]
-        shares = np.where(traces > 0, shares / traces.clip(1e-300), np.eye(shape[-1]) / shape[-1])
-        parts[i] = parts[i][:, None, None] * shares
+        order, affine = (
+            matrix.shape[-1],
+            ~np.isin(np.flatnonzero(formulation.owners == i), formulation.penalised),
+        )
+        parts[i] = (affine * parts[i])[:, None, None] * np.eye(order) / order
+        if adjoints:
+            parts[i] += ~affine[:, None, None] * symmetric_part(
+                adjoints[place].reshape(-1, order, order)
+            )
     pairs = zip(formulation.constraints, parts, strict=False)
     return [part.reshape(c.shape) if c.shape else part.item() for c, part in pairs]
 

@@ -37,7 +37,7 @@ ASTRAY = 1e3
 """A level goes at most so many first steps. Further out lie the asymptotes of high gain."""
 
 
-class _Done(Exception):
+class _LevelEnded(Exception):
     pass
 
 
@@ -93,7 +93,7 @@ def _descend(
             or not length(scaled) < ASTRAY
             or region.broken(point, DRIFT).any()
         ):
-            raise _Done
+            raise _LevelEnded
         assert run.best is not None
         sample = start
         if scaled.any():
@@ -108,11 +108,11 @@ def _descend(
             lowest = sample
             values.append(value)
             if len(values) == LATEST and values[0] - value < SETTLED * abs(value - sample.value):
-                raise _Done
+                raise _LevelEnded
         scale = scale or length(steps.slopes(slope)) or 1.0
         return value / scale, steps.slopes(slope) / scale
 
-    with suppress(_Done):
+    with suppress(_LevelEnded):
         limits = None if region.unrestricted else region.at(start.point).within(steps)
         bfgs(objective, function.size, limits, smooth=True)
     return lowest, abs(values[-1] - lowest.value)

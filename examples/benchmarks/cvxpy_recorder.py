@@ -17,8 +17,9 @@ import dcmodel as dc
 LARGEST, SECONDS, TOLERANCE = 2000, 10, 1e-4
 UNATTAINED = 1e-3
 """Toward an infimum at infinity Clarabel stops this near, and calls it optimal. We say stalled."""
-NOT_CONVEX = "test_assume_psd"
-"""It declares a negative definite matrix to be positive, so Clarabel's answer means nothing."""
+NO_REFERENCE = ("test_assume_psd", "test_psd_dualcone")
+"""Clarabel's answer to these means nothing. The first declares a negative definite matrix to be
+positive. The second is unbounded, by an eigenvalue below 1e-9 that Clarabel takes for 0."""
 _solve, _seen, _busy = cp.Problem.solve, set(), []
 
 
@@ -51,7 +52,9 @@ def compare(problem):
 
 def record(problem):
     variables = problem.variables()
-    if not problem.is_dcp() or problem.is_mixed_integer() or NOT_CONVEX in current_test():
+    if not problem.is_dcp() or problem.is_mixed_integer():
+        return
+    if any(name in current_test() for name in NO_REFERENCE):
         return
     if not 0 < sum(variable.size for variable in variables) <= LARGEST:
         return

@@ -68,7 +68,7 @@ def test_outside_the_domain_the_value_is_nan():
     assert np.isnan(dc.compile(la.inv(X).sum())(np.ones(4))[0])
     assert dc.compile(la.det(X))([1, 2, 2, 4])[1] == pytest.approx([4, -2, -2, 1])
     with pytest.raises(dc.Error, match="log_det.*positive definite"):
-        dc.Problem(dc.Maximize(dc.log_det(X))).solve()
+        dc.Problem(dc.Maximize(dc.log_det(X))).solve(x0=0)
 
 
 @pytest.mark.parametrize("modulus", [False, True])

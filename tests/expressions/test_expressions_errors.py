@@ -155,7 +155,7 @@ def test_a_bad_index_is_an_index_error_too():
         x[-4]
 
 
-@pytest.mark.parametrize("slip", [lambda f: f.values, lambda f: f(), range, lambda f: f << 1])
+@pytest.mark.parametrize("slip", [lambda f: f.values, lambda f: f(), range, lambda f: divmod(f, 1)])
 def test_pythons_own_messages_name_no_private_class(slip):
     for term in (x + 1, dc.sort(x), dc.sum([])):
         with pytest.raises((AttributeError, TypeError), match="'Expression'"):

@@ -272,7 +272,7 @@ def test_unsupported_atoms_cones_and_options_are_named():
     M = cp.Variable((2, 2))
     plain = cp.Minimize(cp.sum_squares(M))
     for problem, options, name in [
-        (cp.Problem(cp.Maximize(cp.von_neumann_entr(M))), {}, "atom von_neumann_entr"),
+        (cp.Problem(cp.Minimize(cp.gen_lambda_max(M, np.eye(2)))), {}, "atom gen_lambda_max"),
         (cp.Problem(cp.Minimize(cp.ceil(M[0, 0]))), {}, "atom ceil"),
         (cp.Problem(plain, [cp.FiniteSet(M[0, 0], [1, 2])]), {}, "FiniteSet"),
         (cp.Problem(plain), {"solver": "SCS"}, "solver='SCS'"),

@@ -110,6 +110,35 @@ def test_units_do_not_matter(unit):
     assert result.value / unit == pytest.approx(4)
 
 
+@pytest.mark.parametrize("deviations", [(1e6, 1, 0.01), (1, 1e-5, 1e-5)])
+def test_large_rows_hide_no_violation_in_small_ones(deviations):
+    given = np.array([[1, 0.9, 0.7], [0.9, 1, -0.4], [0.7, -0.4, 1]])
+
+    def nearest(units):
+        X = dc.Variable((3, 3), symmetric=True, value=given * units)
+        constraints = [X >> 0, np.diag(X) == np.diag(units)]
+        problem = dc.Problem(dc.Minimize(dc.sum_squares(X / units - given)), constraints)
+        assert not problem.check().feasible
+        assert_certified(problem.solve())
+        return X.value / units, constraints[0].dual_value * units
+
+    mixed, plain = nearest(np.outer(deviations, deviations)), nearest(np.ones((3, 3)))
+    np.testing.assert_allclose(mixed, plain, atol=1e-5)
+
+
+def test_rows_that_grow_apart_on_the_way():
+    x, y = dc.Variable(), dc.Variable()
+    result = minimise(y, None, [dc.vstack([[1, x], [x, y]]) >> 0, x >= 1e5])
+    assert result.value == pytest.approx(1e10, rel=1e-6)
+
+
+def test_steps_keep_to_the_definite_side_of_an_inverse_from_the_default_start():
+    X = dc.Variable((2, 2), symmetric=True)
+    result = minimise(np.trace(np.linalg.inv(X)) + 10 * np.trace(X), None, [X >> 0])
+    assert_certified(result)
+    assert result.value == pytest.approx(4 * 10**0.5)
+
+
 def test_a_subtracted_multiple_eigenvalue_is_no_minimum():
     x = dc.Variable(2)
     f = x @ x - dc.lambda_max(x[0] * np.diag([1, -1]) + x[1] * np.eye(2)[::-1])
