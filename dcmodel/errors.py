@@ -2,7 +2,10 @@
 
 
 class Error(Exception):
-    """The base class of everything that dcmodel raises for bad input."""
+    """The base class of everything that dcmodel raises for bad input.
+
+    Each is also a `ValueError` or a `TypeError`, as fits, or for a missing extra an `ImportError`.
+    """
 
 
 class InvalidValue(Error, ValueError):

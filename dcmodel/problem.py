@@ -61,7 +61,12 @@ class Objective:
 
 
 class Minimize(Objective):
-    """The objective of making a scalar expression as small as possible."""
+    """The objective of making a scalar expression as small as possible.
+
+    >>> import dcmodel as dc
+    >>> dc.Minimize(abs(dc.Variable(name="x") - 1))
+    Minimize(abs(x - 1))
+    """
 
     _sign = 1.0
 
@@ -74,6 +79,9 @@ class Maximize(Objective):
 
 class Problem:
     """An objective, with constraints written by ``<=``, ``>=``, ``==``, ``>>`` or ``<<``.
+
+    A *flat* point lists the variables in order of creation, each in C order, and then any SymPy
+    symbols by name (``x2`` before ``x10``).
 
     >>> import dcmodel as dc
     >>> x = dc.Variable(name="x")
@@ -102,10 +110,12 @@ class Problem:
 
     @property
     def objective(self) -> Minimize | Maximize:
+        """The `Minimize` or `Maximize` that was given."""
         return self._objective
 
     @property
     def constraints(self) -> tuple[Constraint, ...]:
+        """The constraints as a flat tuple, with any of SymPy's translated."""
         return self._formulation.constraints
 
     @property
@@ -120,23 +130,27 @@ class Problem:
 
     @property
     def result(self) -> Result | None:
-        """The latest result. It is None before a solve, as are the four properties below."""
+        """The latest `Result`. Before a solve it is None, as are its four fields here."""
         return self._result
 
     @property
     def value(self) -> float | None:
+        """That of the latest result."""
         return self._result.value if self._result else None
 
     @property
     def status(self) -> Status | None:
+        """That of the latest result."""
         return self._result.status if self._result else None
 
     @property
     def model(self) -> DCModel | None:
+        """That of the latest result."""
         return self._result.model if self._result else None
 
     @property
     def bundle(self) -> Bundle | None:
+        """That of the latest result."""
         return self._result.bundle if self._result else None
 
     def solve(
@@ -163,18 +177,53 @@ class Problem:
         seed: int | None = None,
         **misspelt: Never,
     ) -> Result:
-        """Minimise or maximise from a start, and set each variable's ``value``.
+        """Minimise or maximise from a start, set each variable's ``value``, and return a `Result`.
 
-        ``x0`` is a number, a flat array, an array in the shape of the only variable, or a dict
-        from variable to value. Without it each variable starts at its ``value``, or else at the
-        point of its bounds nearest to 0.
+        None stands for an option's default.
 
-        The options are ``method`` ("structured" or "classic"); the tolerances ``epsilon`` and
-        ``delta``; the paper's ``descent``, ``reduction``, ``increase`` and ``balance``;
-        ``bundle_size``; the budgets ``max_evaluations`` and ``time_limit``; ``verbose`` and
-        ``callback``; ``warm_up``, to force or forbid a quasi-Newton phase; ``keep_models``, for a
-        snapshot at each centre; and, to look for better minima, ``starts``, ``hops``, ``n_jobs``
-        and ``seed``. None stands for the default.
+        >>> import dcmodel as dc
+        >>> x = dc.Variable(name="x")
+        >>> problem = dc.Problem(dc.Minimize(abs(x**2 - 4) + abs(x - 2) / 4))
+        >>> result = problem.solve(x0=-2.5)
+        >>> print(result.status, round(x.value, 6), round(result.value, 6))
+        stationary -2.0 1.0
+        >>> round(problem.solve(starts=8)[x], 6)
+        2.0
+
+        Args:
+            x0: A number, a flat array, an array in the shape of the only variable, or a dict from
+                variable to value. A variable without a start takes its ``value``, or else the point
+                of its bounds nearest to 0. If f or its slope is not finite there, it is moved
+                inside the bounds, or a square matrix to the identity.
+            method: ``"structured"``, the default, sees the formula. ``"classic"`` is the published
+                method, which sees only values and subgradients.
+            epsilon: ε, the radius of the stationarity test. By default it follows the scale of x,
+                or is 0.01 for the classic method. A given one is absolute.
+            delta: δ, the length to which subgradients must cancel. By default it follows the scale
+                of f, or is 0.0001 for the classic method. A given one is absolute.
+            descent: m in (0, 1), the share of the predicted decrease that a step must reach.
+                Default 0.01; classic 0.2.
+            reduction: r in (0, 1), the share by which p moves toward 1, and the classic γ toward
+                its least value. Default 0.999; classic 0.5.
+            increase: R > 1, the ratio of the largest γ to the least. Default 1e30; classic 1e6.
+            balance: p₀ in (0, 1), the first weight of Δ⁺ in the blend. Default 0.9; classic 0.5.
+            bundle_size: The most elements kept, at least 3. Default 10, or about 2n + 20 for the
+                classic method and where cuts model hidden kinks.
+            max_evaluations: For each start and each hop. Default 20000.
+            time_limit: Seconds, for the whole call. Default inf.
+            verbose: Whether to show progress, live or in plain lines. Default False.
+            callback: It gets a `Record` after each evaluation, and stops the solve by returning
+                True. With ``starts`` or ``hops`` it gets one after each of those, in this process.
+            warm_up: Whether a quasi-Newton phase runs before the bundle loop. By default it does
+                where the size of the model makes it pay.
+            keep_models: Whether to keep a `Snapshot` at each centre. Default False.
+            starts: A count of points to spread around the start or within the bounds, or an array
+                with one start in each row.
+            hops: How many times to jump from the best point to another basin and solve again,
+                after any ``starts``. Default 0.
+            n_jobs: Processes for ``starts`` and ``hops``, or -1 for every core. By default it is
+                joblib's setting, which is normally 1.
+            seed: It decides the points of a count of ``starts``, and the hops. Default 0.
         """
         given = locals()
         settings = read_options({f.name: given[f.name] for f in fields(Options)} | misspelt)
@@ -295,11 +344,18 @@ class Problem:
     def plot_model(
         self, direction: Any = None, ax: Any = None, *, snapshot: int | None = None
     ) -> Any:
-        """Draw f, the two parts of its model and their sum along a line. Returns the axes."""
+        """Draw f, the two parts of its model and their sum along a line. Returns the axes.
+
+        The line runs through the centre, as far as the nearest concave kinks. Where cuts do the
+        work, it draws Δ⁺, Δ⁻ and Δp.
+        """
         return plot_model(view_of(self._result, snapshot), direction, ax)
 
     def animate(self) -> Any:
-        """A Matplotlib animation with one frame for each of ``result.snapshots``."""
+        """A Matplotlib animation of `plot` and `plot_model` at each of ``result.snapshots``.
+
+        With more than two unknowns, the convergence takes the place of the first.
+        """
         return animate(self._result)
 
     def __repr__(self) -> str:

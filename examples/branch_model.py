@@ -1,6 +1,13 @@
-"""The branch model that docs/method.md works through by hand.
+r"""
+A branch model by hand
+======================
 
-python examples/branch_model.py docs/images/branch_model.png
+The first model of a solve from x = 0.5, which the page on the method works through. An argument
+names the file of the picture.
+
+.. math::
+
+    \min_x\ \min(|x^2 - 1|,\ 2)
 """
 
 import sys

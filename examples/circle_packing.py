@@ -1,7 +1,15 @@
-"""Pack six equal circles, as large as possible, into the unit square.
+r"""
+Circle packing
+==============
+
+Pack six equal circles, as large as possible, into the unit square.
 
 No two circles may overlap, which is a nonconvex constraint. There are several local maxima, so
 the solve runs from many starts. Add n_jobs=-1 to spread them over the cores.
+
+.. math::
+
+    \max_{c,\,r}\ r \quad \text{subject to} \quad \|c_i - c_j\| \ge 2r, \quad r \le c_i \le 1 - r
 """
 
 import matplotlib.pyplot as plt

@@ -1,8 +1,16 @@
-"""Cluster the iris data by minimising a sum of minima: each flower pays for its nearest centre.
+r"""
+Clustering
+==========
+
+Cluster the iris data by minimising a sum of minima: each flower pays for its nearest centre.
 
 With squared distances this is k-means, which Lloyd's algorithm also solves. With plain distances
 it is less swayed by outliers, and only the distance in the model changes. Such sums have
 many local minima, and hops move a centre from where it is least needed to where it is most.
+
+.. math::
+
+    \min_{c_1,\,c_2,\,c_3}\ \sum_i \min_j \|c_j - x_i\|
 """
 
 import matplotlib.pyplot as plt

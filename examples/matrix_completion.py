@@ -1,7 +1,16 @@
-"""Fill in a matrix of rank 2 from half of its entries, beside the convex nuclear norm.
+r"""
+Low-rank completion
+===================
+
+Fill in a matrix of rank 2 from half of its entries, beside the convex nuclear norm.
 
 The nuclear norm adds all the singular values, so it also shrinks the two that should stay. Adding
 only the others is nonconvex, and is 0 exactly at rank 2. The convex answer is its start.
+
+.. math::
+
+    \min_X\ \sum_{k > 2} \sigma_k(X)
+    \quad \text{subject to} \quad X_{ij} = M_{ij} \text{ where known}
 """
 
 import matplotlib.pyplot as plt

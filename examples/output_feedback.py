@@ -1,7 +1,15 @@
-"""Stabilise a helicopter that measures only its vertical speed.
+r"""
+Static output feedback
+======================
 
-The model is the linearised VTOL of Keel, Bhattacharyya and Howze (1988), which is unstable by
+Stabilise a helicopter that measures only its vertical speed.
+
+The model is HE1 of the benchmark library COMPleib, which is unstable by
 itself. A static output feedback K moves the eigenvalues of A + BKC, and the rightmost one decides.
+
+.. math::
+
+    \min_{|K_{ij}| \le 2}\ \max_i\ \text{Re}\, \lambda_i(A + BKC)
 """
 
 import matplotlib.pyplot as plt

@@ -1,8 +1,16 @@
-"""Size four plants, when the cost of running them comes from another solver.
+r"""
+Plant sizes, with a black box
+=============================
+
+Size four plants, when the cost of running them comes from another solver.
 
 A linear program ships their output to the towns, and buys any shortfall. It is a black box to
 dcmodel, and its multipliers are the subgradient. Building is cheaper at scale, so the whole is
 nonconvex.
+
+.. math::
+
+    \min_{c \ge 0}\ \sum_i 250 (\sqrt{1 + c_i} - 1) + \text{shipping}(c)
 """
 
 import matplotlib.pyplot as plt

@@ -1,7 +1,15 @@
-"""Fit the diabetes data with a capped loss, and look at what the solver knows.
+r"""
+A capped loss on real data
+==========================
+
+Fit the diabetes data with a capped loss, and look at what the solver knows.
 
 Each patient costs at most TAU, so the ones whom no line explains cannot pull the fit. That makes
 the loss nonconvex as well as nonsmooth.
+
+.. math::
+
+    \min_{w,\,c}\ \sum_i \min(|a_i^T w + c - y_i|,\ \tau)
 """
 
 import matplotlib.pyplot as plt

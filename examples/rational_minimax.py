@@ -1,7 +1,15 @@
-"""The rational function of degrees (2, 2) that is closest to exp on [-1, 1] in the worst case.
+r"""
+A rational minimax fit
+======================
+
+The rational function of degrees (2, 2) that is closest to exp on [-1, 1] in the worst case.
 
 At the best approximation the error equioscillates: it reaches its largest size, with alternating
 signs, at one point more than there are coefficients. Those points are the maximum's tied branches.
+
+.. math::
+
+    \min_{p,\,q}\ \max_t \left| \frac{p_0 + p_1 t + p_2 t^2}{1 + q_0 t + q_1 t^2} - e^t \right|
 """
 
 import matplotlib.pyplot as plt

@@ -1,7 +1,15 @@
-"""A line through the iris data with a capped loss, beside least squares.
+r"""
+A line that ignores a whole group
+=================================
+
+A line through the iris data with a capped loss, beside least squares.
 
 Petal length grows with sepal length. One species of the three lies apart, and tilts the line of
 least squares. A capped loss gives that species up and follows the other two.
+
+.. math::
+
+    \min_{a,\,b}\ \sum_i \min(|a t_i + b - y_i|,\ 0.5)
 """
 
 import matplotlib.pyplot as plt

@@ -1,8 +1,16 @@
-"""Recover a sparse signal from few measurements with ℓ1 − ℓ2, beside CVXPY's convex ℓ1.
+r"""
+Sparse recovery
+===============
+
+Recover a sparse signal from few measurements with ℓ1 − ℓ2, beside CVXPY's convex ℓ1.
 
 The difference of the two norms is zero only for vectors with at most one non-zero entry, so it
 favours sparsity more sharply than ℓ1. It is nonconvex, and the ℓ1 solution is a good start.
 The seed picks a case that shows the difference: with others, both may succeed or both fail.
+
+.. math::
+
+    \min_x\ \|x\|_1 - \|x\|_2 \quad \text{subject to} \quad Ax = b
 """
 
 import cvxpy as cp

@@ -1,6 +1,14 @@
-"""A model written in SymPy: a nonsmooth Rosenbrock valley, within the unit disc.
+r"""
+A model in SymPy
+================
+
+A model written in SymPy: a nonsmooth Rosenbrock valley, within the unit disc.
 
 SymPy expressions and relations go straight into a problem, and symbols stand for the variables.
+
+.. math::
+
+    \min_{a,\,b}\ 2 |b - a^2| + (1 - a)^2 \quad \text{subject to} \quad a^2 + b^2 \le 1
 """
 
 import sympy

@@ -1,8 +1,13 @@
-"""A walk through the DC model and the bundle, on the README's line with two wild readings.
+r"""
+The DC model and the bundle
+===========================
 
-The picture is saved as walkthrough.png, or under the name that is given:
+A walk through both, on the README's line with two wild readings. An argument names the file of
+the picture.
 
-    python examples/walkthrough.py docs/images/model.png
+.. math::
+
+    \min_{a \ge 0,\,b}\ \sum_i \min(|a t_i + b - y_i|,\ 5)
 """
 
 import sys

@@ -33,6 +33,7 @@ def output_of(capsys, command):
     ("command", "line", "count"),
     [
         ("classic --only DEM", "Solved to 1e-04: 1 of 1 (target 22 of 25)", 1),
+        ("formula --only DEM", "with the formula: 1 of 1", 1),
         ("rescaled --only DEM", "Solved to 1e-05: 1 of 1", 5),
         ("external --only DEM", "Solved to 1e-06: 1 of 1", 1),
         ("external100 --only ActiveFaces", "Stationary and verified: 1 of 1", 1),

@@ -1,7 +1,9 @@
 """The README and the manual: their code runs, their links work, and no name is missing."""
 
+import ast
 import dataclasses
 import doctest
+import inspect
 import re
 import textwrap
 from pathlib import Path
@@ -109,7 +111,8 @@ def test_links_lead_somewhere(page):
 
 
 def test_readme_lists_every_page():
-    assert not [page for page in PAGES[1:] if f"(docs/{page.name})" not in read("README.md")]
+    unlisted = [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in read("README.md")]
+    assert unlisted == ["index.md"]
 
 
 def test_readme_has_the_test_command_of_ci():
@@ -121,39 +124,43 @@ def test_reference_names_everything_public():
     assert not set(dc.__all__) - names_in(read("docs/reference.md"))
 
 
-@pytest.mark.parametrize(
-    ("kind", "heading"),
-    [
-        (dc.Problem, "## Problems"),
-        (dc.Minimize, "## Problems"),
-        (dc.Constraint, "## Expressions"),
-        (dc.Result, "## Results"),
-        (dc.Record, "### `Record`"),
-        *((kind, "### Active branches") for kind in (Activity, Kink, Binding)),
-        (dc.Certificate, "### `Certificate`"),
-        (dc.Verdict, "### `Verdict`"),
-        (dc.Bundle, "### `Bundle`"),
-        (dc.DCModel, "### `DCModel`"),
-        (dc.Snapshot, "### `Snapshot`"),
-        (dc.Oracle, "## Oracles"),
-    ],
-)
-def test_reference_names_every_member(kind, heading):
-    members = {*dir(kind), *getattr(kind, "__dataclass_fields__", ())}
-    assert not {name for name in members if name[0] != "_"} - names_in(section(heading))
+FUNCTIONS = [name for name in dc.__all__ if inspect.isfunction(getattr(dc, name))]
 
 
-def test_reference_has_every_option_with_its_default():
-    shown = {row[0].strip("`"): row[1] for row in rows(section("### Options"))}
+def test_every_function_has_an_example():
+    shown = {name: getattr(dc, name) for name in FUNCTIONS} | {"solve": dc.Problem.solve}
+    assert not [name for name, function in shown.items() if ">>> " not in function.__doc__]
+
+
+RESULTS = [dc.Result, dc.Record, dc.Certificate, dc.Verdict, dc.Bundle, dc.DCModel, dc.Snapshot]
+
+
+@pytest.mark.parametrize("kind", [dc.Problem, dc.Oracle, Activity, Kink, Binding, *RESULTS])
+def test_every_member_has_a_docstring(kind):
+    """The reference leaves out any that has none."""
+    body, bare = ast.parse(inspect.getsource(kind)).body[0].body, []
+    for node, following in zip(body, [*body[1:], None], strict=True):
+        if isinstance(node, ast.FunctionDef) and not ast.get_docstring(node):
+            bare.append(node.name)
+        if isinstance(node, ast.AnnAssign) and not isinstance(following, ast.Expr):
+            bare.append(node.target.id)
+    assert not [name for name in bare if name[0] != "_"]
+
+
+def test_solve_describes_every_option_with_its_default():
+    parts = re.split(r"^    (\w+): ", inspect.getdoc(dc.Problem.solve), flags=re.MULTILINE)
+    shown = dict(zip(parts[1::2], parts[2::2], strict=True))
     defaults = {field.name: field.default for field in dataclasses.fields(Options)}
-    assert shown.keys() == defaults.keys()
-    for name, default in defaults.items():
-        if default is not None:
-            assert shown[name].strip('`"') == str(default)
+    assert shown.keys() == {"x0", *defaults}
+    assert all(str(value) in shown[name] for name, value in defaults.items() if value is not None)
 
 
-def test_reference_has_every_status():
-    assert names_in(" ".join(row[0] for row in rows(section("### Statuses")))) == set(dc.Status)
+def test_gallery_has_every_example_with_its_title_and_formula():
+    listed = dict(re.findall(r"\[(.*)\]\(\.\./(.*)\)", read("docs/gallery.md")))
+    assert {ROOT / path for path in listed.values()} == set((ROOT / "examples").glob("*.py"))
+    for title, path in listed.items():
+        opening = ast.get_docstring(ast.parse(read(path)))
+        assert opening.startswith(f"{title}\n===") and ".. math::" in opening
 
 
 def test_numpy_functions_of_the_reference_take_expressions():
@@ -186,7 +193,7 @@ def test_numpy_functions_of_the_reference_take_expressions():
         "take_along_axis": lambda f, x: f(x, np.array([[1, 0]]), 0),
         "broadcast_to": lambda f, x: f(x, (3, 2, 2)),
     }
-    names = names_in(" ".join(row[1] for row in rows(section("### NumPy")))) - {"scipy"}
+    names = names_in(" ".join(row[1] for row in rows(section("## NumPy")))) - {"scipy"}
     assert names > calls.keys()
     for name in sorted(names):
         function = next(

@@ -100,52 +100,102 @@ TANH = smooth(
 
 
 def square(x: Any) -> Expression:
-    """The square of each entry."""
+    """The square of each entry.
+
+    >>> import dcmodel as dc
+    >>> dc.square(dc.Variable(2, value=[-3, 2])).value
+    array([9., 4.])
+    """
     return unary(SQUARE, x)
 
 
 def sqrt(x: Any) -> Expression:
-    """The square root of each entry, defined for x >= 0."""
+    """The square root of each entry, defined for x >= 0.
+
+    >>> import dcmodel as dc
+    >>> dc.sqrt(dc.Variable(2, value=[0, 9])).value
+    array([0., 3.])
+    """
     return unary(SQRT, x)
 
 
 def exp(x: Any) -> Expression:
-    """The exponential of each entry."""
+    """The exponential of each entry.
+
+    >>> import dcmodel as dc
+    >>> dc.exp(dc.Variable(2, value=[0, 1])).value.round(4)
+    array([1.    , 2.7183])
+    """
     return unary(EXP, x)
 
 
 def log(x: Any) -> Expression:
-    """The natural logarithm of each entry, defined for x > 0."""
+    """The natural logarithm of each entry, defined for x > 0.
+
+    >>> import dcmodel as dc
+    >>> dc.log(dc.Variable(2, value=[1, 10])).value.round(4)
+    array([0.    , 2.3026])
+    """
     return unary(LOG, x)
 
 
 def log1p(x: Any) -> Expression:
-    """log(1 + x) for each entry, accurate near 0 and defined for x > -1."""
+    """log(1 + x) for each entry, accurate near 0 and defined for x > -1.
+
+    >>> import dcmodel as dc
+    >>> dc.log1p(dc.Variable(value=1e-20)).value
+    1e-20
+    """
     return unary(LOG1P, x)
 
 
 def sin(x: Any) -> Expression:
-    """The sine of each entry, in radians."""
+    """The sine of each entry, in radians.
+
+    >>> import dcmodel as dc
+    >>> dc.sin(dc.Variable(2, value=[0, 1])).value.round(4)
+    array([0.    , 0.8415])
+    """
     return unary(SIN, x)
 
 
 def cos(x: Any) -> Expression:
-    """The cosine of each entry, in radians."""
+    """The cosine of each entry, in radians.
+
+    >>> import dcmodel as dc
+    >>> dc.cos(dc.Variable(2, value=[0, 1])).value.round(4)
+    array([1.    , 0.5403])
+    """
     return unary(COS, x)
 
 
 def tan(x: Any) -> Expression:
-    """The tangent of each entry, in radians."""
+    """The tangent of each entry, in radians.
+
+    >>> import dcmodel as dc
+    >>> dc.tan(dc.Variable(2, value=[0, 1])).value.round(4)
+    array([0.    , 1.5574])
+    """
     return unary(TAN, x)
 
 
 def arctan(x: Any) -> Expression:
-    """The inverse tangent of each entry, in radians."""
+    """The inverse tangent of each entry, in radians.
+
+    >>> import dcmodel as dc
+    >>> dc.arctan(dc.Variable(2, value=[0, 1])).value.round(4)
+    array([0.    , 0.7854])
+    """
     return unary(ARCTAN, x)
 
 
 def tanh(x: Any) -> Expression:
-    """The hyperbolic tangent of each entry."""
+    """The hyperbolic tangent of each entry.
+
+    >>> import dcmodel as dc
+    >>> dc.tanh(dc.Variable(2, value=[0, 1])).value.round(4)
+    array([0.    , 0.7616])
+    """
     return unary(TANH, x)
 
 

@@ -135,14 +135,24 @@ SUM_SMALLEST = Reduction(
 
 @ABS.builds
 def abs(x: Any) -> Expression:
-    """The absolute value of each entry."""
+    """The absolute value of each entry.
+
+    >>> import dcmodel as dc
+    >>> dc.abs(dc.Variable(2, value=[-2, 3])).value
+    array([2., 3.])
+    """
     x = as_expression(x)
     return unary(ABS, x) if (known := shortcut_of(x)(ABS, ())) is None else known
 
 
 @POS.builds
 def pos(x: Any) -> Expression:
-    """The positive part of each entry, max(x, 0)."""
+    """The positive part of each entry, max(x, 0).
+
+    >>> import dcmodel as dc
+    >>> dc.pos(dc.Variable(2, value=[-2, 3])).value
+    array([0., 3.])
+    """
     return unary(POS, x)
 
 
@@ -159,7 +169,12 @@ def maximum(*args: Any) -> Expression:
 
 @MINIMUM.builds
 def minimum(*args: Any) -> Expression:
-    """The smallest of two or more broadcast arguments, entry by entry."""
+    """The smallest of two or more broadcast arguments, entry by entry.
+
+    >>> import dcmodel as dc
+    >>> dc.minimum(dc.Variable(2, value=[1, 7]), 5).value
+    array([1., 5.])
+    """
     return _extremum(MINIMUM, args, np.inf)
 
 
@@ -196,7 +211,12 @@ def max(*args: Any, axis: Any = None, keepdims: bool = False) -> Expression:
 
 @MIN.builds
 def min(*args: Any, axis: Any = None, keepdims: bool = False) -> Expression:
-    """The smallest entry of one array or list, or the `minimum` of several arguments."""
+    """The smallest entry of one array or list, or the `minimum` of several arguments.
+
+    >>> import dcmodel as dc
+    >>> dc.min(dc.Variable((2, 2), value=[[4, 1], [2, 3]]), axis=1).value
+    array([1., 2.])
+    """
     return _extreme_entry(MIN, minimum, args, axis, keepdims)
 
 
@@ -214,7 +234,12 @@ def _extreme_entry(
 
 
 def clip(x: Any, lower: Any = None, upper: Any = None) -> Expression:
-    """Each entry moved into [lower, upper]. A limit of None is left open."""
+    """Each entry moved into [lower, upper]. A limit of None is left open.
+
+    >>> import dcmodel as dc
+    >>> dc.clip(dc.Variable(3, value=[-2, 0.5, 3]), 0, 1).value
+    array([0. , 0.5, 1. ])
+    """
     x = as_expression(x)
     lower = as_expression(-np.inf if lower is None else lower, infinite=True)
     upper = as_expression(np.inf if upper is None else upper, infinite=True)

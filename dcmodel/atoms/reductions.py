@@ -91,31 +91,56 @@ LOGSUMEXP = Reduction(
 
 @SUM.builds
 def sum(x: Any, axis: Any = None, *, keepdims: bool = False) -> Expression:
-    """The sum of all the entries, or along ``axis``. A list is stacked first."""
+    """The sum of all the entries, or along ``axis``. A list is stacked first.
+
+    >>> import dcmodel as dc
+    >>> dc.sum(dc.Variable((2, 2), value=[[1, 2], [3, 4]]), axis=0).value
+    array([4., 6.])
+    """
     return reduced(SUM, x, axis, keepdims)
 
 
 @MEAN.builds
 def mean(x: Any, axis: Any = None, *, keepdims: bool = False) -> Expression:
-    """The mean of all the entries, or along ``axis``."""
+    """The mean of all the entries, or along ``axis``.
+
+    >>> import dcmodel as dc
+    >>> dc.mean(dc.Variable(3, value=[1, 2, 6])).value
+    3.0
+    """
     return reduced(MEAN, x, axis, keepdims)
 
 
 @PROD.builds
 def prod(x: Any, axis: Any = None, *, keepdims: bool = False) -> Expression:
-    """The product of all the entries, or along ``axis``."""
+    """The product of all the entries, or along ``axis``.
+
+    >>> import dcmodel as dc
+    >>> dc.prod(dc.Variable(3, value=[2, 3, 4])).value
+    24.0
+    """
     return reduced(PROD, x, axis, keepdims)
 
 
 @SUM_SQUARES.builds
 def sum_squares(x: Any, axis: Any = None, *, keepdims: bool = False) -> Expression:
-    """The sum of the squares of all the entries, or along ``axis``."""
+    """The sum of the squares of all the entries, or along ``axis``.
+
+    >>> import dcmodel as dc
+    >>> dc.sum_squares(dc.Variable(2, value=[3, 4])).value
+    25.0
+    """
     return reduced(SUM_SQUARES, x, axis, keepdims)
 
 
 @LOGSUMEXP.builds
 def logsumexp(x: Any, axis: Any = None, *, keepdims: bool = False) -> Expression:
-    """log(sum(exp(x))) over all the entries or along ``axis``, computed without overflow."""
+    """log(sum(exp(x))) over all the entries or along ``axis``, computed without overflow.
+
+    >>> import dcmodel as dc
+    >>> round(dc.logsumexp(dc.Variable(2, value=[1000, 1000])).value, 4)
+    1000.6931
+    """
     return reduced(LOGSUMEXP, x, axis, keepdims)
 
 

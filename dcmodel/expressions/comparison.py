@@ -97,8 +97,10 @@ Combination.__name__ = "Condition"
 class Constraint(Condition):
     """A comparison of two expressions, entry by entry, made by ``<=``, ``>=`` or ``==``.
 
-    After a solve, ``dual_value`` holds its multipliers. A comparison by ``<``, ``<=``, ``>``
-    or ``>=`` also serves as the condition of `where`.
+    A comparison by ``<``, ``<=``, ``>`` or ``>=`` also serves as the condition of `where`. In
+    ``+``, ``-`` and ``*`` it counts as 0 or 1, and as in NumPy the sum of two means either. The
+    formula must still be continuous. If the other factor is seen to vanish at the step, as in
+    ``r * (q - (r < 0))`` or ``np.sign(x) * x**2``, the kink is exact. Otherwise it is a `where`.
 
     ``X >> Y`` and ``Y << X`` say that the symmetric part of X - Y is positive semidefinite. Their
     ``dual_value`` is such a matrix too, and their violation is that of the worst eigenvalue.
@@ -113,6 +115,8 @@ class Constraint(Condition):
         self._left, self._right, self._shape = SYNTAX.sides(left, relation, right)
         self._relation = relation
         self.dual_value: Any = None
+        """The multipliers with CVXPY's signs, or None without a certificate. For an equality they
+        are those of left - right, where a plain constant always counts as the right side."""
 
     @property
     def shape(self) -> Shape:

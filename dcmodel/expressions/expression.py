@@ -23,6 +23,8 @@ class Expression(Operand):
     """An immutable array-valued formula in variables, parameters and constants.
 
     Operators, indexing and broadcasting follow NumPy. Comparisons give a `Constraint`.
+    Constants are numbers, lists, NumPy arrays, SciPy sparse matrices, and pandas Series and
+    DataFrames. It has an array's methods too, such as ``reshape``, ``sum`` and ``cumsum``.
 
     >>> import dcmodel as dc
     >>> x = dc.Variable(2, name="x", value=[3, -4])

@@ -11,8 +11,8 @@ from dcmodel.arrays import Array, Indices, Mask, Matrix, assemble, dense, generi
 from dcmodel.model.delta import Model
 from dcmodel.oracle.branches import BranchModel
 
-MOST_CHOICES = 256
-"""The most choices that are enumerated. A large model gets fewer."""
+MOST_CHOICES, LEAST_CHOICES = 256, 16
+"""The most choices that are enumerated: in a small model, and in the largest."""
 MOST_FLIPS = 400
 """How many of the nearest concave branches the search looks at."""
 
@@ -32,7 +32,7 @@ def tied_choices(branches: BranchModel, tied: Mask) -> list[Array] | None:
         return None
     groups = np.split(rows, np.flatnonzero(np.diff(branches.owner[rows])) + 1) if len(rows) else []
     picks = [round(branches.active[group].sum()) for group in groups]
-    most = affordable(branches, MOST_CHOICES, 16)
+    most = affordable(branches, MOST_CHOICES, LEAST_CHOICES)
     if len(groups) > 64 or math.prod(map(math.comb, map(len, groups), picks)) > most:
         return None
     options = [

@@ -49,6 +49,11 @@ DENSE_SPEED, PART = 30, 3_000_000_000
 """How much faster a dense product multiplies than a sparse one, and how often in one call."""
 LONG_ROW = 50
 """An atom whose argument has more variables than this would make a dense block of H."""
+POWELL = 0.2
+"""Powell's damping: a secant leaves at least this share of the curvature along its step."""
+SECANTS, LEAST_SECANTS, MOSTLY = 20, 4, 0.85
+"""The BFGS estimate is used if this share of the latest secants, and at least so many, look
+smooth."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -276,7 +281,7 @@ class Secants:
 
     def forget(self) -> None:
         self._matrix: Array | None = None
-        self._smooth: deque[bool] = deque(maxlen=20)
+        self._smooth: deque[bool] = deque(maxlen=SECANTS)
 
     def update(self, step: Array, change: Array, skew: float) -> None:
         self._smooth.append(skew <= SMOOTH_SKEW and bool(change.any()))
@@ -286,7 +291,9 @@ class Secants:
     @property
     def estimate(self) -> Array | None:
         seen = len(self._smooth)
-        return self._matrix if seen >= 4 and sum(self._smooth) >= 0.85 * seen else None
+        return (
+            self._matrix if seen >= LEAST_SECANTS and sum(self._smooth) >= MOSTLY * seen else None
+        )
 
 
 def bfgs_update(matrix: Array | None, step: Array, change: Array) -> Array | None:
@@ -300,8 +307,8 @@ def bfgs_update(matrix: Array | None, step: Array, change: Array) -> Array | Non
     assumed = step @ image
     if not assumed > 0:
         return None
-    if curvature < 0.2 * assumed:
-        blend = 0.8 * assumed / (assumed - curvature)
-        change, curvature = blend * change + (1 - blend) * image, 0.2 * assumed
+    if curvature < POWELL * assumed:
+        blend = (1 - POWELL) * assumed / (assumed - curvature)
+        change, curvature = blend * change + (1 - blend) * image, POWELL * assumed
     updated = matrix + np.outer(change, change) / curvature - np.outer(image, image) / assumed
     return np.asarray(updated) if np.isfinite(updated).all() else None

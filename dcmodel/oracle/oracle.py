@@ -16,7 +16,11 @@ from dcmodel.oracle.function import Program
 
 
 class Oracle:
-    """A compiled expression. Make one with `compile`."""
+    """A compiled expression. Make one with `compile`.
+
+    Called on a flat point, it returns the value and a flat Clarke subgradient. Outside the domain
+    the value is nan or inf, with no exception or warning.
+    """
 
     def __init__(self, program: Program) -> None:
         self._program = program

@@ -59,9 +59,11 @@ class Activity:
     """
 
     kinks: tuple[Kink, ...]
-    """The objective's, with inner terms before the outer ones."""
+    """A `Kink` for each of the objective's, with inner terms before the outer ones."""
     constraints: tuple[Binding, ...]
+    """A `Binding` for each constraint."""
     bounds: tuple[Binding, ...]
+    """One for each bounded side of each variable."""
     _site: Site
     _unexamined: int = 0
 
@@ -100,10 +102,21 @@ class Activity:
         )
 
     def to_dataframe(self) -> Any:
-        """A pandas table with one row for each entry of each kink.
+        """A pandas table with one row for each entry of each kink, and these columns.
 
-        It has the entry's ``role``, its active ``branch``, its ``distance`` from the kink, and
-        its ``weight`` in the certificate: how hard it pulls on the solution.
+        term, entry, tied
+            The term as text, the entry's index, and whether it sits on the kink.
+        role
+            ``convex``, ``concave``, ``both`` or ``none``; for `where`, ``unknown``.
+        branch
+            The active branch. In a tie, the one with the most weight.
+        distance
+            How far x must move to reach the kink, to first order. In a large model, an estimate.
+        weight
+            How hard the entry pulls on the solution; with 0 it decides nothing. For `abs` it is the
+            signed multiplier of the argument, and otherwise the weight of the branches that vary.
+        branch_weights
+            If several branches are active, as in a minimax fit, a dict of their weights.
         """
         extras.pandas()
         distances = self._site.distances([kink.term for kink in self.kinks])

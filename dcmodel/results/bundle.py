@@ -36,8 +36,11 @@ class Bundle:
     center: Array
     """The stability centre, flat."""
     points: Array
+    """Where the function was evaluated."""
     values: Array
+    """Its values there."""
     subgradients: Array
+    """A subgradient at each point."""
     errors: Array
     """The linearisation errors α at the centre."""
     distances: Array

@@ -41,8 +41,11 @@ class DCModel:
 
     Calling the model gives the paper's Δp(d) = p Δ⁺(d) + (1 - p) Δ⁻(d). Δ⁺ is the largest of the
     pieces ``G @ d - alpha`` of ``plus``, and Δ⁻ the least of those of ``minus``. After a structured
-    solve, Δ⁺ also includes the branch model. Where there are only cuts, the two terms of Δp are the
-    two parts.
+    solve, Δ⁺ also includes the branch model.
+
+    Only cuts model the kinks inside `external` and `where`. Beside other kinks, such a term enters
+    `piecewise` by its slope at the centre. With no others, after the classic method, and in a model
+    built by hand as below, `convex` is pΔ⁺ and `concave` is (1 - p)Δ⁻.
 
     >>> model = dc.DCModel(plus=([[1], [-1]], [0, 2]), minus=([[1]], [0]), p=0.75, gamma=2)
     >>> model.delta_plus([-3]), model.delta_minus([-3]), model([-3])
@@ -88,7 +91,7 @@ class DCModel:
 
     @property
     def plus(self) -> tuple[Array, Array]:
-        """The subgradients and the errors α of I₊."""
+        """The subgradients and the errors α of I₊. With hidden kinks, it may hold lowered cuts."""
         return frozen(self._model.plus.slopes), frozen(self._model.plus.errors)
 
     @property
@@ -113,7 +116,10 @@ class DCModel:
         return None if metric is None else metric.public()
 
     def piecewise(self, d: Any) -> float:
-        """The change in f with every smooth operation linearised and every kink kept."""
+        """The change in f with every smooth operation linearised and every kink kept.
+
+        It is exact for a piecewise-linear f.
+        """
         return self._parts(d)[0]
 
     def convex(self, d: Any) -> float:
@@ -179,7 +185,8 @@ class DCModel:
     def to_sympy(self, part: str | None = None) -> Any:
         """Δp in the real symbols d_0, d_1 and so on, or the part that is named.
 
-        ``part`` is "piecewise", "convex" or "concave".
+        ``part`` is "piecewise", "convex" or "concave". Numbers are short decimals, and move no
+        kink by more than the rounding of the centre.
         """
         from dcmodel.results.symbolic import blend_to_sympy, parts_to_sympy
 

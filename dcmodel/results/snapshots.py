@@ -19,7 +19,9 @@ class Snapshot:
     """The bundle and the model as they were when the method left a centre, or stopped there."""
 
     bundle: Bundle
+    """The `Bundle`."""
     model: DCModel
+    """The `DCModel`."""
     evaluation: int
     """The centre's index in ``result.history``."""
     _subject: Subject
@@ -43,7 +45,11 @@ def snapshot_of(instance: Instance, moment: Moment) -> Snapshot:
 
 
 class Snapshots(tuple[Snapshot, ...]):
-    """One `Snapshot` for each centre, in order."""
+    """One `Snapshot` for each centre, in order.
+
+    They get a tenth of the memory, and at most 1 GiB. Beyond that they are thinned evenly, keeping
+    the first and the last.
+    """
 
     _centres = 0
 

@@ -26,6 +26,12 @@ IDLE_TESTS = 6
 """How often step 5 may fail with γ_max already down at γ_min."""
 FULL_BALANCE = 1 - 1e-9
 """Beyond this p, Δ⁻ is below what a QP resolves, and raising p again would loop for ever."""
+QPS, QPS_PER_ELEMENT, FAILED_CONCLUSIONS = 200, 5, 3
+"""What one centre may take. With rounding, the loops through steps 2 and 5 need not end."""
+NARROWER = 100.0
+"""Under heavy weights the default ε is divided by this, since their curvature cancels any slope."""
+FAR_ERROR = 10.0
+"""A cut is far if its error exceeds so many predicted decreases."""
 
 
 class Classic(Method):
@@ -113,7 +119,10 @@ class Classic(Method):
         """Whether the steps from this centre keep failing, or only creep toward a pole."""
         state = self.state
         spent = state.run.backend.calls - self._calls
-        if self._failures > 3 or spent > 5 * state.bundle.capacity + 200:
+        if (
+            self._failures > FAILED_CONCLUSIONS
+            or spent > QPS_PER_ELEMENT * state.bundle.capacity + QPS
+        ):
             return True
         radius = AT_THE_POINT * state.size_of_x
         return step.length < radius and bool(self._singular(radius))
@@ -136,7 +145,7 @@ class Classic(Method):
     def after_null(self, step: Step, trial: Sample, inserted: bool) -> None:
         state = self.state
         self._nulls += 1
-        far = state.bundle.error_of(trial) > -10 * step.predicted
+        far = state.bundle.error_of(trial) > -FAR_ERROR * step.predicted
         if not inserted:
             state.gamma -= self.reduction * (state.gamma - self._gamma_min)
         elif self._nulls > (3 if far else 3 * state.bundle.capacity):
@@ -203,6 +212,6 @@ class Classic(Method):
         """Subgradients from both sides of a pole prove nothing, so leave the pole outside ε."""
         if self.epsilon <= AT_THE_POINT * self.state.size_of_x:
             return self._stalled()
-        self.epsilon /= 100
+        self.epsilon /= NARROWER
         self.begin()
         return None

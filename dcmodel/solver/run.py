@@ -24,7 +24,9 @@ class Record:
     step: str
     """Why it was evaluated: start, hop, warmup, serious, null, search, correction or probe."""
     gamma: float
+    """The model's proximity parameter at the time."""
     p: float
+    """Its balance between Δ⁺ and Δ⁻."""
     seconds: float
     """The time since the solve began."""
     violation: float = 0.0

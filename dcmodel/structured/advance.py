@@ -31,6 +31,8 @@ from dcmodel.verdict.scene import first_length
 from dcmodel.verdict.standard import NEAR_ZERO, accuracy_of, size_of_f
 from dcmodel.verdict.status import Status, Stop
 
+FEW_ELEMENTS = 10
+"""The size of the bundle where the branches, and not the cuts, do the work."""
 IDLE_BALANCE = 1 - 1e-3
 """Beyond this p the P(k) are skipped, since they would all but repeat QP(γ)."""
 RESTING_BALANCE = 1 - 1e-4
@@ -94,7 +96,7 @@ class Advance(Method):
         self._reduction = settings.reduction or 0.999
         self._increase = settings.increase or 1e30
         self._balance = settings.balance or 0.9
-        capacity = default_capacity(function.size) if function.opaque else 10
+        capacity = default_capacity(function.size) if function.opaque else FEW_ELEMENTS
         bundle = Store(start, settings.bundle_size or capacity)
         self.state = state = State(
             function, region, bundle, run.backend, start, run, 1.0, self._balance

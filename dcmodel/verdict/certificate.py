@@ -65,18 +65,25 @@ class Certificate:
     """
 
     kind: str
+    """``"multipliers"`` or ``"goldstein"``, as above."""
     norm: float
+    """The length of the averaged subgradient."""
     radius: float
+    """A distance within which it was gathered."""
     normal: Array
     """What the active bounds and linear constraints add to the average. Zero without them."""
     ratio: float
-    """The leftover slope over what is allowed, in the direction where that is largest."""
+    """The leftover slope over what is allowed, in the direction where that is largest. It has no
+    unit, and is at most 1."""
     gap: float
     """How much the local model says that f could still gain."""
     _grounds: Grounds = field(repr=False)
     points: Array | None = None
+    """For the Goldstein kind, one point in each row. Otherwise None, as are the next two."""
     subgradients: Array | None = None
+    """One at each of the points."""
     weights: Array | None = None
+    """Their shares in the average."""
 
     @property
     def derivatives(self) -> str:

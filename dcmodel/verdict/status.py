@@ -8,15 +8,27 @@ from dcmodel.verdict.certificate import Certificate
 
 
 class Status(StrEnum):
-    """How a solve ended. Only `stationary` is a success, and it comes with a certificate."""
+    """How a solve ended. Only `stationary` is a success, and it comes with a certificate.
+
+    It equals its name, as in ``result.status == "stationary"``. Each has an upper-case alias.
+    """
 
     stationary = "stationary"
+    """Feasible and stationary, with a certificate."""
     stalled = "stalled"
+    """No further progress, and no evidence for another status. An infimum at infinity ends so, and
+    so does a hop that was given up."""
     unbounded = "unbounded"
+    """The objective keeps improving at feasible points, and does not level off."""
     infeasible = "infeasible"
+    """Linear constraints provably contradict each other, or the violation of the others has a
+    certified local minimum above 0. The message names them."""
     evaluation_limit = "evaluation_limit"
+    """The evaluations are used up."""
     time_limit = "time_limit"
+    """The time is used up."""
     interrupted = "interrupted"
+    """By Ctrl-C, the callback, or the death of a worker process."""
 
     STATIONARY = stationary
     STALLED = stalled

@@ -1,9 +1,13 @@
 """Suites that count the problems solved, and the evaluations needed, on collections A and C."""
 
+import time
+import warnings
 from dataclasses import dataclass, replace
 
+import numpy as np
 import peers
 from case import Case
+from collection_a import collection_a
 from collection_b import collection_b
 from collection_c import collection_c
 from measure import (
@@ -12,8 +16,10 @@ from measure import (
     report_certificates,
     report_count,
     report_solved,
+    run,
     run_table,
 )
+from scipy.optimize import minimize
 
 import dcmodel as dc
 
@@ -152,3 +158,33 @@ def multistart(settings):
     outcomes = run_table(cases, starts=settings.size(20), seed=0, time_limit=settings.limit(300))
     report_solved(outcomes, 1e-6, 28, 30)
     report_certificates(outcomes)
+
+
+def by_bfgs(case):
+    """Whether SciPy's BFGS solves it on our oracle, its evaluations, and its seconds."""
+    began, oracle = time.perf_counter(), dc.compile(case.build(dc.Variable(case.n)))
+    with warnings.catch_warnings(action="ignore"):
+        found = minimize(oracle, case.x0, jac=True, method="BFGS", options={"gtol": 1e-12})
+    return case.error(found.fun) <= 1e-6, found.nfev, time.perf_counter() - began
+
+
+def formula(settings):
+    """What seeing the formula is worth, on the problems of A and C that need no data file."""
+
+    def by_us(case):
+        outcome = run(case, time_limit=settings.limit(10))
+        return outcome.error <= 1e-6, outcome.evaluations, outcome.seconds
+
+    solvers = {
+        "with the formula": by_us,
+        "as a black box": lambda case: by_us(as_black_box(case)),
+        "SciPy's BFGS": by_bfgs,
+    }
+    cases = settings.select([*collection_a(None), *collection_c()])
+    for name, solver in solvers.items():
+        solved, evaluations, seconds = zip(*map(solver, cases), strict=True)
+        print(
+            f"{name}: {sum(solved)} of {len(cases)} at the best known value to 1e-6, with a median "
+            f"of {np.median(evaluations):g} evaluations, in {sum(seconds):.1f} s",
+            flush=True,
+        )

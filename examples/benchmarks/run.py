@@ -30,6 +30,7 @@ SUITES = {
     "growth": real_models.growth,
     "classic": accuracy.classic,
     "default": accuracy.default,
+    "formula": accuracy.formula,
     "rescaled": accuracy.rescaled,
     "external": accuracy.external,
     "external100": accuracy.large_external,

@@ -115,6 +115,15 @@ def test_matrix_completion(run):
     assert np.linalg.norm(s["convex"][s["X"]] - s["truth"]) > 0.1 * np.linalg.norm(s["truth"])
 
 
+def test_value_at_risk(run):
+    s = run("value_at_risk")
+    result, convex = s["result"], s["convex"]
+    assert result.value == pytest.approx(np.quantile(-s["returns"] @ result.x, 0.95))
+    drawn = np.random.default_rng(0).dirichlet(np.ones(8), 5000)
+    assert result.value < np.quantile(-s["returns"] @ drawn.T, 0.95, axis=0).min()
+    assert result.value < 0.95 * convex[s["at_risk"]]
+
+
 def test_plant_sizing(run):
     """The cost is concave in the shipments, so at a minimum each town has one supplier."""
     s = run("plant_sizing")
