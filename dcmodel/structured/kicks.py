@@ -29,6 +29,8 @@ FITS = 4
 """How many samples of branches are fitted for each of those, at an evaluation or two each."""
 UNFITTED = 0.1
 """A fit that leaves more than this share is also tried at twice the length, as squares need."""
+CORNERED = 1e-6
+"""A trial that moves by only this share of its way is held in a corner of the region."""
 NOISIER, CLEAR = 1e3, 1e-3
 """A landing may have this many times the start's rounding error, and this share of its value."""
 
@@ -60,21 +62,26 @@ def kick(scene: Scene, evaluate: Evaluate, start: Sample, aim: Aim, free: Mask) 
         block = np.arange(len(free))
     else:
         frame = Frame(frame.units)
-        block = np.argsort(-np.abs(frame.slopes(gradient)) - free, kind="stable")
+        block = np.argsort(-np.abs(frame.slopes(gradient)), kind="stable")
         block = block[free[block]][:FULL_MATRIX]
     slope = length(frame.slopes(gradient)[block])
     landing, lowest, least = start, start, first
     if not 0 < (reach := margin / np.float64(slope)) < np.inf:
         return Kicked(landing, lowest)
     left = min(TRIALS + TRIALS_PER_BRANCH * min(aim.branches, len(block)), MOST_TRIALS)
+    last = np.full(len(free), np.nan)
 
     def objective(scaled: Array) -> tuple[float, Array]:
-        nonlocal landing, lowest, least, left
+        nonlocal landing, lowest, least, left, last
         sample = start
         if scaled.any():
             step = frame.outward(np.bincount(block, reach * scaled, len(free)))
-            sample = evaluate(scene.region.move(start.point, step, scene.backend, frame))
-            left -= 1
+            point = scene.region.move(start.point, step, scene.backend, frame)
+            if length(frame.inward(point - last)) < CORNERED * length(
+                frame.inward(point - start.point)
+            ):
+                raise _Landed
+            sample, last, left = evaluate(point), point, left - 1
         value, gradient = function.part(sample, *terms)
         gradient = frame.slopes(gradient)[block] / slope
         if usable := _sound(sample, start) and np.isfinite(value + gradient.sum()):
