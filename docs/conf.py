@@ -3,6 +3,7 @@
 import re
 import shutil
 from pathlib import Path
+from typing import Any
 
 from docutils import nodes
 from docutils.utils.math.latex2mathml import tex2mathml
@@ -15,6 +16,7 @@ DOCS = Path(__file__).parent
 ROOT, STAGED, GALLERY = DOCS.parent, DOCS / "_staged", "auto_examples"
 HOMES = (dcmodel, activity, active_records, history, snapshots)
 """Where the names of the reference are found."""
+UNMADE = (tuple, str, dcmodel.Constraint, dcmodel.Oracle)
 LINK = re.compile(r"(?<!!)\[([^\]]+)\]\((?!https?:)([^)#]*)(#[^)]*)?\)")
 NAMES = re.compile(r"(?<=\n\n)(?:`\w+`\s)+(?=\n|\Z)")
 """A paragraph of nothing but names."""
@@ -57,7 +59,6 @@ extensions = [
 ]
 exclude_patterns = [STAGED.name, "gallery.md"]
 myst_heading_anchors = 3
-smartquotes = False
 default_role = "py:obj"
 add_module_names = False
 toc_object_entries_show_parents = "hide"
@@ -77,6 +78,7 @@ sphinx_gallery_conf = {
     "within_subsection_order": "FileNameSortKey",
     "nested_sections": False,
     "abort_on_example_error": True,
+    "thumbnail_size": (720, 360),
     "capture_repr": (),
     "download_all_examples": False,
     "write_computation_times": False,
@@ -113,7 +115,7 @@ def docstring_entry(name: str) -> str:
     if not isinstance(thing, type):
         return f".. autofunction:: {address}\n"
     # Users make none of the results themselves, so those show no arguments.
-    made = not hasattr(thing, "__dataclass_fields__") and not issubclass(thing, tuple | str)
+    made = not hasattr(thing, "__dataclass_fields__") and not issubclass(thing, UNMADE)
     inherited = "Expression, Operand, object, tuple, str, BaseException"
     options = f"   :members:\n   :inherited-members: {inherited}\n"
     if thing is dcmodel.Expression:
@@ -143,7 +145,16 @@ def adapt(app: Sphinx, page: str, source: list[str]) -> None:
         source[0] = NAMES.sub(docstring_entries, relinked(source[0], DOCS))
 
 
-def write_mathml(writer, node: nodes.Element) -> None:
+def without_traps(app: Sphinx, *about: Any) -> tuple[str, str] | None:
+    """Some signatures catch further arguments only to explain why they are wrong."""
+    *_, signature, returned = about
+    return signature and (
+        re.sub(r", \*\*(misspelt|attributes)|(?<=\*)lengths", "", signature),
+        returned,
+    )
+
+
+def write_mathml(writer: Any, node: nodes.Element) -> None:
     """Browsers draw MathML by themselves, where MathJax would be fetched from the network."""
     formula = tex2mathml(node.astext(), as_block=isinstance(node, nodes.math_block))
     writer.body.append(formula)
@@ -152,4 +163,5 @@ def write_mathml(writer, node: nodes.Element) -> None:
 
 def setup(app: Sphinx) -> None:
     app.connect("source-read", adapt)
+    app.connect("autodoc-process-signature", without_traps)
     app.add_html_math_renderer("mathml", (write_mathml, None), (write_mathml, None))

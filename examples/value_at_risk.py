@@ -4,8 +4,8 @@ Value at risk
 
 Choose the portfolio whose loss is least on all but the worst 5% of days. That quantile is not
 convex, so it is usual to minimise the mean of those worst days, the CVaR, in its place. Here that
-is only the start. The returns are simulated. Both are fitted to this sample, and a quantile
-follows its noise more closely.
+is only the start. The returns are simulated. The picture also shows the price: a quantile does not
+care how bad the worst days are.
 
 .. math::
 

@@ -160,11 +160,11 @@ def multistart(settings):
     report_certificates(outcomes)
 
 
-def by_bfgs(case):
-    """Whether SciPy's BFGS solves it on our oracle, its evaluations, and its seconds."""
+def by_scipy(case, method, **options):
+    """Whether that method solves it on our oracle, its evaluations, and its seconds."""
     began, oracle = time.perf_counter(), dc.compile(case.build(dc.Variable(case.n)))
     with warnings.catch_warnings(action="ignore"):
-        found = minimize(oracle, case.x0, jac=True, method="BFGS", options={"gtol": 1e-12})
+        found = minimize(oracle, case.x0, jac=True, method=method, options=options)
     return case.error(found.fun) <= 1e-6, found.nfev, time.perf_counter() - began
 
 
@@ -178,7 +178,8 @@ def formula(settings):
     solvers = {
         "with the formula": by_us,
         "as a black box": lambda case: by_us(as_black_box(case)),
-        "SciPy's BFGS": by_bfgs,
+        "SciPy's SLSQP": lambda case: by_scipy(case, "SLSQP", ftol=1e-12, maxiter=1000),
+        "SciPy's BFGS": lambda case: by_scipy(case, "BFGS", gtol=1e-12),
     }
     cases = settings.select([*collection_a(None), *collection_c()])
     for name, solver in solvers.items():
