@@ -35,6 +35,7 @@ from dcmodel.atoms.reductions import logsumexp, mean, prod, sum, sum_squares
 from dcmodel.atoms.special import arctan2, xlogy
 from dcmodel.atoms.stability import spectral_abscissa, spectral_radius
 from dcmodel.driver.checking import Verdict
+from dcmodel.driver.objectives import Maximize, Minimize
 from dcmodel.errors import Error
 from dcmodel.expressions.comparison import Constraint
 from dcmodel.expressions.expression import Expression
@@ -43,7 +44,7 @@ from dcmodel.expressions.shapes import hstack, reshape, stack, vstack
 from dcmodel.interop.cvxpy_bridge import register as _register
 from dcmodel.interop.scipy_bridge import minimize
 from dcmodel.oracle.oracle import Oracle, compile
-from dcmodel.problem import Maximize, Minimize, Problem
+from dcmodel.problem import Problem
 from dcmodel.results.bundle import Bundle
 from dcmodel.results.dc_model import DCModel
 from dcmodel.results.result import Result

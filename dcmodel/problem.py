@@ -17,6 +17,7 @@ from dcmodel.driver import multistart
 from dcmodel.driver.attempt import Attempt, Outcome
 from dcmodel.driver.checking import Verdict, check
 from dcmodel.driver.formulation import Formulation, Instance
+from dcmodel.driver.objectives import Maximize, Minimize, Objective, sign_of
 from dcmodel.driver.options import Options, read_options
 from dcmodel.driver.starts import Start, many_starts, read_start, require_room, split
 from dcmodel.errors import InvalidType
@@ -26,7 +27,7 @@ from dcmodel.expressions.graph import topological
 from dcmodel.expressions.leaves import Parameter, Variable, key_of
 from dcmodel.expressions.printing import describe
 from dcmodel.oracle import memory
-from dcmodel.oracle.oracle import Oracle, scalar_expression
+from dcmodel.oracle.oracle import Oracle
 from dcmodel.plots.animation import animate
 from dcmodel.plots.landscape import plot_problem
 from dcmodel.plots.section import plot_model
@@ -38,43 +39,6 @@ from dcmodel.results.result import Result, combined, dual_values, result_of
 from dcmodel.solver.run import Record
 from dcmodel.syntax.constraints import as_constraints
 from dcmodel.verdict.status import Status, Stop
-
-
-class Objective:
-    _sign: float
-
-    def __init__(self, expression: Any) -> None:
-        self._expression = scalar_expression(expression, "The objective")
-
-    @property
-    def expression(self) -> Expression:
-        """The function f."""
-        return self._expression
-
-    @property
-    def value(self) -> Any:
-        """f at the variables' present values, or None if one has none."""
-        return self._expression.value
-
-    def __repr__(self) -> str:
-        return f"{type(self).__name__}({self._expression})"
-
-
-class Minimize(Objective):
-    """The objective of making a scalar expression as small as possible.
-
-    >>> import dcmodel as dc
-    >>> dc.Minimize(abs(dc.Variable(name="x") - 1))
-    Minimize(abs(x - 1))
-    """
-
-    _sign = 1.0
-
-
-class Maximize(Objective):
-    """The objective of making a scalar expression as large as possible."""
-
-    _sign = -1.0
 
 
 class Problem:
@@ -104,7 +68,7 @@ class Problem:
             )
         self._objective = objective
         self._formulation = Formulation(
-            objective.expression, objective._sign, as_constraints(constraints)
+            objective.expression, sign_of(objective), as_constraints(constraints)
         )
         self._result: Result | None = None
 

@@ -24,6 +24,7 @@ from dcmodel.expressions.comparison import (
     Constraint,
     ascending,
     is_semidefinite,
+    node_of,
     relation_of,
 )
 from dcmodel.expressions.convert import as_expression
@@ -93,7 +94,7 @@ def where(condition: Any, a: Any, b: Any) -> Expression:
 def as_condition(obj: Any) -> Expression:
     """The boolean node of a comparison, a SymPy condition or a fixed mask."""
     if isinstance(obj, Combination):
-        return obj.node
+        return node_of(obj)
     if isinstance(obj, Constraint):
         if relation_of(obj) in ("==", "!="):
             raise InvalidValue(

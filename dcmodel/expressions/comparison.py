@@ -88,7 +88,7 @@ class Combination(Condition):
     """Comparisons joined by ``&``, ``|`` and ``~``."""
 
     def __init__(self, node: Any) -> None:
-        self.node = node
+        self._node = node
 
 
 Combination.__name__ = "Condition"
@@ -138,6 +138,7 @@ class Constraint(Condition):
         )
 
 
+node_of: Callable[[Combination], Any] = attrgetter("_node")
 sides_of: Callable[[Constraint], tuple[Any, Any]] = attrgetter("_left", "_right")
 relation_of: Callable[[Constraint], str] = attrgetter("_relation")
 

@@ -26,7 +26,7 @@ def describe(subject: Any, limit: int = 80) -> str:
         right = describe(subject._right, (limit - 4) // 2)
         return f"{describe(subject._left, limit - 4 - len(right))} {subject._relation} {right}"
     if isinstance(subject, Combination):
-        subject = subject.node
+        subject = subject._node
     text = "..."
     for depth, width in _DETAIL:
         try:

@@ -10,6 +10,7 @@ from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.solution import Solution
 
 from dcmodel.atoms import kinks
+from dcmodel.driver.objectives import Maximize, Minimize
 from dcmodel.driver.starts import split
 from dcmodel.errors import InvalidType, InvalidValue
 from dcmodel.expressions import shapes
@@ -18,7 +19,7 @@ from dcmodel.expressions.expression import Expression
 from dcmodel.expressions.graph import variables_of
 from dcmodel.inputs import real_array
 from dcmodel.interop.cvxpy_translation import CONES, Translation
-from dcmodel.problem import Maximize, Minimize, Problem
+from dcmodel.problem import Problem
 
 START_BUDGET = 200
 """The evaluations for each problem that moves the start inside the domain."""

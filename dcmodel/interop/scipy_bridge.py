@@ -11,6 +11,7 @@ from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
 
 from dcmodel.arrays import Array
 from dcmodel.atoms.external import external
+from dcmodel.driver.objectives import Minimize
 from dcmodel.errors import InvalidType, InvalidValue
 from dcmodel.expressions.leaves import Variable
 from dcmodel.inputs import real_array
@@ -21,7 +22,7 @@ from dcmodel.interop.scipy_functions import (
     limits,
 )
 from dcmodel.interop.tracing import Tracer
-from dcmodel.problem import Minimize, Problem
+from dcmodel.problem import Problem
 
 # As in SciPy, 0 is success, 1 a budget, 2 a loss of precision and 99 a stop by the callback.
 _STATUS_CODES = {
