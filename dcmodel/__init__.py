@@ -72,5 +72,11 @@ __all__ = [
 ]
 # fmt: on
 
+
+def __dir__() -> list[str]:
+    """Without the submodules, which are private."""
+    return [*__all__, "__version__"]
+
+
 _connect()
 _register()

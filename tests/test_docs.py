@@ -174,7 +174,7 @@ def test_numpy_functions_of_the_reference_take_expressions():
         ),
         **dict.fromkeys(["split", "array_split"], lambda f, x: f(x, 2)[1]),
         **dict.fromkeys(["moveaxis", "swapaxes"], lambda f, x: f(x, 0, 1)),
-        **dict.fromkeys(["concatenate", "column_stack"], lambda f, x: f([x, x])),
+        **dict.fromkeys(["concatenate", "column_stack", "block"], lambda f, x: f([x, x])),
         **dict.fromkeys(
             ["heaviside", "fmax", "fmin", "rel_entr", "kl_div", "tensordot", "kron"],
             lambda f, x: f(x, point.T),

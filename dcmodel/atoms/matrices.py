@@ -231,6 +231,17 @@ def log_det(X: Any) -> Expression:
     return of_each_matrix(LOG_DET, as_matrix(X, "log_det"))
 
 
+def where_definite(value: Expression, matrix: Expression) -> Expression:
+    """NaN unless the matrix is positive definite, which keeps steps from crossing a pole."""
+    return value + 0.0 * log_det(matrix).sum()
+
+
+def asymmetry(matrix: Expression) -> Expression:
+    """Each entry above the diagonal, less its mirror image."""
+    rows, columns = np.triu_indices(matrix.shape[-1], 1)
+    return matrix[..., rows, columns] - matrix[..., columns, rows]
+
+
 @DET.builds
 def det(a: Any) -> Expression:
     return of_each_matrix(DET, as_matrix(a, "np.linalg.det"))

@@ -1,4 +1,4 @@
-"""The one module that talks to CVXPY: every subproblem is a `cvxpy.Problem` solved by Clarabel."""
+"""Where the solver talks to CVXPY: every subproblem is a `cvxpy.Problem` solved by Clarabel."""
 
 import math
 import signal

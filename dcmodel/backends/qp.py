@@ -20,6 +20,7 @@ from dcmodel.oracle.triangles import triangle_of
 SMALL = 10_000
 """A program with at most this many entries, zeros included, is handled as dense arrays."""
 ATTEMPTS = 5
+"""One for each scaling that is tried."""
 ACCEPTABLE = 1e-5
 """The largest residual, in the normalised problem, of an answer that is used unrefined."""
 REFINEMENT = 1e-6
@@ -27,6 +28,7 @@ REFINEMENT = 1e-6
 TIGHT = 1e-12
 """A row is tight if its slack is at most this share of what the step could change it by."""
 LEAST_CURVATURE = 1e-12
+"""Of each step variable, in the normalised problem."""
 WELL_SCALED = (3e-3, 1e3)
 """The lengths, relative to the expected one, at which an unrefined step is accurate."""
 

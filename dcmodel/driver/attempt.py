@@ -14,10 +14,11 @@ from dcmodel.driver.formulation import Instance
 from dcmodel.driver.hops import Hop, Race, jump
 from dcmodel.driver.options import METHODS, Options
 from dcmodel.driver.penalty import Penalty
-from dcmodel.driver.rounds import in_rounds
+from dcmodel.driver.rescaling import steer
+from dcmodel.driver.spells import in_rounds
 from dcmodel.driver.starts import Start, inside, with_unit_matrices
-from dcmodel.driver.steering import steer
 from dcmodel.errors import InvalidValue
+from dcmodel.expressions.printing import describe
 from dcmodel.model.frame import PLAIN, Frame
 from dcmodel.model.framing import region_frame
 from dcmodel.model.region import DRIFT
@@ -156,9 +157,12 @@ class Attempt:
             )
         if not sample.finite:
             run.best = run.standing = None
+            inverted = " and ".join(map(describe, self._instance.formulation.inverted))
+            guard = f" As the objective inverts {inverted}, that must start positive definite."
             raise InvalidValue(
                 f"The start is outside the domain: {function.outside_domain(sample)}. Pass an x0 "
                 "at which every term is finite, or give the variables bounds."
+                + guard * bool(inverted)
             )
         with clock.until(deadline):
             return self._minimise(function, sample)
@@ -293,7 +297,7 @@ class Attempt:
             stop,
             start.point if best is None else best.point,
             run.sign * value + 0.0,
-            violation if best is None else self._penalty.unscaled(violation, best.point),
+            violation,
             feasible,
             tuple(run.history),
             run.backend.calls,

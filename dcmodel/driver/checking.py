@@ -84,7 +84,6 @@ def check(instance: Instance, point: Array, options: Options) -> Verdict:
     if penalty.rescale(function, sample):
         sample = (function := penalty.function()).sample(point)
     value, violation, _ = penalty.standing(function, sample, None)
-    violation = penalty.unscaled(violation, point)
     verdict = partial(Verdict, sign * value + 0.0, float(np.maximum(violation, outside.max())))
     broken = instance.linear[region.broken(point)]
     if sample.outputs:

@@ -13,7 +13,15 @@ import scipy.sparse as sp
 
 from dcmodel.arrays import Array, Indices
 from dcmodel.atoms import kinks
-from dcmodel.atoms.matrices import INV, SOLVE, lambda_max, lambda_min, log_det, symmetric_part
+from dcmodel.atoms.matrices import (
+    INV,
+    SOLVE,
+    asymmetry,
+    lambda_max,
+    lambda_min,
+    symmetric_part,
+    where_definite,
+)
 from dcmodel.driver.starts import split
 from dcmodel.errors import InvalidValue
 from dcmodel.expressions import shapes
@@ -57,7 +65,7 @@ class Formulation:
         }
         """For each semidefinite constraint, what must have no positive eigenvalue."""
         self._symmetric = [variable for variable in self.variables if variable.symmetric]
-        residuals += map(_asymmetry, self._symmetric)
+        residuals += map(asymmetry, self._symmetric)
         self.residuals = [residual.reshape(-1) for residual in residuals]
         sizes = [residual.size for residual in residuals]
         self.owners = np.repeat(np.arange(len(sizes)), sizes)
@@ -119,7 +127,8 @@ class Formulation:
         scales = self._scales[self.matrix_rows[i]]
         return lambda_max(scales[..., None] * scales[..., None, :] * self.matrices[i]).reshape(-1)
 
-    def _inverted(self) -> list[Expression]:
+    @cached_property
+    def inverted(self) -> list[Expression]:
         """The matrices that the objective inverts, and that a constraint holds definite."""
         nodes = topological([self.objective]) if self.matrices else []
         inverted = {id(args_of(node)[0]) for node in nodes if op_of(node) in (INV, SOLVE)}
@@ -145,8 +154,8 @@ class Formulation:
         signed = self.objective if self.sign > 0 else -self.objective
         if not len(self.penalised):
             return (Program([signed], self.variables),) * 2
-        for matrix in self._inverted():  # Beyond its pole no penalty could bring a step back.
-            signed = signed + 0.0 * log_det(matrix).sum()
+        for matrix in self.inverted:  # Beyond its pole no penalty could bring a step back.
+            signed = where_definite(signed, matrix)
         needed = np.unique(self.owners[self.penalised])
         at = np.searchsorted(np.flatnonzero(np.isin(self.owners, needed)), self.penalised)
         # The product gives the residuals entries of their own, whose adjoints are the multipliers.
@@ -191,11 +200,6 @@ class Formulation:
         instance = Instance(self, values, region, entries[kept])
         instance.function(np.ones(len(self.penalised)))  # Reports a parameter with no value.
         return instance
-
-
-def _asymmetry(variable: Variable) -> Expression:
-    rows, columns = np.triu_indices(variable.shape[-1], 1)
-    return variable[..., rows, columns] - variable[..., columns, rows]
 
 
 class Subject(NamedTuple):

@@ -18,7 +18,7 @@ from dcmodel.driver.hops import Hop, rounds
 from dcmodel.driver.options import Options
 from dcmodel.driver.starts import Start
 from dcmodel.errors import WorkerDied
-from dcmodel.verdict.certificate import grounds_of
+from dcmodel.verdict.certificate import about
 from dcmodel.verdict.status import Status, Stop
 
 _compiled: dict[str, Instance] = {}
@@ -36,7 +36,7 @@ def _with_function(outcome: Outcome, function: Any) -> Outcome:
     certificate = outcome.stop.certificate
     if certificate is None:
         return outcome
-    certificate = replace(certificate, _grounds=replace(grounds_of(certificate), function=function))
+    certificate = about(certificate, function)
     return replace(outcome, stop=replace(outcome.stop, certificate=certificate))
 
 

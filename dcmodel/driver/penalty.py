@@ -3,9 +3,9 @@
 import numpy as np
 
 from dcmodel.arrays import Array, Mask, generic_direction
+from dcmodel.atoms.matrices import LAMBDA_MAX
 from dcmodel.driver.formulation import Instance
 from dcmodel.driver.row_scales import fitting_scales
-from dcmodel.expressions import shapes
 from dcmodel.model.framing import objective_frame
 from dcmodel.oracle.function import Function, Sample
 from dcmodel.solver.run import Standing
@@ -55,16 +55,21 @@ class Penalty:
             self.scales, self._allowances = scales, np.inf
         return scales is not None
 
-    def unscaled(self, violation: float, point: Array) -> float:
-        """A point's largest violation as the user's constraints have it."""
-        if (self.scales == 1).all():
-            return violation
-        formulation = self._instance.formulation
-        residuals = self._instance.evaluate(shapes.hstack(formulation.residuals), point)
-        return float(np.where(formulation.equal, np.abs(residuals), residuals).max(initial=0.0))
-
     def violations(self, sample: Sample) -> Array:
         return feasibility.violations(sample, self._equal)
+
+    def _unscaled(self, sample: Sample) -> Array:
+        """The violations as the user's constraints have them."""
+        violations, formulation = self.violations(sample), self._instance.formulation
+        if (self.scales == 1).all():
+            return violations
+        owners = formulation.owners[formulation.penalised]
+        pairs = zip(formulation.matrices.values(), sample.outputs[2:], strict=True)
+        tops = [
+            LAMBDA_MAX.evaluate(entries.reshape(-1, m.shape[-1] ** 2), m.shape[-1])
+            for m, entries in pairs
+        ]
+        return np.concatenate([violations[~np.isin(owners, list(formulation.matrices))], *tops])
 
     def value(self, sample: Sample) -> float:
         """Under the present weights, whatever those were when the sample was taken."""
@@ -85,7 +90,7 @@ class Penalty:
             return Standing(sample.value, linear, not self.contradictory)
         value, worst = (
             sample.outputs[0].item(),
-            float(np.max(self.violations(sample), initial=linear)),
+            float(np.max(self._unscaled(sample), initial=linear)),
         )
         matters = rival is None or not rival.feasible or value < rival.value
         hopeless = (self.violations(sample) > HOPELESS * self._allowances).any()

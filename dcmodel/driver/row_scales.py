@@ -4,7 +4,6 @@ M is semidefinite exactly if DMD is, for any positive diagonal D. Eigenvalues ar
 relative to the largest, so in mixed units the small rows would be neither steered nor judged.
 """
 
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,8 +11,6 @@ from dcmodel.arrays import ROUNDING, Array
 from dcmodel.driver.formulation import Instance
 from dcmodel.model.framing import objective_frame
 from dcmodel.oracle.function import BLUR, Function, Sample
-from dcmodel.solver.state import Stage
-from dcmodel.verdict.scene import Scene
 
 UNEVEN = 1e4
 """Rows whose scaled sizes lie within this factor of each other are left alone."""
@@ -44,31 +41,3 @@ def fitting_scales(
             uneven & (sizes > 0), np.sqrt(sizes.max(-1, keepdims=True) / sizes), scales[own]
         )
     return None if np.array_equal(fitted, scales) else fitted
-
-
-class Uneven(Exception):
-    """The rows have grown apart, so the solve must go on in other scales."""
-
-    def __init__(self, scene: Scene) -> None:
-        self.scene = scene
-
-
-@dataclass(eq=False)
-class WhileEven:
-    """A `Stage` around another, which is abandoned once the scales no longer fit."""
-
-    instance: Instance
-    scales: Array
-    inner: Stage | None
-
-    def over(self, scene: Scene) -> bool:
-        if self.inner is not None and self.inner.over(scene):
-            return True
-        # Far from feasible, the sizes say little about those at the solution.
-        fitted = fitting_scales(self.instance, scene.function, scene.centre, self.scales)
-        if fitted is not None and not self.futile(scene):
-            raise Uneven(scene)
-        return False
-
-    def futile(self, scene: Scene) -> bool:
-        return self.inner is not None and self.inner.futile(scene)

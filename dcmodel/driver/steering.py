@@ -9,22 +9,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from dcmodel.arrays import Array, Mask, sketch
+from dcmodel.arrays import Mask, sketch
 from dcmodel.driver.formulation import Instance
 from dcmodel.driver.options import METHODS, Options
 from dcmodel.driver.penalty import Penalty
 from dcmodel.driver.restoration import Restoration
-from dcmodel.driver.row_scales import Uneven, WhileEven
 from dcmodel.driver.stages import MARGIN, OVERWEIGHT, SWAMPING, Descend, Misfit, Watch
 from dcmodel.oracle.contests import concavity
 from dcmodel.oracle.function import Function, Sample
 from dcmodel.solver.method import Method
 from dcmodel.solver.run import Run
-from dcmodel.solver.state import Stage
-from dcmodel.verdict.scene import Scene, first_length
+from dcmodel.verdict.scene import first_length
 from dcmodel.verdict.status import Status, Stop
 
-STAGES, RESCALINGS = 60, 30
+STAGES = 60
+"""The most runs of the method. Weights that grow tenfold in each have by then passed any use."""
 GROWTH = 10.0
 """The least factor on the weight of a constraint that a stage has left violated."""
 GRADUAL = 0.03
@@ -38,57 +37,6 @@ SETBACKS = 3
 """After so many in a row, feasibility is sought alone."""
 NARROWING = 100.0
 """The factor by which a radius shrinks if it hides a violation, or a heavy weight's curvature."""
-
-
-def steer(
-    instance: Instance,
-    penalty: Penalty,
-    run: Run,
-    options: Options,
-    descend: Descend,
-    start: Sample,
-) -> Stop:
-    """Solve under a penalty, and afresh whenever the rows of a matrix need other scales."""
-    ends: list[Scene] = []
-
-    def while_even(
-        function: Function, at: Sample, options: Options, stage: Stage | None
-    ) -> tuple[Stop, Method]:
-        stop, method = descend(function, at, options, WhileEven(instance, penalty.scales, stage))
-        ends[:] = [method.state]
-        return stop, method
-
-    if not len(penalty.scales):
-        return Steering(instance, penalty, run, options, descend).solve(penalty.function(), start)
-    changed = penalty.rescale(penalty.function(), start)
-    for _ in range(RESCALINGS):
-        if changed:
-            start = _judged_anew(penalty.function(), run, start.point)
-        try:
-            stop = Steering(instance, penalty, run, options, while_even).solve(
-                penalty.function(), start
-            )
-        except Uneven as uneven:
-            changed = penalty.rescale(uneven.scene.function, start := uneven.scene.centre)
-            continue
-        if not (
-            changed := bool(ends) and penalty.rescale(ends[0].function, start := ends[0].centre)
-        ):
-            return stop
-    return Stop(
-        Status.stalled,
-        "The rows of a semidefinite constraint keep growing apart in size. Add bounds, or state "
-        "its rows in like units.",
-    )
-
-
-def _judged_anew(function: Function, run: Run, point: Array) -> Sample:
-    """The sample at a point. The best point so far may not be feasible in the new scales."""
-    assert run.best is not None
-    run.check_budgets()
-    run.standing = None
-    sample, _ = run.evaluate(function, best := run.best.point, "search")
-    return sample if best is point else run.evaluate(function, point, "search")[0]
 
 
 class Steering:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import pickle
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -19,7 +19,7 @@ class External:
     """A scalar known only through ``function(array) -> (value, subgradient)``."""
 
     function: Callable[[Any], Any]
-    name: str = "external"
+    name: ClassVar[str] = "external"
     exact: bool = False
     """Whether the function is our own, so that its slopes are beyond doubt."""
 

@@ -6,10 +6,13 @@ from collections.abc import Callable
 from operator import attrgetter
 from typing import Any, NoReturn
 
-from dcmodel.errors import InvalidType
+import numpy as np
+
+from dcmodel.errors import InvalidType, InvalidValue
 from dcmodel.expressions.operand import FULL_LENGTH, SYNTAX, Operand, Shape, refusal
 
 SEMIDEFINITE = (">>", "<<")
+_RELATIONS = ("<=", ">=", "==", "<", ">", "!=", *SEMIDEFINITE)
 CONDITION_AS_NUMBER = (
     "A comparison is a constraint or a condition, and a number only in +, - and *. Use "
     "dc.where(condition, a, b) for a piecewise function, or list the comparison among the "
@@ -66,8 +69,8 @@ class Condition(Operand):
         return SYNTAX.divide(self.astype(float), other)
 
     def astype(self, dtype: Any) -> Any:
-        """1 where it holds, and 0 elsewhere."""
-        return SYNTAX.star(self, 1.0)
+        """1 where it holds, and 0 elsewhere. For ``bool``, the comparison itself."""
+        return self if np.dtype(dtype) == bool else SYNTAX.star(self, 1.0)
 
     __radd__, __rmul__ = __add__, __mul__
     __rtruediv__ = __pow__ = __rpow__ = __matmul__ = __rmatmul__ = refusal(CONDITION_AS_NUMBER)
@@ -112,6 +115,10 @@ class Constraint(Condition):
     """
 
     def __init__(self, left: Any, relation: str, right: Any) -> None:
+        if relation not in _RELATIONS:
+            raise InvalidValue(
+                f"{relation!r:.20} is no comparison. Write a <= b, a >= b or a == b."
+            )
         self._left, self._right, self._shape = SYNTAX.sides(left, relation, right)
         self._relation = relation
         self.dual_value: Any = None
@@ -124,7 +131,10 @@ class Constraint(Condition):
         return self._shape
 
     def violation(self) -> Any:
-        """By how much each entry fails at the current values, or None if a value is missing."""
+        """By how much each entry fails at the current values, or None if a value is missing.
+
+        For ``>>`` and ``<<`` it is one number for each matrix.
+        """
         return SYNTAX.violation(self)
 
     def _truth_remedy(self) -> str:

@@ -238,7 +238,9 @@ class Expression(Operand):
     log, log1p, log2, log10 = map(_method, (np.log, np.log1p, np.log2, np.log10))
     sin, cos, tan, conjugate = map(_method, (np.sin, np.cos, np.tan, np.conjugate))
     arcsin, arccos, arctan = map(_method, (np.arcsin, np.arccos, np.arctan))
-    sinh, cosh, tanh = map(_method, (np.sinh, np.cosh, np.tanh))
+    sinh, cosh, tanh, arctan2 = map(_method, (np.sinh, np.cosh, np.tanh, np.arctan2))
+    arcsinh, arccosh, arctanh = map(_method, (np.arcsinh, np.arccosh, np.arctanh))
+    cbrt, exp2, deg2rad, rad2deg = map(_method, (np.cbrt, np.exp2, np.deg2rad, np.rad2deg))
 
     def _shortcut(self, atom: Any, axes: tuple[int, ...]) -> Expression | None:
         """A cheaper formula for a reduction of this node, if it knows one."""

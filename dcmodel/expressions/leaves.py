@@ -179,6 +179,13 @@ class Variable(Named):
             )
         self._symmetric, self.value = bool(symmetric), value
         self._lower, self._upper = _checked_bounds(bounds, self._shape, self._name)
+        if symmetric and bounds is not None:
+            lower, upper = (np.broadcast_to(side, self._shape) for side in limits_of(self))
+            if (crossed := lower > upper.swapaxes(-1, -2)).any():
+                raise InvalidValue(
+                    f"{self._name} is symmetric, but its lower bound{locate(crossed)} is above the "
+                    "upper bound of the mirrored entry. Give it symmetric bounds."
+                )
         self._symbol: Any = None
 
     @property

@@ -25,7 +25,7 @@ from dcmodel.expressions.convert import as_expression
 from dcmodel.expressions.expression import Expression
 from dcmodel.expressions.graph import variables_of
 from dcmodel.expressions.leaves import Constant
-from dcmodel.interop.cvxpy_matrices import MATRIX_RULES, least_eigenvalues
+from dcmodel.interop.cvxpy_matrices import MATRIX_RULES, interpolated, least_eigenvalues
 from dcmodel.syntax.numpy_linear import convolve, kron, positions
 
 
@@ -122,13 +122,8 @@ def _quad_over_lin(node: Any, u: Expression, denominator: Expression) -> Express
 
 
 def _sum_largest(node: Any, u: Expression) -> Expression:
-    """A fractional k interpolates between its two neighbours."""
     rows = u.ravel()[_groups(u.shape, node.axis)]
-    k = min(float(node.k), rows.shape[1])
-    whole = math.floor(k)
-    weighted = [(1 - (k - whole), whole), (k - whole, whole + 1)]
-    terms = [w * kinks.sum_largest(rows, count, axis=1) for w, count in weighted if w and count]
-    return _total(*terms)
+    return interpolated(lambda k: kinks.sum_largest(rows, k, axis=1), node.k, rows.shape[1])
 
 
 def _geo_mean(node: Any, u: Expression) -> Expression:

@@ -1,12 +1,15 @@
 """The counterparts of CVXPY's functions of a matrix, and what those imply about their arguments."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from dcmodel.arrays import generic_direction
 from dcmodel.atoms.matrices import (
+    asymmetry,
     inv,
     lambda_max,
     lambda_min,
@@ -15,6 +18,7 @@ from dcmodel.atoms.matrices import (
     sigma_max,
     solve,
     symmetric_part,
+    where_definite,
 )
 from dcmodel.atoms.norms import norm
 from dcmodel.atoms.stability import spectral_radius
@@ -35,33 +39,30 @@ def _as_matrix(u: Expression) -> Expression:
     return u if u.ndim > 1 else u.reshape(-1, 1)
 
 
-def _sum_largest(node: Any, u: Expression) -> Expression:
-    """A fractional k interpolates between its two neighbours."""
-    whole, share = divmod(min(float(node.k), u.shape[-1]), 1)
+def interpolated(total: Callable[[int], Expression], k: float, most: int) -> Expression:
+    """A sum of the k largest, where a fractional k lies between its two neighbours."""
+    whole, share = divmod(min(float(k), most), 1)
     parts = [(1 - share, int(whole)), (share, int(whole) + 1)]
-    first, *rest = (w * lambda_sum_largest(u, k) for w, k in parts if w and k)
+    first, *rest = (weight * total(count) for weight, count in parts if weight and count)
     return sum(rest, first)
-
-
-def _where_definite(value: Expression, matrix: Expression) -> Expression:
-    """The logarithm keeps steps from crossing the pole to where the formula goes on."""
-    return value + 0.0 * log_det(matrix)
 
 
 def _matrix_fraction(node: Any, u: Expression, matrix: Expression) -> Expression:
     u = _as_matrix(u)
-    return _where_definite((u * solve(matrix, u)).sum(), matrix)
+    return where_definite((u * solve(matrix, u)).sum(), matrix)
 
 
 MATRIX_RULES: dict[str, Formula] = {
     "lambda_max": lambda node, u: lambda_max(u),
-    "lambda_sum_largest": _sum_largest,
+    "lambda_sum_largest": lambda node, u: interpolated(
+        partial(lambda_sum_largest, u), node.k, u.shape[-1]
+    ),
     "sigma_max": lambda node, u: sigma_max(_as_matrix(u)),
     "normNuc": lambda node, u: norm(_as_matrix(u), "nuc"),
     "log_det": lambda node, u: log_det(u),
     "MatrixFrac": _matrix_fraction,
-    "tr_inv": lambda node, u: _where_definite(np.trace(inv(symmetric_part(u))), u),
-    "condition_number": lambda node, u: _where_definite(lambda_max(u) / lambda_min(u), u),
+    "tr_inv": lambda node, u: where_definite(np.trace(inv(symmetric_part(u))), u),
+    "condition_number": lambda node, u: where_definite(lambda_max(u) / lambda_min(u), u),
     "pf_eigenvalue": lambda node, u: spectral_radius(u),
     "eye_minus_inv": lambda node, u: inv(np.eye(len(u)) - u),
 }
@@ -90,5 +91,4 @@ def implied_symmetry(node: Any, args: list[Any]) -> list[Constraint]:
         gaps = np.abs(values[..., rows, columns] - values[..., columns, rows])
         gaps /= np.abs(values).max(axis=(-2, -1))[..., None].clip(1e-300)
     uneven = ~(np.fmax.reduce(gaps) <= MIRRORED)
-    differences = matrix[..., rows, columns] - matrix[..., columns, rows]
-    return [differences[uneven] == 0] if uneven.any() else []
+    return [asymmetry(matrix)[uneven] == 0] if uneven.any() else []

@@ -19,6 +19,7 @@ from dcmodel.oracle.smooth_steps import Combine, Product, Slopes
 LARGE = 20_000
 """A broadcast with fewer entries is as fast as it stands."""
 LEAST_WIDTH = 2
+"""In fewer dimensions, a product saves nothing over the differences."""
 
 
 class Lowerer(Protocol):

@@ -21,6 +21,7 @@ from dcmodel.oracle.tape import Sweep, Tape
 
 LEAST_POWER = 0.01
 """A term at most this power of its argument, near 0, vanishes with it."""
+COALESCING = "has an unbounded slope, since its leading eigenvalues coalesce"
 AGREEMENT = 4.0
 """The sides of a where agree if they differ by at most this many radii times their slopes."""
 
@@ -100,7 +101,7 @@ def hazards(tape: Tape, sweep: Sweep, radius: float, directions: Array) -> Hazar
         elif (leading := _leading(step)) and used[step.out].any():
             matrix = step.groups(work).reshape(-1, math.isqrt(step.width))
             found = np.array([leading.coalesces(matrix, radius * length(step.groups(slopes)))])
-            fault = "has an unbounded slope, since its leading eigenvalues coalesce"
+            fault = COALESCING
         elif isinstance(step, Compare):
             (left, right), rates = step.read(work), sum(step.read(slopes))
             near = (np.abs(left - right) <= radius * rates) & np.logical_or(*step.read(moved))

@@ -35,6 +35,7 @@ from dcmodel.oracle.smooth_steps import (
 from dcmodel.oracle.squares import norm_argument
 
 FEW_TERMS = 8
+"""A sum of more terms than this, if they are small, is gathered into one product."""
 
 
 def _is_constant(value: Any) -> bool:

@@ -85,7 +85,7 @@ class Binding:
     constraint: Constraint
     """The constraint, or the bounds written as one."""
     active: Mask
-    """The entries that hold with equality."""
+    """The entries that hold with equality. For ``>>`` and ``<<``, the singular matrices."""
     violated: Mask
     """The entries that fail."""
 

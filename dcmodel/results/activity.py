@@ -92,8 +92,9 @@ class Activity:
         term = as_expression(key)
         if not branching_of(term):
             raise InvalidValue(
-                f"{describe(term)} is not itself a kink. Index by the abs, max, min, norm, "
-                "lambda_max or where inside it, or go through result.active.kinks."
+                f"{describe(term)} is not itself a kink with branches. Index by one inside it, or "
+                "go through result.active.kinks. External terms, spectral_abscissa and "
+                "spectral_radius have none, since only cuts model them."
             )
         require_known(self._site.instance, [term])
         return (

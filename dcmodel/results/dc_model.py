@@ -43,9 +43,10 @@ class DCModel:
     pieces ``G @ d - alpha`` of ``plus``, and Δ⁻ the least of those of ``minus``. After a structured
     solve, Δ⁺ also includes the branch model.
 
-    Only cuts model the kinks inside `external` and `where`. Beside other kinks, such a term enters
-    `piecewise` by its slope at the centre. With no others, after the classic method, and in a model
-    built by hand as below, `convex` is pΔ⁺ and `concave` is (1 - p)Δ⁻.
+    Only cuts model the kinks of `external`, `where`, `spectral_abscissa` and `spectral_radius`.
+    Beside other kinks, such a term enters `piecewise` by its slope at the centre. With no others,
+    after the classic method, and in a model built by hand as below,
+    `convex` is pΔ⁺ and `concave` is (1 - p)Δ⁻.
 
     >>> model = dc.DCModel(plus=([[1], [-1]], [0, 2]), minus=([[1]], [0]), p=0.75, gamma=2)
     >>> model.delta_plus([-3]), model.delta_minus([-3]), model([-3])

@@ -221,7 +221,10 @@ def dual_values(result: Result) -> list[Any]:
     if grounds.sensitivities:
         flat[formulation.penalised] = grounds.sensitivities[1]
     flat = np.where(formulation.equal, flat, np.maximum(flat, 0.0)) + 0.0
-    return _by_constraint(formulation, flat, grounds.sensitivities[2:])
+    # Equal matrices are computed once, and so have one adjoint to share.
+    places = [at.tobytes() for at in grounds.function.program.tape.outputs[3:]]
+    pairs = zip(grounds.sensitivities[2:], places, strict=True)
+    return _by_constraint(formulation, flat, [whole / places.count(at) for whole, at in pairs])
 
 
 def _by_constraint(

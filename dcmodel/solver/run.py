@@ -22,7 +22,8 @@ class Record:
     value: float
     """The objective at the point."""
     step: str
-    """Why it was evaluated: start, hop, warmup, serious, null, search, correction or probe."""
+    """Why it was evaluated: start, hop, warmup, smoothing, serious, null, search, correction or
+    probe."""
     gamma: float
     """The model's proximity parameter at the time."""
     p: float

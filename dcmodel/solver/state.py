@@ -11,7 +11,7 @@ from dcmodel.verdict.status import Status, Stop
 
 
 class Stage(Protocol):
-    """One of several runs of a method under a penalty, which may end before it is stationary."""
+    """One of several runs of a method, as under a penalty. It may end early."""
 
     def over(self, scene: Scene) -> bool:
         """Whether to end at this new centre."""

@@ -38,8 +38,8 @@ IDLE_BALANCE = 1 - 1e-3
 RESTING_BALANCE = 1 - 1e-4
 """The largest p. From there Δ⁻ is back at work after four serious steps."""
 EXACT_NORMS, MORE_NORMS = (30.0, 1e4), 3.0
-"""A 2-norm stays a cone if its kink is within this many steps: at first, and at most. Each null
-step raises that by the factor, since the curvature of a norm changes quickly."""
+"""A 2-norm or an eigenvalue stays in a cone if its kink is within this many steps: at first, and
+at most. Each null step raises that by the factor, since their curvature changes quickly."""
 CROSSED, SPREAD = 2.0, 100
 """A step in n unknowns seldom crosses a kink beyond CROSSED / √n of its length. It is taken to be
 spread over no more than SPREAD of them."""

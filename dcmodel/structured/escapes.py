@@ -37,6 +37,7 @@ FLIPS, FLIPS_AT_ONCE, TIED_FLIPS = 300, 16, 64
 WORTHWHILE = 1e-5
 """Another basin must be lower by this share of f. Many small kinks make countless shallow ones."""
 DOUBLINGS = 10
+"""The most by which a timid step is extended. The next step can go on from there."""
 
 
 @dataclass

@@ -13,6 +13,7 @@ from dcmodel.arrays import Array, dense, length, row_lengths
 from dcmodel.model.region import Limits
 
 ARMIJO, WOLFE = 1e-4, 0.5
+"""The shares of the first slope in the two tests of the search."""
 TRIALS, STRETCH = 40, 4.0
 """The most trials in one search, and the factor on a step that was too short."""
 RESTARTS = 5

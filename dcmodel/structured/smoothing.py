@@ -12,13 +12,14 @@ from dataclasses import replace
 import numpy as np
 
 from dcmodel.arrays import Array, length
-from dcmodel.atoms.stability import Leading, Smoothed
+from dcmodel.atoms.stability import Leading
 from dcmodel.model.frame import Frame
 from dcmodel.model.region import DRIFT, Region
 from dcmodel.oracle.function import Function, Sample
 from dcmodel.oracle.smooth_steps import BlackBox
 from dcmodel.solver.run import Run
 from dcmodel.structured.quasi_newton import bfgs
+from dcmodel.structured.smooth_bound import Smoothed
 from dcmodel.structured.warmup import FIRST_STEP, FULL_MATRIX
 from dcmodel.verdict.scene import first_length
 
@@ -79,6 +80,7 @@ def _descend(
     tape.steps = [copy(step) if step in widths else step for step in tape.steps]
     for step, twin in zip(function.program.tape.steps, tape.steps, strict=True):
         if isinstance(step, BlackBox) and isinstance(twin, BlackBox) and step in widths:
+            assert isinstance(step.term.function, Leading)
             twin.term = replace(step.term, function=Smoothed(step.term.function, widths[step]))
     units = np.ones(function.size) if frame.units is None else frame.units
     steps = replace(frame, units=FIRST_STEP * first_length(frame.inward(start.point)) * units)
@@ -98,7 +100,7 @@ def _descend(
         sample = start
         if scaled.any():
             sample, _ = run.evaluate(
-                function, point, "warmup", np.nextafter(run.best.value, -np.inf)
+                function, point, "smoothing", np.nextafter(run.best.value, -np.inf)
             )
         sweep = tape.forward(function.blank.copy(), point)
         value, slope = sweep.work[tape.outputs[0]].item(), tape.reverse(sweep)[: function.size]

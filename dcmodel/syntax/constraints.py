@@ -71,7 +71,7 @@ def _check(constraint: Constraint) -> Constraint:
         )
     if relation == "!=":
         raise InvalidValue(
-            f"{describe(constraint)} cannot be a constraint: only <=, >= and == can. "
+            f"{describe(constraint)} cannot be a constraint: only <=, >=, ==, << and >> can. "
             "To keep two sides apart, write abs(a - b) >= margin."
         )
     for side, never in zip(ascending(constraint), (np.inf, -np.inf), strict=True):

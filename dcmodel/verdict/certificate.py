@@ -1,9 +1,10 @@
 """Evidence of stationarity, and its check from fresh evaluations with no solver involved."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from operator import attrgetter
+from typing import Any
 
 import numpy as np
 
@@ -220,3 +221,8 @@ def from_hull(
 
 
 grounds_of: Callable[[Certificate], Grounds] = attrgetter("_grounds")
+
+
+def about(certificate: Certificate, function: Any) -> Certificate:
+    """The same evidence, with another process's copy of the function or with none."""
+    return replace(certificate, _grounds=replace(certificate._grounds, function=function))

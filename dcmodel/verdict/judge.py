@@ -13,6 +13,7 @@ import numpy as np
 from dcmodel.arrays import Array, length, row_lengths
 from dcmodel.model.local import Local
 from dcmodel.oracle.function import Sample
+from dcmodel.oracle.hazards import COALESCING
 from dcmodel.oracle.windows import carried
 from dcmodel.verdict import goldstein
 from dcmodel.verdict.certificate import (
@@ -230,9 +231,12 @@ class Judge:
 
 
 def no_certificate_at(singularity: str) -> str:
+    remedy = "change the term so that f is continuous with a finite slope"
+    if COALESCING in singularity:
+        remedy = "ask for a margin of stability as a constraint, and minimise the gain"
     return (
         f"{singularity} The point may well be a minimum, but no certificate applies there. "
-        "To get one, change the term so that f is continuous with a finite slope."
+        f"To get one, {remedy}."
     )
 
 

@@ -15,6 +15,7 @@ PROBE_LENGTHS = (1e-1, 1e-3)
 BLIND_LENGTHS = (1e-5, 1e-7, 1e2, 1e5)
 """These are tried as well while x has only ever been 0, so that its span is a guess."""
 PLATEAU_DIRECTIONS = 3
+"""In how many generic directions the variables with no slope are moved."""
 CORRECTIONS = 3
 """How often a probe is brought back onto curved kinks, while each time helps tenfold."""
 STRAIGHT = 1e-12

@@ -5,8 +5,9 @@ import pytest
 from support import differences
 
 import dcmodel as dc
-from dcmodel.atoms.stability import Leading, Smoothed
+from dcmodel.atoms.stability import Leading
 from dcmodel.oracle import memory
+from dcmodel.structured.smooth_bound import Smoothed
 
 la = np.linalg
 SPELLINGS = {
@@ -102,6 +103,8 @@ X, R, x = dc.Variable((3, 3), name="X"), dc.Variable((2, 3), name="R"), dc.Varia
         (lambda: dc.where(X >> 0, X, 0), "lambda_min"),
         (lambda: dc.Variable((2, 3), symmetric=True), "must be square"),
         (lambda: dc.Variable((2, 2), symmetric=True, value=[[1, 2], [3, 4]]), "symmetric part"),
+        (lambda: dc.Variable((2, 2), symmetric=True, bounds=([0, 2], [1, 3])), "symmetric bounds"),
+        (lambda: dc.Constraint(x, "=", 1), "no comparison"),
         (lambda: dc.Variable((2, 2), PSD=True), "X >> 0"),
     ],
 )

@@ -126,6 +126,20 @@ def test_large_rows_hide_no_violation_in_small_ones(deviations):
     np.testing.assert_allclose(mixed, plain, atol=1e-5)
 
 
+def test_violations_are_reported_in_the_users_units():
+    x = dc.Variable()
+    result = minimise(x, 0, [np.diag(dc.hstack([1e6, (x - 1) / 1000])) >> 0])
+    assert result.x == pytest.approx([1])
+    assert [record.violation for record in result.history[:3]] == pytest.approx([1e-3] * 3)
+
+
+def test_copies_of_a_semidefinite_constraint_share_its_dual():
+    X = dc.Variable((2, 2), symmetric=True)
+    first, second = X >> 0, X >> 0
+    minimise(dc.sum_squares(X - np.array([[1, 2], [2, 1]])), None, [first, second, first])
+    np.testing.assert_allclose(first.dual_value + second.dual_value, [[1, -1], [-1, 1]], atol=1e-5)
+
+
 def test_rows_that_grow_apart_on_the_way():
     x, y = dc.Variable(), dc.Variable()
     result = minimise(y, None, [dc.vstack([[1, x], [x, y]]) >> 0, x >= 1e5])
