@@ -162,7 +162,8 @@ class Attempt:
             raise InvalidValue(
                 f"The start is outside the domain: {function.outside_domain(sample)}. Pass an x0 "
                 "at which every term is finite, or give the variables bounds."
-                + guard * bool(inverted)
+                + guard
+                * bool(inverted)
             )
         with clock.until(deadline):
             return self._minimise(function, sample)

@@ -5,7 +5,7 @@ import numpy as np
 from dcmodel.arrays import Array, Mask, generic_direction
 from dcmodel.atoms.matrices import LAMBDA_MAX
 from dcmodel.driver.formulation import Instance
-from dcmodel.driver.row_scales import fitting_scales
+from dcmodel.driver.row_scales import RowScales
 from dcmodel.model.framing import objective_frame
 from dcmodel.oracle.function import Function, Sample
 from dcmodel.solver.run import Standing
@@ -28,8 +28,7 @@ class Penalty:
         self._equal = instance.formulation.equal[instance.formulation.penalised]
         self.weights = self.units = np.ones(len(self._equal))
         """``units`` are the weights in the largest violation."""
-        self.scales = np.ones(sum(r.size for r in instance.formulation.matrix_rows.values()))
-        """Those of the rows of the semidefinite constraints."""
+        self.scales = RowScales(instance)
         self.contradictory = False
         """Whether no point was found that meets the linear constraints."""
         self._allowances: Array | float = np.inf
@@ -40,20 +39,17 @@ class Penalty:
         return self._instance.function(self.setting)
 
     def largest_violation(self) -> Function:
-        return self._instance.violation(np.append(self.units, self.scales))
+        return self._instance.violation(np.append(self.units, self.scales.values))
 
     @property
     def setting(self) -> Array:
-        return np.append(self.weights, self.scales) if len(self.weights) else self.weights
+        return np.append(self.weights, self.scales.values) if len(self.weights) else self.weights
 
     def rescale(self, function: Function, sample: Sample) -> bool:
         """Fit the scales to a point. Returns whether they changed."""
-        if not sample.outputs:
-            return False
-        scales = fitting_scales(self._instance, function, sample, self.scales)
-        if scales is not None:
-            self.scales, self._allowances = scales, np.inf
-        return scales is not None
+        if changed := self.scales.fit(function, sample):
+            self._allowances = np.inf
+        return changed
 
     def violations(self, sample: Sample) -> Array:
         return feasibility.violations(sample, self._equal)
@@ -61,7 +57,7 @@ class Penalty:
     def _unscaled(self, sample: Sample) -> Array:
         """The violations as the user's constraints have them."""
         violations, formulation = self.violations(sample), self._instance.formulation
-        if (self.scales == 1).all():
+        if (self.scales.values == 1).all():
             return violations
         owners = formulation.owners[formulation.penalised]
         pairs = zip(formulation.matrices.values(), sample.outputs[2:], strict=True)

@@ -6,7 +6,6 @@ from dcmodel.arrays import Array
 from dcmodel.driver.formulation import Instance
 from dcmodel.driver.options import Options
 from dcmodel.driver.penalty import Penalty
-from dcmodel.driver.row_scales import fitting_scales
 from dcmodel.driver.stages import Descend
 from dcmodel.driver.steering import Steering
 from dcmodel.oracle.function import Function, Sample
@@ -32,7 +31,6 @@ class _Uneven(Exception):
 class _WhileEven:
     """Runs the method, as the `Stage` around the steering's, until the scales no longer fit."""
 
-    instance: Instance
     penalty: Penalty
     descend: Descend
     inner: Stage | None = None
@@ -49,9 +47,8 @@ class _WhileEven:
     def over(self, scene: Scene) -> bool:
         if self.inner is not None and self.inner.over(scene):
             return True
-        fitted = fitting_scales(self.instance, scene.function, scene.centre, self.penalty.scales)
         # Far from feasible, the sizes say little about those at the solution.
-        if fitted is not None and not self.futile(scene):
+        if not (self.futile(scene) or self.penalty.scales.fits(scene.function, scene.centre)):
             self.latest = scene
             raise _Uneven
         return False
@@ -68,12 +65,12 @@ def steer(
     descend: Descend,
     start: Sample,
 ) -> Stop:
-    if not len(penalty.scales):
+    if not len(penalty.scales.values):
         return Steering(instance, penalty, run, options, descend).solve(penalty.function(), start)
     if penalty.rescale(penalty.function(), start):
         start = _judged_anew(penalty.function(), run, start.point)
     for _ in range(RESCALINGS):
-        watched = _WhileEven(instance, penalty, descend)
+        watched = _WhileEven(penalty, descend)
         try:
             stop = Steering(instance, penalty, run, options, watched).solve(
                 penalty.function(), start
