@@ -73,6 +73,10 @@ class Metric:
         total = self.matrix + matrix
         return Metric(sp.csr_array(total) if sp.issparse(total) else np.asarray(total), self.factor)
 
+    def stiffened(self, multiple: float) -> Metric:
+        factor = None if self.factor is None else self.factor * multiple**0.5
+        return self if multiple == 1 else Metric(self.matrix * multiple, factor)
+
     def public(self) -> Any:
         if self.factor is None:
             return self.matrix.copy()

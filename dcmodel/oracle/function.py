@@ -21,6 +21,7 @@ from dcmodel.oracle.folding import Horizon
 from dcmodel.oracle.hazards import Hazards
 from dcmodel.oracle.influence import Influence, influences, rounding_errors, saturated
 from dcmodel.oracle.kink_steps import Select
+from dcmodel.oracle.matrix_steps import LogDeterminant
 from dcmodel.oracle.smooth_steps import BlackBox, Elementwise
 from dcmodel.oracle.tape import Sweep, Tape
 from dcmodel.oracle.weighted import Curvature
@@ -115,6 +116,11 @@ class Program:
         if any(box.term.differenced for box in self.boxes):
             return "differences"
         return "symbolic" if all(box.term.exact for box in self.boxes) else "given"
+
+    @cached_property
+    def barrier(self) -> bool:
+        """Whether it has a log_det, whose curvature shows the shape of its domain."""
+        return any(isinstance(step, LogDeterminant) for step in self.tape.steps)
 
     @cached_property
     def switches(self) -> bool:

@@ -71,7 +71,7 @@ def main_iteration(method: Method, witness: Callable[[Method], None]) -> Sample 
         if descends:  # Step 3, with the test (3.3)
             return method.after_serious(step, trial)
         if not trial.finite:
-            method.shorten(step)
+            method.after_outside(step)
         elif (corrected := method.second_chance(step, trial)) is not None:
             return corrected
         else:

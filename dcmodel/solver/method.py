@@ -104,6 +104,10 @@ class Method(ABC):
     def conclude(self, step: Step | None) -> Conclusion:
         """Step 5: the test of stationarity."""
 
+    def after_outside(self, step: Step) -> None:
+        """The trial point was outside the domain."""
+        self.shorten(step)
+
     def multipliers(self) -> Array:
         """The latest estimate of the penalised constraints' multipliers."""
         return np.zeros(len(self.state.centre.outputs[1]))

@@ -250,8 +250,9 @@ class Advance(Method):
         state, local = self.state, self.local
         plus, minus = state.bundle.cuts()
         plus = state.bundle.lowered_cuts() if self._needs_cuts else plus
+        stiffened = local.metric and local.metric.stiffened(self._pace.stiffness)
         return Model(
-            plus, minus, state.p, state.gamma, local.metric, local.branches, limits=local.limits
+            plus, minus, state.p, state.gamma, stiffened, local.branches, limits=local.limits
         )
 
     def final_model(self) -> Model:
@@ -404,6 +405,11 @@ class Advance(Method):
         elif error > -FAR_CUT * step.predicted:
             state.gamma *= factor
         self._learn(trial)
+
+    def after_outside(self, step: Step) -> None:
+        if self.state.function.program.barrier:
+            self._pace.stiffen(step)
+        self.shorten(step)
 
     def shorten(self, step: Step, factor: float = 0.25) -> None:
         self.state.gamma = factor * min(self.state.gamma, step.binding_gamma)

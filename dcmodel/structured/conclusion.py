@@ -112,6 +112,11 @@ class Structured(Advance):
         """The units, or a valley, may have changed since the frame was chosen."""
         return self._reframe()
 
+    def soften(self, step: Step) -> bool:
+        """H may have been stiffened against a barrier that is now far."""
+        stiffness, self._pace.stiffness = self._pace.stiffness, 1.0
+        return stiffness > 1
+
     def hold_cusps(self, step: Step) -> bool:
         """An infinite slope at its own minimum blocks every step, so the rest go on alone."""
         hazards = self.state.hazards(self.epsilon)
@@ -273,6 +278,7 @@ Remedy = Callable[[Structured, Step], bool]
 
 _BEFORE: Sequence[tuple[Remedy, int]] = (
     (Structured.hold_cusps, 2),
+    (Structured.soften, 1),
     (Structured.reframe, 2),
     (Structured.flatten_cones, 3),
 )

@@ -23,6 +23,8 @@ SHORTENING = (0.1, 0.5)
 """The range of the factor on a failed step, since a parabola fits a kink only roughly."""
 ALIGNED, ALIGNED_STEPS = 0.7, 2
 """So many steps in a row, each with this cosine to the one before, keep their direction."""
+STIFFER = 3.0
+"""The least factor on H after a step that crossed a barrier, and the divisor after a good one."""
 
 
 class Pace:
@@ -30,6 +32,14 @@ class Pace:
 
     def __init__(self) -> None:
         self._streak, self._aligned, self._timid = 1, 0, 0
+        self.stiffness = 1.0
+        """The factor on H. A barrier that is weak beside the rest of f lets steps jam against its
+        edge, however short they are. Within a multiple of its curvature they follow that edge."""
+
+    def stiffen(self, step: Step) -> None:
+        """After a step that left the domain."""
+        if (curvature := step.model.curvature(step.d)) > 0:
+            self.stiffness *= STIFFER * max(1.0, -step.predicted / curvature)
 
     @property
     def straight(self) -> bool:
@@ -46,6 +56,7 @@ class Pace:
         ratio = change / predicted
         growth = next(growth for least, growth in GROWTH if ratio > least)
         growth = EXACT_GROWTH if abs(ratio - 1) < EXACT and not cuts else growth
+        self.stiffness = max(self.stiffness / (1.0 if failed else STIFFER), 1.0)
         self._streak = 0 if failed else self._streak + 1
         growth = min(growth, CAUTION[min(self._streak, len(CAUTION) - 1)])
         aligned = last and last.d @ step.d > ALIGNED * last.length * step.length

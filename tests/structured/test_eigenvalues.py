@@ -153,6 +153,20 @@ def test_steps_keep_to_the_definite_side_of_an_inverse_from_the_default_start():
     assert result.value == pytest.approx(4 * 10**0.5)
 
 
+def test_steps_follow_the_edge_of_a_weak_barrier():
+    data = np.random.default_rng(0).standard_normal((20, 3)) * [2e5, 3e-3, 0.5]
+    covariance, X = data.T @ data / 20, dc.Variable((3, 3), symmetric=True)
+    result = minimise(np.trace(covariance @ X) - dc.log_det(X), max_evaluations=300)
+    assert_certified(result)
+    assert result.value == pytest.approx(3 + np.linalg.slogdet(covariance)[1])
+
+
+def test_a_small_limit_shows_the_size_of_a_row():
+    S = dc.Variable((2, 2), symmetric=True)
+    result = minimise(-1e6 * S[0, 1], None, [S >> 0, np.diag(S) <= [1, 1e-12]])
+    assert result.value == pytest.approx(-1)
+
+
 def test_a_subtracted_multiple_eigenvalue_is_no_minimum():
     x = dc.Variable(2)
     f = x @ x - dc.lambda_max(x[0] * np.diag([1, -1]) + x[1] * np.eye(2)[::-1])
