@@ -48,7 +48,8 @@ class _WhileEven:
         if self.inner is not None and self.inner.over(scene):
             return True
         # Far from feasible, the sizes say little about those at the solution.
-        if not (self.futile(scene) or self.penalty.scales.fits(scene.function, scene.centre)):
+        at = scene.function, scene.centre
+        if not (self.penalty.violated(*at).any() or self.penalty.scales.fits(*at)):
             self.latest = scene
             raise _Uneven
         return False

@@ -34,6 +34,8 @@ NARROWER = 1e-3
 """The factor on a radius that holds a pole, or kinks too far away to count."""
 NARROWEST = 1e-14
 """The least radius, relative to the span of x. Below it, rounding decides the ties."""
+LOOSE = 1e3
+"""Branches that differ by so many times the tolerance on f are tied only in name."""
 AT_THE_POINT = 1e-10
 """A pole or a jump this near, relative to the span of x, counts as being at the point."""
 FLEETING = 1e3
@@ -152,8 +154,10 @@ class Judge:
         """The balance of the active choice, at the usual radius or at one that makes it hold."""
         scene, active = self._scene, self._local.branches.active
         first = ties.best(active, self._local, scene.backend)
-        if ties.holds(first) or self.standard.epsilon is not None:
+        if self.standard.epsilon is not None:
             return ties, first
+        if ties.holds(first):
+            return self._tightened(ties, first)
         # Kinks a little further off may complete the balance, and those too far may spoil the gap.
         wide, latest = OPAQUE.radius * self.span, ties
         radii = [wide] if ties.close(first) else [ties.radius * NARROWER**k for k in (1, 2)]
@@ -164,6 +168,20 @@ class Judge:
                 if other.holds(balance):
                     self.radius = other.radius
                     return other, balance
+        return ties, first
+
+    def _tightened(self, ties: Ties, first: Balance) -> tuple[Ties, Balance]:
+        """One unknown far from 0, such as a timestamp, can make a radius that ties everything."""
+        branches = first.local.branches
+        gaps = np.abs(branches.offsets - branches.offsets[branches.rivals])
+        costs = gaps * branches.flows(first.local.weights)[branches.owner]
+        widest = costs[ties.rows & branches.polyhedral].max(initial=0.0)
+        if widest > LOOSE * self.standard.gain > 0:
+            other = self.ties(ties.radius * self.standard.gain / widest)
+            balance = other.best(branches.active, first.local, self._scene.backend)
+            if other.holds(balance):
+                self.radius = other.radius
+                return other, balance
         return ties, first
 
     def _look_around(

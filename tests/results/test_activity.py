@@ -193,3 +193,13 @@ def test_many_rows_give_a_short_summary():
     result = at(dc.sum(errors), 1)
     assert np.array_equal(result.active[errors].tied, ~outlying)
     assert "zero at 90,000 of 100,000 entries" in str(result) and len(str(result)) < 700
+
+
+def test_a_timestamp_does_not_tie_every_residual():
+    t, noise = 1.7e9 + 600.0 * np.arange(120), np.random.default_rng(0).laplace(0, 300, 120)
+    pressure = 4.5e5 - 0.8 * np.maximum(t - t[70] - 100, 0) + noise
+    level, rate, onset = dc.Variable(), dc.Variable(), dc.Variable(bounds=(t[0], t[-1]))
+    errors = abs(level - rate * dc.pos(t - onset) - pressure)
+    result = dc.Problem(dc.Minimize(errors.sum())).solve([pressure[0], 1, t.mean()])
+    assert result.certificate.verify()
+    assert np.array_equal(result.active[errors].tied, result[errors] < 1e-2)
