@@ -1,5 +1,9 @@
 """Model and minimise nonconvex, nonsmooth functions with a DC bundle method."""
 
+from typing import NoReturn as _NoReturn
+
+import numpy as _np
+
 from dcmodel.atoms.arithmetic import diff, quad_form
 from dcmodel.atoms.conditions import where
 from dcmodel.atoms.elementwise import (
@@ -78,5 +82,13 @@ def __dir__() -> list[str]:
     return [*__all__, "__version__"]
 
 
+def _missing(name: str) -> _NoReturn:
+    known = not name.startswith("_") and callable(getattr(_np, name, None))
+    hint = f" Try np.{name}: most of NumPy's functions take expressions." * known
+    raise AttributeError(f"module 'dcmodel' has no attribute {name!r}.{hint}", name=name)
+
+
+# Type checkers would take a plain __getattr__ to mean that every name exists.
+globals()["__getattr__"] = _missing
 _connect()
 _register()

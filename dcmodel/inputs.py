@@ -1,5 +1,6 @@
 """Checks on the numbers and shapes that users hand in."""
 
+import datetime
 import numbers
 import operator
 from contextlib import suppress
@@ -71,6 +72,11 @@ def _check_entry(entry: Any, label: str) -> None:
         if not isinstance(entry, np.generic):  # Dates would pass as counts of their unit.
             float(entry)
             return
+    if isinstance(entry, np.datetime64 | np.timedelta64 | datetime.date | datetime.timedelta):
+        raise InvalidType(
+            f"{label} holds dates or durations. Pass real numbers in a unit of your choice, such "
+            'as (t - t.min()) / np.timedelta64(1, "s").'
+        )
     kind = "None" if entry is None else f"an object of type {type(entry).__name__}"
     raise InvalidType(f"{label} holds {kind}. Pass real numbers.")
 

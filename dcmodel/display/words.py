@@ -31,6 +31,9 @@ class Summary(NamedTuple):
 
 
 def number(value: float, digits: int = 6) -> str:
+    """A large one, such as a timestamp, is written out where that takes no more room."""
+    if digits >= 6 and 10**digits <= abs(value) < 1e11:
+        return f"{value:.0f}"
     return f"{value + 0.0:.{digits}g}"
 
 

@@ -86,7 +86,11 @@ def _matrix_sides(
         zero = isinstance(side, Constant) and not side.shape and side.data == 0
         if len(shape) < 2 or not shape[-1] == shape[-2] > 0:
             problem = f"one has shape {shape}. To compare entries, use {relation[0]}="
-            problem += ", and to make a matrix of scalars, dc.vstack" * (not shape)
+            if not shape:
+                problem = (
+                    "these are scalars. An np.array of expressions is compared entry by entry, so "
+                    f"build the matrix with np.block, or use {relation[0]}="
+                )
         elif not side.shape and not zero and shape[-1] > 1:
             shown = describe(side, 30)
             problem = f"{shown} is a number. Multiply it by np.eye({shape[-1]})"

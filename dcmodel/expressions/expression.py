@@ -222,9 +222,16 @@ class Expression(Operand):
         """The smallest entry."""
         return SYNTAX.methods["min"](self, axis=axis, keepdims=keepdims)
 
-    def clip(self, min: Any = None, max: Any = None) -> Expression:
-        """The entries moved into [min, max]."""
-        return SYNTAX.methods["clip"](self, min, max)
+    def clip(
+        self, min: Any = None, max: Any = None, *, lower: Any = None, upper: Any = None
+    ) -> Expression:
+        """The entries moved into [min, max], which pandas calls lower and upper."""
+        low, high = min if lower is None else lower, max if upper is None else upper
+        return SYNTAX.methods["clip"](self, low, high)
+
+    def abs(self) -> Expression:
+        """The absolute values, as in pandas."""
+        return SYNTAX.abs(self)
 
     def dot(self, other: Any) -> Expression:
         """The product that `numpy.dot` computes."""
@@ -252,6 +259,11 @@ class Expression(Operand):
         # SciPy's sparse operators give way only to what converts to a 0-d object array. Nobody
         # else gets one for an array: NumPy would count x and y as scalars in np.sum([x, y]).
         caller = sys._getframe(1).f_globals.get("__name__", "")
+        if self._shape and caller in ("pandas.core.series", "pandas.core.frame"):
+            raise InvalidType(
+                "pandas cannot hold or multiply a vector expression. Take its data out first, as "
+                "in frame.to_numpy() @ x."
+            )
         if self._shape and not caller.startswith("scipy.sparse._"):
             Opaque.refuse()
         box = np.empty((), dtype=object)

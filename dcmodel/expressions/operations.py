@@ -33,6 +33,8 @@ class Rearrange:
     setting: Any
     """The key of ``index``, the shape of ``reshape`` and ``broadcast``, the axes of
     ``transpose``, or the axis of ``stack`` and ``concatenate``."""
+    written: tuple[str, tuple[tuple[int, ...], ...]] | None = None
+    """The call that it stands for in print, and the way down the graph to each of its arguments."""
 
     def evaluate(self, *arrays: Any) -> Any:
         return _REARRANGEMENTS[self.name](arrays, self.setting)

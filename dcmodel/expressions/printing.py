@@ -1,6 +1,8 @@
 """Formulas as text. The work is bounded whatever the size, depth or sharing of the graph."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -9,11 +11,12 @@ from dcmodel.expressions import sparse
 from dcmodel.expressions.atom import CLOSED, COMPARISON, FACTORS, SIGNED, TERMS, Atom
 from dcmodel.expressions.black_box import External
 from dcmodel.expressions.comparison import Combination, Constraint
-from dcmodel.expressions.expression import Expression
+from dcmodel.expressions.expression import Expression, Operation
 from dcmodel.expressions.leaves import Constant, Named
 from dcmodel.expressions.operations import Rearrange, Reduce
 
 _SHOWN_ENTRIES = 8
+_STEPS_DOWN = 3
 _SUM_STEPS = 50_000
 """How far one attempt walks along sums to find their first terms."""
 _DETAIL = ((40, 200), (12, 8), (8, 4), (6, 3), (5, 3), (4, 3), (3, 3), (2, 3), (1, 2))
@@ -36,6 +39,24 @@ def describe(subject: Any, limit: int = 80) -> str:
         if len(text) <= limit:
             return text
     return text[: max(limit - 3, 0)] + "..."
+
+
+def written_as(node: Expression, template: str, *parts: Expression) -> Expression:
+    """A rearrangement that prints as the call which made it of these parts."""
+    ways: dict[int, tuple[int, ...]] = {}
+    level: list[tuple[Expression, tuple[int, ...]]] = [(node, ())]
+    for _ in range(_STEPS_DOWN):
+        level = [
+            (a, (*way, i))
+            for at, way in level
+            if id(at) not in map(id, parts)
+            for i, a in enumerate(at._args)
+        ]
+        ways |= {id(at): way for at, way in level}
+    if not isinstance(node._op, Rearrange) or not all(id(part) in ways for part in parts):
+        return node
+    op = replace(node._op, written=(template, tuple(ways[id(part)] for part in parts)))
+    return Operation(op, node._args, node._shape, node._column)
 
 
 class _TooLong(Exception):
@@ -109,6 +130,10 @@ class _Printer:
 
     def _rearrangement(self, node: Expression, depth: int) -> str:
         name, setting = node._op.name, node._op.setting
+        if node._op.written:
+            template, ways = node._op.written
+            shown = (reduce(lambda at, i: at._args[i], way, node) for way in ways)
+            return str(template.format(*(self.text(part, depth) for part in shown)))
         if name in ("stack", "concatenate"):
             axis = f", axis={setting}" if setting else ""
             return f"{name}([{self._list(node._args, depth)}]{axis})"

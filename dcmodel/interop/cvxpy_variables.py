@@ -10,6 +10,7 @@ from dcmodel.arrays import dense
 from dcmodel.errors import InvalidValue
 from dcmodel.expressions.expression import Expression
 from dcmodel.expressions.leaves import Variable
+from dcmodel.expressions.printing import written_as
 from dcmodel.expressions.shapes import hstack
 from dcmodel.inputs import real_array
 from dcmodel.syntax.numpy_linear import positions
@@ -37,7 +38,7 @@ class Unknowns:
         np.maximum.at(sides[0], numbers, np.broadcast_to(lower, theirs.shape))
         np.minimum.at(sides[1], numbers, np.broadcast_to(upper, theirs.shape))
         self.free = Variable(sides.shape[1] - 1, name=theirs.name(), bounds=sides[:, 1:])
-        self.entries = hstack([0, self.free])[numbers]
+        self.entries = written_as(hstack([0, self.free])[numbers], "{}", self.free)
 
     def start_at(self, value: Any) -> None:
         if value is not None and self._numbers is not None:

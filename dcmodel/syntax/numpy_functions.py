@@ -14,6 +14,8 @@ from dcmodel.expressions import shapes
 from dcmodel.expressions.atom import ATOMS, Atom, Formula, Reduction
 from dcmodel.expressions.convert import as_expression
 from dcmodel.expressions.expression import Expression
+from dcmodel.expressions.leaves import Constant
+from dcmodel.expressions.printing import describe, written_as
 from dcmodel.inputs import axes_of, one_axis, real_array
 from dcmodel.syntax import numpy_linalg, numpy_linear
 
@@ -183,6 +185,10 @@ def _column_stack(tup: Any) -> Expression:
     return shapes.concatenate([p if p.ndim > 1 else p.reshape(-1, 1) for p in parts], 1)
 
 
+NAMED_BLOCKS = 16
+"""A matrix of more blocks does not print them."""
+
+
 def _block(arrays: Any) -> Expression:
     parts: list[Expression] = []
 
@@ -194,7 +200,16 @@ def _block(arrays: Any) -> Expression:
         return start + numpy_linear.positions(parts[-1].shape)
 
     places = numpy_linear.tried(np.block, numbered(arrays))
-    return shapes.hstack([part.ravel() for part in parts])[places]
+    whole = shapes.hstack([part.ravel() for part in parts])[places]
+    if len(parts) > NAMED_BLOCKS:
+        return whole
+    live = [part for part in parts if not isinstance(part, Constant)]
+    shown = iter([describe(part, 20) if isinstance(part, Constant) else "{}" for part in parts])
+
+    def outline(item: Any) -> str:
+        return f"[{', '.join(map(outline, item))}]" if isinstance(item, list) else next(shown)
+
+    return written_as(whole, f"block({outline(arrays)})", *live)
 
 
 def _moved(function: Formula) -> Formula:
@@ -212,7 +227,10 @@ def _moved(function: Formula) -> Formula:
             raise InvalidValue(
                 f"np.{function.__name__} failed on shape {a.shape}: {error}. Check its arguments."
             ) from error
-        return [pick(a, part) for part in moved] if isinstance(moved, list) else pick(a, moved)
+        if isinstance(moved, list):
+            return [pick(a, part) for part in moved]
+        picked = pick(a, moved)
+        return picked if args or options else written_as(picked, function.__name__ + "({})", a)
 
     def pick(a: Expression, positions: Any) -> Expression:
         if np.all(positions):
@@ -223,7 +241,8 @@ def _moved(function: Formula) -> Formula:
 
 
 def _trace(a: Any, offset: int = 0, axis1: int = 0, axis2: int = 1) -> Expression:
-    return reductions.sum(_moved(np.diagonal)(a, offset, axis1, axis2), axis=-1)
+    where = () if (offset, axis1, axis2) == (0, 0, 1) else (offset, axis1, axis2)
+    return reductions.sum(_moved(np.diagonal)(a, *where), axis=-1)
 
 
 def _flat(a: Any) -> Expression:

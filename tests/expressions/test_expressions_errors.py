@@ -160,3 +160,17 @@ def test_pythons_own_messages_name_no_private_class(slip):
     for term in (x + 1, dc.sort(x), dc.sum([])):
         with pytest.raises((AttributeError, TypeError), match="'Expression'"):
             slip(term)
+
+
+def test_habits_from_pandas_and_cvxpy_work_or_name_their_rewrite():
+    pd = pytest.importorskip("pandas")
+    level, series = dc.Variable(value=2), pd.Series([1.0, 2, 4])
+    assert (series - level).clip(upper=1).abs().value.tolist() == [1, 0, 1]
+    with pytest.raises(dc.Error, match=r"^pandas .*to_numpy"):
+        series @ x
+    with pytest.raises(dc.Error, match="timedelta64"):
+        pd.Series(pd.date_range("2024-01-01", periods=3)) - level
+    with pytest.raises(dc.Error, match="np.block"):
+        np.array([[level, 1], [1, level]]) >> 0
+    with pytest.raises(AttributeError, match="Try np.diag"):
+        dc.diag

@@ -61,3 +61,10 @@ def test_latex_is_for_small_expressions_with_plain_names():
     assert abs(x[0] - 1)._repr_latex_() == r"$\displaystyle \left|{x_{0} - 1}\right|$"
     assert dc.sum(dc.Variable(1000))._repr_latex_() is None
     assert dc.Variable(name="$<script>")._repr_latex_() is None
+
+
+def test_moved_entries_print_as_the_call_that_moved_them():
+    x, X = dc.Variable(2, name="x"), dc.Variable((2, 2), name="X")
+    assert str(np.diag(x) + np.triu(X @ X)) == "diag(x) + triu(X @ X)"
+    assert str(np.trace(X)) == "sum(diagonal(X))"
+    assert str(np.block([[1, x[0]], [x[0], x[1]]])) == "block([[1, x[0]], [x[0], x[1]]])"

@@ -146,7 +146,7 @@ REFUSED = [
     (lambda: as_expression(sp.Lambda(a, a)), "not an expression"),
     (lambda: variables_of([as_expression(a + sp.Symbol("a", real=True))]), "named a"),
     (lambda: as_constraints([a < 1]), "strict"),
-    (lambda: as_constraints([sp.Ne(a, 1)]), "only <=, >= and =="),
+    (lambda: as_constraints([sp.Ne(a, 1)]), "only <=, >=, =="),
     (lambda: as_constraints([a == 1]), "sympy.Eq"),
     (lambda: as_constraints([(a <= 0) | (b <= 0)]), "Or"),
     (lambda: as_constraints([a]), "not a constraint"),
