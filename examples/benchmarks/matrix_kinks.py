@@ -115,8 +115,9 @@ def matrices(settings):
 
 def large_cut(settings):
     """The bound on the largest cut of a graph, beside CVXPY's full semidefinite program."""
-    for nodes, solver in ((100, "CLARABEL"), (150, "SCS")):
-        B, began = incidence(nodes := settings.size(nodes), 0.2), time.perf_counter()
+    nodes = settings.size(150)
+    for solver in ("CLARABEL", "SCS"):
+        B, began = incidence(nodes, 0.2), time.perf_counter()
         full = cp.Problem(cp.Minimize(cut_bound(cp, B.T @ B, cp.Variable(nodes))))
         full.solve(solver=solver, **({"eps": 1e-7} if solver == "SCS" else {}))
         seconds, ours = time.perf_counter() - began, run(max_cut(nodes, full.value))
