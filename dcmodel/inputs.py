@@ -107,6 +107,11 @@ def integer(obj: Any, label: str) -> int:
     raise InvalidType(f"{label} must be an integer, not {obj!r:.60}.")
 
 
+def whole_number(obj: Any, label: str) -> int:
+    """An integer, or a float that equals one, as 0.05 * 500 does."""
+    return integer(int(obj) if isinstance(obj, float) and obj % 1 == 0 else obj, label)
+
+
 def integers(obj: Any, label: str) -> tuple[int, ...]:
     """One integer or a sequence of them, as a tuple."""
     several = isinstance(obj, tuple | list | range) or (isinstance(obj, np.ndarray) and obj.ndim)

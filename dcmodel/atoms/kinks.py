@@ -15,7 +15,7 @@ from dcmodel.expressions.broadcasting import broadcast, broadcast_shape, unary
 from dcmodel.expressions.convert import as_expression
 from dcmodel.expressions.expression import Expression, shortcut_of
 from dcmodel.expressions.leaves import Constant
-from dcmodel.inputs import axes_of, integer, locate
+from dcmodel.inputs import axes_of, locate, whole_number
 
 _MOST_SUBSETS = 100
 
@@ -277,7 +277,7 @@ def sum_smallest(x: Any, k: int, axis: Any = None, *, keepdims: bool = False) ->
 
 def _partial_sum(atom: Reduction, x: Any, k: Any, axis: Any, keepdims: bool) -> Expression:
     x = as_expression(x)
-    k = integer(int(k) if isinstance(k, float) and k % 1 == 0 else k, f"The k of {atom.name}")
+    k = whole_number(k, f"The k of {atom.name}")
     entries = math.prod(x.shape[a] for a in axes_of(axis, x.ndim))
     if not 1 <= k <= entries:
         raise InvalidValue(f"{atom.name} got k={k}. Give a k from 1 to the {entries} entries.")

@@ -17,7 +17,7 @@ from dcmodel.expressions.convert import as_expression
 from dcmodel.expressions.expression import Expression, Operation
 from dcmodel.expressions.graph import variables_of
 from dcmodel.expressions.printing import describe
-from dcmodel.inputs import integer
+from dcmodel.inputs import whole_number
 
 
 def as_matrices(groups: Array, rows: int | None = None) -> Array:
@@ -141,6 +141,13 @@ INV = Atom(
 )
 
 
+def largest_eigenvalues(matrices: Array) -> Array:
+    """What `lambda_max` gives for a stack of numbers."""
+    return np.asarray(
+        LAMBDA_MAX.evaluate(matrices.reshape(*matrices.shape[:-2], -1), matrices.shape[-1])
+    )
+
+
 def as_matrix(x: Any, name: str, square: bool = True) -> Expression:
     """The argument of a function of matrices, checked."""
     x = as_expression(x)
@@ -192,7 +199,7 @@ def lambda_sum_largest(X: Any, k: int) -> Expression:
     7.0
     """
     X = as_matrix(X, "lambda_sum_largest")
-    k = integer(int(k) if isinstance(k, float) and k % 1 == 0 else k, "The k of lambda_sum_largest")
+    k = whole_number(k, "The k of lambda_sum_largest")
     if not 1 <= k <= X.shape[-1]:
         raise InvalidValue(
             f"lambda_sum_largest got k={k}. Give a k from 1 to the {X.shape[-1]} eigenvalues."

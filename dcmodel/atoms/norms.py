@@ -58,8 +58,7 @@ def norm(x: Any, ord: Any = None, axis: Any = None, *, keepdims: bool = False) -
         )
     order = (*(k for k in range(x.ndim) if k not in axes), *axes)
     found = _of_matrices(x if order == tuple(range(x.ndim)) else shapes.transpose(x, order), ord)
-    ones = tuple(1 if k in axes else length for k, length in enumerate(x.shape))
-    return keeping_axes(found, ones) if keepdims else found
+    return keeping_axes(found, x.shape, axes) if keepdims else found
 
 
 def _of_matrices(x: Expression, ord: Any) -> Expression:

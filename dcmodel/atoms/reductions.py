@@ -38,8 +38,7 @@ def reduced(atom: Reduction, x: Any, axis: Any, keepdims: bool, *settings: Any) 
                 f"{describe(x)} is empty, so it has no {atom.name}. Check its indices."
             )
         result = Constant(np.full(kept, atom.empty))
-    ones = tuple(1 if k in axes else length for k, length in enumerate(shape))
-    return keeping_axes(result, ones) if keepdims else result
+    return keeping_axes(result, shape, axes) if keepdims else result
 
 
 SUM = Reduction(

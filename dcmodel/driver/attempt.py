@@ -157,16 +157,18 @@ class Attempt:
             )
         if not sample.finite:
             run.best = run.standing = None
-            inverted = " and ".join(map(describe, self._instance.formulation.inverted))
-            guard = f" As the objective inverts {inverted}, that must start positive definite."
-            raise InvalidValue(
-                f"The start is outside the domain: {function.outside_domain(sample)}. Pass an x0 "
-                "at which every term is finite, or give the variables bounds."
-                + guard
-                * bool(inverted)
-            )
+            raise InvalidValue(self._outside_domain(function, sample))
         with clock.until(deadline):
             return self._minimise(function, sample)
+
+    def _outside_domain(self, function: Function, start: Sample) -> str:
+        message = (
+            f"The start is outside the domain: {function.outside_domain(start)}. Pass an x0 at "
+            "which every term is finite, or give the variables bounds."
+        )
+        if inverted := " and ".join(map(describe, self._instance.formulation.inverted)):
+            message += f" As the objective inverts {inverted}, that must start positive definite."
+        return message
 
     def _moved(self, function: Function, start: Sample, target: Array) -> Sample:
         """Another start, as near to the target as the region allows."""

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dcmodel.arrays import Array, Mask, generic_direction
-from dcmodel.atoms.matrices import LAMBDA_MAX
+from dcmodel.atoms.matrices import largest_eigenvalues
 from dcmodel.driver.formulation import Instance
 from dcmodel.driver.row_scales import RowScales
 from dcmodel.model.framing import objective_frame
@@ -61,10 +61,7 @@ class Penalty:
             return violations
         owners = formulation.owners[formulation.penalised]
         pairs = zip(formulation.matrices.values(), sample.outputs[2:], strict=True)
-        tops = [
-            LAMBDA_MAX.evaluate(entries.reshape(-1, m.shape[-1] ** 2), m.shape[-1])
-            for m, entries in pairs
-        ]
+        tops = [largest_eigenvalues(entries.reshape(m.shape)).ravel() for m, entries in pairs]
         return np.concatenate([violations[~np.isin(owners, list(formulation.matrices))], *tops])
 
     def value(self, sample: Sample) -> float:

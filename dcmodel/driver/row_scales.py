@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from dcmodel.arrays import ROUNDING, Array, Indices
-from dcmodel.atoms.matrices import LAMBDA_MAX
+from dcmodel.atoms.matrices import largest_eigenvalues
 from dcmodel.driver.formulation import Instance
 from dcmodel.model.framing import objective_frame
 from dcmodel.model.region import FEASIBLE
@@ -20,7 +20,8 @@ UNEVEN = 1e4
 HIDDEN = 10 * FEASIBLE
 """A violation of this share of its own rows counts, however small it is beside the others."""
 STRICT = 1e-6
-"""That small share. With less, the rounding of the steps would pass for a violation."""
+"""The share of its variation below which a row is never taken to lie. With less, the rounding of
+the steps would pass for a violation."""
 
 
 class RowScales:
@@ -85,10 +86,7 @@ def _hides_a_violation(matrix: Array, sizes: Array, scales: Array) -> Array:
     """Whether it fails by much on the scale of each row, and by little on the present one."""
 
     def excess(factors: Array) -> Array:
-        scaled = matrix * factors[..., None] * factors[..., None, :]
-        return np.asarray(
-            LAMBDA_MAX.evaluate(scaled.reshape(*scaled.shape[:-2], -1), scaled.shape[-1])
-        )
+        return largest_eigenvalues(matrix * factors[..., None] * factors[..., None, :])
 
     level = (sizes * scales**2).max(axis=-1).clip(1.0)
     own = excess(np.where(sizes > 0, sizes**-0.5, 0.0))

@@ -81,27 +81,32 @@ def checked_sides(left: Any, relation: str, right: Any) -> tuple[Expression, Exp
 def _matrix_sides(
     left: Expression, relation: str, right: Expression
 ) -> tuple[Expression, Expression, Shape]:
-    shape = max(left.shape, right.shape, key=len)
+    shape, opening = (
+        max(left.shape, right.shape, key=len),
+        f"The sides of {relation} must be square matrices or 0, but",
+    )
+    if not shape:
+        raise InvalidValue(
+            f"{opening} these are scalars. An np.array of expressions is compared entry by entry, "
+            f"so build the matrix with np.block, or use {relation[0]}=."
+        )
+    if len(shape) < 2 or not shape[-1] == shape[-2] > 0:
+        raise InvalidValue(
+            f"{opening} one has shape {shape}. To compare entries, use {relation[0]}=."
+        )
     for side in (left, right):
-        zero = isinstance(side, Constant) and not side.shape and side.data == 0
-        if len(shape) < 2 or not shape[-1] == shape[-2] > 0:
-            problem = f"one has shape {shape}. To compare entries, use {relation[0]}="
-            if not shape:
-                problem = (
-                    "these are scalars. An np.array of expressions is compared entry by entry, so "
-                    f"build the matrix with np.block, or use {relation[0]}="
-                )
-        elif not side.shape and not zero and shape[-1] > 1:
-            shown = describe(side, 30)
-            problem = f"{shown} is a number. Multiply it by np.eye({shape[-1]})"
-        elif side.shape and side.shape[-2:] != shape[-2:]:
-            problem = f"their shapes are {left.shape} and {right.shape}. Make them the same"
-        else:
-            continue
-        raise InvalidValue(f"The sides of {relation} must be square matrices or 0, but {problem}.")
+        if side.shape and side.shape[-2:] != shape[-2:]:
+            raise InvalidValue(
+                f"{opening} their shapes are {left.shape} and {right.shape}. Make them the same."
+            )
+        if not side.shape and shape[-1] > 1 and not (isinstance(side, Constant) and side.data == 0):
+            raise InvalidValue(
+                f"{opening} {describe(side, 30)} is a number. Multiply it by np.eye({shape[-1]})."
+            )
     return left, right, broadcast_shape(left, right)
 
 
-def keeping_axes(reduced: Expression, shape: Shape) -> Expression:
+def keeping_axes(reduced: Expression, whole: Shape, axes: tuple[int, ...]) -> Expression:
     """A reduction with its axes put back, and so a column on purpose."""
+    shape = tuple(1 if k in axes else length for k, length in enumerate(whole))
     return Operation(Rearrange("reshape", shape), (reduced,), shape, shape[1:] == (1,))

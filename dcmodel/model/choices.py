@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from dcmodel.arrays import Array, Indices, Mask, Matrix, assemble, dense, generic_direction
 from dcmodel.model.delta import Model
 from dcmodel.oracle.branches import BranchModel
+from dcmodel.oracle.nodes import paired
 
 MOST_CHOICES, LEAST_CHOICES = 256, 16
 """The most choices that are enumerated: in a small model, and in the largest."""
@@ -71,13 +72,7 @@ def sampled_choices(branches: BranchModel, radius: float, count: int) -> list[Ar
 
 def rival_gradients(branches: BranchModel, weights: Array, rows: Indices) -> Matrix:
     """The gradients of ``rows`` less those of their rivals."""
-    lines = np.arange(len(rows))
-    entries = (
-        np.tile(lines, 2),
-        np.append(rows, branches.rivals[rows]),
-        np.repeat([1.0, -1.0], len(rows)),
-    )
-    seeds = assemble(entries, (len(rows), len(weights)), sp.issparse(branches.slopes))
+    seeds = branches.combinations(paired(rows, branches.rivals[rows]), rows)
     return row_gradients(branches, weights, seeds)
 
 

@@ -211,7 +211,7 @@ class BranchModel(Nodes):
         return np.where(free, valid, otherwise)
 
     def combinations(self, entries: Triplets, numbers: Indices) -> Matrix:
-        """The combinations of rows with these increasing numbers, as the lines of a matrix."""
+        """The combinations of rows with these numbers, as the lines of a matrix."""
         line = np.full(len(self.owner), -1)
         line[numbers] = np.arange(len(numbers))
         lines, rows, factors = line[entries[0]], *entries[1:]

@@ -21,7 +21,8 @@ from dcmodel.oracle.tape import Sweep, Tape
 
 LEAST_POWER = 0.01
 """A term at most this power of its argument, near 0, vanishes with it."""
-COALESCING = "has an unbounded slope, since its leading eigenvalues coalesce"
+RESTATE = "change the term so that f is continuous with a finite slope"
+MARGIN = "ask for a margin of stability as a constraint, and minimise the gain"
 AGREEMENT = 4.0
 """The sides of a where agree if they differ by at most this many radii times their slopes."""
 
@@ -33,6 +34,8 @@ class Hazard:
     sentence: str
     variables: Mask
     """Those on which it depends."""
+    remedy: str
+    """How to get a certificate all the same."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +104,7 @@ def hazards(tape: Tape, sweep: Sweep, radius: float, directions: Array) -> Hazar
         elif (leading := _leading(step)) and used[step.out].any():
             matrix = step.groups(work).reshape(-1, math.isqrt(step.width))
             found = np.array([leading.coalesces(matrix, radius * length(step.groups(slopes)))])
-            fault = COALESCING
+            fault = "has an unbounded slope, since its leading eigenvalues coalesce"
         elif isinstance(step, Compare):
             (left, right), rates = step.read(work), sum(step.read(slopes))
             near = (np.abs(left - right) <= radius * rates) & np.logical_or(*step.read(moved))
@@ -121,7 +124,7 @@ def hazards(tape: Tape, sweep: Sweep, radius: float, directions: Array) -> Hazar
             )
             # The chosen side of a where may be a constant, while its condition reads anything.
             variables = beneath(entries)[: tape.size] | isinstance(step, Select)
-            suspects.append(Hazard(sentence, variables))
+            suspects.append(Hazard(sentence, variables, MARGIN if _leading(step) else RESTATE))
     return Hazards(flip, suspects, np.concatenate(cusps), np.concatenate(arguments))
 
 

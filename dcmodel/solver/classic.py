@@ -9,6 +9,7 @@ from dcmodel.model.minimiser import Minimiser, Step
 from dcmodel.model.region import Region
 from dcmodel.model.store import Store, default_capacity
 from dcmodel.oracle.function import Function, Sample
+from dcmodel.oracle.hazards import Hazard
 from dcmodel.solver.method import Conclusion, Method, Settings
 from dcmodel.solver.run import Run
 from dcmodel.solver.state import State
@@ -188,12 +189,12 @@ class Classic(Method):
             Status.stationary, certificate=from_hull(self.state, hull, self.epsilon, self._standard)
         )
 
-    def _singular(self, radius: float) -> str:
+    def _singular(self, radius: float) -> Hazard | None:
         return singularity(self.state, self.state.hazards(radius), radius)
 
     def _stalled(self) -> Stop:
-        if sentence := self._singular(self.epsilon) or self._singular(self._widest):
-            return Stop(Status.stalled, no_certificate_at(sentence))
+        if hazard := self._singular(self.epsilon) or self._singular(self._widest):
+            return Stop(Status.stalled, no_certificate_at(hazard))
         return self.state.stalled()
 
     def _by_probing(self) -> Conclusion:

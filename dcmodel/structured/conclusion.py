@@ -248,10 +248,8 @@ class Structured(Advance):
 
     def _stalled(self) -> Stop:
         radius = max(OPAQUE.radius * self._span, self.epsilon)
-        sentence = singularity(self.state, self.state.hazards(radius), radius)
-        return (
-            Stop(Status.stalled, no_certificate_at(sentence)) if sentence else self.state.stalled()
-        )
+        hazard = singularity(self.state, self.state.hazards(radius), radius)
+        return Stop(Status.stalled, no_certificate_at(hazard)) if hazard else self.state.stalled()
 
     def _go_on_from(self, found: Sample, step: Step | None) -> Sample | Stop:
         """Make a point that a search or a probe found the next centre."""

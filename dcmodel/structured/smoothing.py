@@ -14,14 +14,15 @@ import numpy as np
 from dcmodel.arrays import Array, length
 from dcmodel.atoms.stability import Leading
 from dcmodel.model.frame import Frame
-from dcmodel.model.region import DRIFT, Region
+from dcmodel.model.region import Region
 from dcmodel.oracle.function import Function, Sample
 from dcmodel.oracle.smooth_steps import BlackBox
+from dcmodel.oracle.tape import Tape
 from dcmodel.solver.run import Run
+from dcmodel.structured.chart import Chart
 from dcmodel.structured.quasi_newton import bfgs
 from dcmodel.structured.smooth_bound import Smoothed
-from dcmodel.structured.warmup import FIRST_STEP, FULL_MATRIX
-from dcmodel.verdict.scene import first_length
+from dcmodel.structured.warmup import FULL_MATRIX
 
 WIDTHS = (1e-5, 1e-2)
 """The first smoothing of each try, relative to the eigenvalues. A narrow one stays in its valley,
@@ -67,6 +68,18 @@ def _size(box: BlackBox, work: Array) -> float:
     return float(np.abs(np.linalg.eigvals(matrix)).max() or np.abs(matrix).max() or 1.0)
 
 
+def _smoothed(tape: Tape, widths: dict[BlackBox, float]) -> Tape:
+    """A copy of the tape in which these steps give their smooth bounds."""
+    smooth = copy(tape)
+    smooth.steps = list(tape.steps)
+    for box, width in widths.items():
+        assert isinstance(box.term.function, Leading)
+        twin = copy(box)
+        twin.term = replace(box.term, function=Smoothed(box.term.function, width))
+        smooth.steps[tape.step_at(box.out.start)] = twin
+    return smooth
+
+
 def _descend(
     function: Function,
     region: Region,
@@ -76,25 +89,13 @@ def _descend(
     widths: dict[BlackBox, float],
 ) -> tuple[Sample, float]:
     """Where the smoothed f is least, and by how much it differs from f there."""
-    tape = copy(function.program.tape)
-    tape.steps = [copy(step) if step in widths else step for step in tape.steps]
-    for step, twin in zip(function.program.tape.steps, tape.steps, strict=True):
-        if isinstance(step, BlackBox) and isinstance(twin, BlackBox) and step in widths:
-            assert isinstance(step.term.function, Leading)
-            twin.term = replace(step.term, function=Smoothed(step.term.function, widths[step]))
-    units = np.ones(function.size) if frame.units is None else frame.units
-    steps = replace(frame, units=FIRST_STEP * first_length(frame.inward(start.point)) * units)
+    tape, chart = _smoothed(function.program.tape, widths), Chart(region, start.point, frame)
     lowest, values, scale = start, deque([np.inf], maxlen=LATEST), 0.0
     last = len(run.history) + EVALUATIONS * (function.size + 2)
 
     def objective(scaled: Array) -> tuple[float, Array]:
         nonlocal lowest, scale
-        point = np.clip(start.point + steps.outward(scaled), region.floor, region.ceiling)
-        if (
-            len(run.history) > last
-            or not length(scaled) < ASTRAY
-            or region.broken(point, DRIFT).any()
-        ):
+        if len(run.history) > last or (point := chart.point(scaled, ASTRAY)) is None:
             raise _LevelEnded
         assert run.best is not None
         sample = start
@@ -111,10 +112,10 @@ def _descend(
             values.append(value)
             if len(values) == LATEST and values[0] - value < SETTLED * abs(value - sample.value):
                 raise _LevelEnded
-        scale = scale or length(steps.slopes(slope)) or 1.0
-        return value / scale, steps.slopes(slope) / scale
+        slope = chart.steps.slopes(slope)
+        scale = scale or length(slope) or 1.0
+        return value / scale, slope / scale
 
     with suppress(_LevelEnded):
-        limits = None if region.unrestricted else region.at(start.point).within(steps)
-        bfgs(objective, function.size, limits, smooth=True)
+        bfgs(objective, function.size, chart.limits(), smooth=True)
     return lowest, abs(values[-1] - lowest.value)

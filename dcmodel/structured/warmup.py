@@ -2,7 +2,6 @@
 
 from collections import deque
 from contextlib import suppress
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,15 +9,16 @@ import scipy.optimize
 
 from dcmodel.arrays import Array, length
 from dcmodel.model.frame import PLAIN, Frame
-from dcmodel.model.region import DRIFT, Region
+from dcmodel.model.region import Region
 from dcmodel.model.store import default_capacity
 from dcmodel.oracle.contests import subtracted_sums
 from dcmodel.oracle.function import Function, Sample
 from dcmodel.solver.run import Run
+from dcmodel.structured.chart import Chart
 from dcmodel.structured.costs import COSTLY_STEP, UPDATE, costs_of
 from dcmodel.structured.quasi_newton import bfgs
 from dcmodel.verdict.coordinates import fitting_frame
-from dcmodel.verdict.scene import first_length, scene_at
+from dcmodel.verdict.scene import scene_at
 from dcmodel.verdict.standard import size_of_f
 
 MANY_KINKS, FEW_KINKS = 3, 0.1
@@ -28,8 +28,6 @@ BLACK_BOX = 60
 """An external term gets a warm-up with more unknowns than this, however costly it may be."""
 FULL_MATRIX = 600
 """With more unknowns, L-BFGS-B takes the place of BFGS."""
-FIRST_STEP = 0.05
-"""Relative to the size of x. A longer one may carry a part of x to where nothing depends on it."""
 PROGRESS, FINISHED = 1e-4, 1e-10
 """It ends once the latest evaluations gain less than this share of all its gain. Where steps would
 gain the last digits no faster, in a smooth model or a black box, it goes on to a share of f."""
@@ -85,9 +83,8 @@ def warm_up(function: Function, region: Region, run: Run, start: Sample) -> Warm
         frame = fitting_frame(scene_at(function, region, start, PLAIN))
     if frame.units is None or (frame.axes is not None and size > FULL_MATRIX):
         frame = Frame(np.ones(size) if frame.units is None else frame.units)
-    assert frame.units is not None
-    first = FIRST_STEP * first_length(frame.inward(start.point))
-    steps = replace(frame, units=first * frame.units)
+    chart = Chart(region, start.point, frame)
+    steps = chart.steps
     if not (slope := length(steps.slopes(start.gradient))) > 0:
         return Warmed(start, 0.0, [])
     smooth = not function.opaque and _kinks(function) <= FEW_KINKS
@@ -111,10 +108,7 @@ def warm_up(function: Function, region: Region, run: Run, start: Sample) -> Warm
         nonlocal best
         sample = start
         if scaled.any():
-            point = np.clip(start.point + steps.outward(scaled), region.floor, region.ceiling)
-            if not length(scaled) < ASTRAY or (
-                len(region.right) and region.broken(point, DRIFT).any()
-            ):
+            if (point := chart.point(scaled, ASTRAY)) is None:
                 raise _Done
             sample, lower = run.evaluate(
                 function, point, "warmup", np.nextafter(best.value, -np.inf)
@@ -138,8 +132,7 @@ def warm_up(function: Function, region: Region, run: Run, start: Sample) -> Warm
         # BFGS meets the bounds one at a time, and L-BFGS-B many at once.
         boxed = not (region.unrestricted or len(region.right)) and frame.axes is None
         if size <= FULL_MATRIX and not (smooth and boxed):
-            limits = None if region.unrestricted else region.at(start.point).within(steps)
-            bfgs(objective, size, limits, smooth)
+            bfgs(objective, size, chart.limits(), smooth)
         else:
             sides = (steps.inward(side - start.point) for side in (region.floor, region.ceiling))
             scipy.optimize.minimize(

@@ -13,7 +13,7 @@ import numpy as np
 from dcmodel.arrays import Array, length, row_lengths
 from dcmodel.model.local import Local
 from dcmodel.oracle.function import Sample
-from dcmodel.oracle.hazards import COALESCING
+from dcmodel.oracle.hazards import Hazard
 from dcmodel.oracle.windows import carried
 from dcmodel.verdict import goldstein
 from dcmodel.verdict.certificate import (
@@ -111,10 +111,10 @@ class Judge:
         """A point counts as lower if it is so by ``gain``. Without ``probe``, the caller has
         already seen the probes of this centre fail."""
         scene = self._scene
-        while sentence := singularity(scene, hazards := scene.hazards(self.radius), self.radius):
+        while hazard := singularity(scene, hazards := scene.hazards(self.radius), self.radius):
             # Subgradients from both sides of a pole prove nothing, so leave it outside the radius.
             if not self._narrow(AT_THE_POINT):
-                return Objection(no_certificate_at(sentence))
+                return Objection(no_certificate_at(hazard))
         ties, balances = self.ties(self.radius), []
         if ties.choices is None and self._local.branches.folded is not None:
             ties = self._tied_alone()
@@ -248,13 +248,10 @@ class Judge:
         return self._by_samples(gain)
 
 
-def no_certificate_at(singularity: str) -> str:
-    remedy = "change the term so that f is continuous with a finite slope"
-    if COALESCING in singularity:
-        remedy = "ask for a margin of stability as a constraint, and minimise the gain"
+def no_certificate_at(hazard: Hazard) -> str:
     return (
-        f"{singularity} The point may well be a minimum, but no certificate applies there. "
-        f"To get one, {remedy}."
+        f"{hazard.sentence} The point may well be a minimum, but no certificate applies there. "
+        f"To get one, {hazard.remedy}."
     )
 
 

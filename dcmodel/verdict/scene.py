@@ -15,7 +15,7 @@ from dcmodel.model.region import Limits, Region
 from dcmodel.model.store import Store, default_capacity
 from dcmodel.oracle.folding import Horizon
 from dcmodel.oracle.function import BLUR, Function, Sample
-from dcmodel.oracle.hazards import Hazards
+from dcmodel.oracle.hazards import Hazard, Hazards
 from dcmodel.verdict.standard import OPAQUE
 
 SHIFTED = 100.0
@@ -46,7 +46,7 @@ class Scene:
     """The largest size of each variable at any centre so far."""
     outside: str = ""
     """Why the latest trial point from this centre was outside the domain, if it was."""
-    singularities: dict[tuple[bytes, float], str] = field(default_factory=dict)
+    singularities: dict[tuple[bytes, float], Hazard | None] = field(default_factory=dict)
     """What probes have found out about the poles and jumps near a point."""
     memory: deque[Sample] = field(init=False)
 

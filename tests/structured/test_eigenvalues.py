@@ -167,6 +167,13 @@ def test_a_small_limit_shows_the_size_of_a_row():
     assert result.value == pytest.approx(-1)
 
 
+def test_a_small_constant_row_hides_no_violation():
+    x = dc.Variable()
+    assert minimise(-1e5 * x, None, [np.block([[1, x], [x, 1e-10]]) >> 0]).value == pytest.approx(
+        -1
+    )
+
+
 def test_a_subtracted_multiple_eigenvalue_is_no_minimum():
     x = dc.Variable(2)
     f = x @ x - dc.lambda_max(x[0] * np.diag([1, -1]) + x[1] * np.eye(2)[::-1])
@@ -220,6 +227,7 @@ def test_critical_damping_has_no_certificate_and_says_why():
     result = minimise(dc.spectral_abscissa([[0, 1], [-1, -damping]]), 1.0)
     assert_failed(result, "stalled")
     assert result.value == pytest.approx(-1, abs=1e-4) and "not Lipschitz" in result.message
+    assert "margin of stability" in result.message
 
 
 def test_a_margin_of_stability_is_certified():
