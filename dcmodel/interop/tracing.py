@@ -5,6 +5,7 @@ import traceback
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ from scipy.optimize import OptimizeWarning
 
 from dcmodel.arrays import Array, generic_direction
 from dcmodel.atoms.external import external
-from dcmodel.errors import InvalidValue, TooLarge
+from dcmodel.errors import TooLarge
 from dcmodel.expressions.atom import Formula
 from dcmodel.expressions.convert import as_expression
 from dcmodel.expressions.differences import SMALLEST, Differences, Row
@@ -21,6 +22,7 @@ from dcmodel.expressions.expression import Expression
 from dcmodel.expressions.graph import variables_of
 from dcmodel.expressions.leaves import Variable, limits_of
 from dcmodel.expressions.shapes import hstack
+from dcmodel.interop.numeric import foreign_variable, on_numbers
 from dcmodel.oracle.influence import rounding_errors
 from dcmodel.oracle.tape import Tape
 
@@ -71,7 +73,8 @@ class Tracer:
     ) -> Expression:
         """The function's values as a vector."""
         if role not in self._numbers:
-            self._numbers[role] = Differences(lambda x: fun(x, *args), self._bounds, role, count)
+            numeric = partial(on_numbers, fun, args, role)
+            self._numbers[role] = Differences(numeric, self._bounds, role, count)
             self._numbers[role].values(self.start)  # The user's own bugs pass through here.
             self._trace(lambda x: fun(x, *args), role)
         if role in self._traces:
@@ -91,10 +94,7 @@ class Tracer:
                 complaints.append(_complaint(error))
                 continue
             if any(variable is not self.x for variable in variables_of([values])):
-                raise InvalidValue(
-                    f"{role} depends on a variable other than its argument. "
-                    "Solve a model of several variables with dc.Problem."
-                )
+                raise foreign_variable(role)
             with suppress(TooLarge):
                 self._traces[role] = values, Tape([values], [self.x])
                 if not (mismatch := self._mismatch(role, self.start, AROUND_START)):

@@ -237,7 +237,7 @@ def test_the_users_own_exception_passes_through(minimize):
         ({"fun": lambda x: x}, "scalar"),
         ({"fun": lambda x: None}, "What fun returned"),
         ({"fun": lambda x: (x @ x, 2 * x)}, "jac=True"),
-        ({"fun": lambda x: x[0] + dc.Variable()}, "What fun returned"),
+        ({"fun": lambda x: x[0] + dc.Variable()}, "other than its argument"),
         ({"jac": True}, "must return"),
         ({"jac": "exact"}, "The jac of fun"),
         ({"jac": lambda x: [1, 2, 3]}, "subgradient of shape"),
