@@ -10,8 +10,9 @@ so the split serves inspection, and not the subproblems.
 
 import numpy as np
 
-from dcmodel.arrays import Array
+from dcmodel.arrays import Array, Mask, scaled
 from dcmodel.oracle.branches import BranchModel
+from dcmodel.oracle.triangles import blocks, triangle_of
 
 
 def concave_links(model: BranchModel) -> Array:
@@ -19,8 +20,18 @@ def concave_links(model: BranchModel) -> Array:
     convex, concave = ~(model.concave | model.shared), model.concave & ~model.shared
     # How often f owes each node's debt, and how often that of its negative.
     own, negated = model.root_links, np.zeros(len(model.count))
+    links = scaled(model.links, 1.0 * _owing_rows(model))
     for _ in range(model.depth - 1):
         passed = (own + negated * convex) * ~concave, (negated + own * concave) * ~convex
-        own, negated = (part[model.owner] @ model.links for part in passed)
+        own, negated = (part[model.owner] @ links for part in passed)
         own = own + model.root_links
     return np.asarray(np.where(concave, own, 0.0) - np.where(convex, negated, 0.0))
+
+
+def _owing_rows(model: BranchModel) -> Mask:
+    """A kink that enters a spectral node through A ⪰ 0 moves it by at most tr A times as much.
+    So of that node's rows only the diagonal ones count."""
+    rows = ~model.spectral
+    for table in blocks(model.owner, model.spectral):
+        rows[table[:, triangle_of(table).diagonal]] = True
+    return rows
