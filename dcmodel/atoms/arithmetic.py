@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import spmatrix
 
+from dcmodel.arrays import Mask
 from dcmodel.atoms.elementwise import SQRT, SQUARE
 from dcmodel.errors import InvalidType, InvalidValue
 from dcmodel.expressions import shapes, sparse
@@ -143,9 +144,33 @@ def _is_sympy_matrix(obj: Any) -> bool:
     return getattr(obj, "is_Matrix", False) is True
 
 
+class Selection(Node):
+    """A node whose formula is more accurate if it knows which entries a weight of 0 leaves out."""
+
+    __slots__ = ()
+
+    def _only(self, used: Mask) -> Expression:
+        """The same values. The slopes are right where ``used``, which broadcasts to its shape."""
+        raise NotImplementedError
+
+
+def _under(weights: Expression, x: Expression, axis: int | None = None) -> Expression:
+    """``x`` as a factor of the weights: entry by entry, or summed along one of its axes."""
+    if not (isinstance(x, Selection) and isinstance(weights, Constant)) or _is_sparse(weights):
+        return x
+    used = weights.data != 0
+    if axis is None:
+        return x._only(used) if common_shape(x.shape, used.shape) == x.shape else x
+    if max(x.ndim, weights.ndim) > 2:
+        return x
+    used = used.any(axis=axis) if used.ndim == 2 else used
+    return x._only(used[:, None] if (axis, x.ndim) == (0, 2) else used)
+
+
 @MULTIPLY.builds
 def multiply(left: Any, right: Any) -> Expression:
     left, right = as_expression(left), as_expression(right)
+    left, right = _under(right, left), _under(left, right)
     product = broadcast(MULTIPLY, left, right)
     if len(product.shape) == 2:
         for mask, other in ((left, right), (right, left)):
@@ -190,6 +215,7 @@ def power(base: Any, exponent: Any) -> Expression:
 def matmul(left: Any, right: Any) -> Expression:
     left, right = _factor(left), _factor(right)
     shape = _product_shape(left, right)
+    left, right = _under(right, left, -1), _under(left, right, 0)
     if left.ndim > 2 or right.ndim > 2:
         # SciPy has no stacked product.
         return Operation(MATMUL, (_embed(left), _embed(right)), shape)

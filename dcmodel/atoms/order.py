@@ -1,4 +1,4 @@
-"""Order statistics. Each is a difference of sums of largest entries, so its kinks are exact."""
+"""Order statistics. Each has NumPy's value, and the kinks of a difference of sums of entries."""
 
 import math
 from functools import partial
@@ -6,13 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from dcmodel.arrays import Array, Indices, Mask
 from dcmodel.atoms import arithmetic, kinks, ties
 from dcmodel.atoms.reductions import MEAN, SUM, reduced, running
 from dcmodel.errors import InvalidType, InvalidValue
 from dcmodel.expressions import shapes
 from dcmodel.expressions.atom import Branching, Reduction
 from dcmodel.expressions.convert import as_expression
-from dcmodel.expressions.expression import Expression, Node, args_of, op_of
+from dcmodel.expressions.expression import Expression, Operation, args_of, op_of
+from dcmodel.expressions.operations import Exact, Trimmed
 from dcmodel.inputs import axes_of, one_axis, real_array
 
 FEW_RANKS = 8
@@ -140,14 +142,61 @@ def sort(x: Any, axis: Any = -1) -> Expression:
     x, axis = (x.ravel(), 0) if axis is None else (x, one_axis(axis, x.ndim))
     if (count := x.shape[axis]) < 2:
         return x
-    whole = _by_sums(x, axis) if count <= SHORT else _by_network(x, axis)
-    return Sorted(whole, x, axis, np.arange(count))
+    return _some_ranks(x, axis, np.arange(count), 0, count - 1)
 
 
-def _by_sums(x: Expression, axis: int) -> Expression:
-    """Weights on the result then become weights on the sums, whose signs show what is convex."""
-    sums = [kinks.sum_largest(x, k, axis) for k in range(x.shape[axis], 0, -1)]
-    return -arithmetic.diff(shapes.stack([*sums, np.zeros(sums[0].shape)], axis), axis=axis)
+def _some_ranks(x: Expression, axis: int, ranks: Indices, low: int, high: int) -> Expression:
+    """These entries of the sorted array, with slopes for those from ``low`` to ``high``."""
+    count, tame = x.shape[axis], _trimmed(x, axis, low, high)
+    if count <= SHORT:
+        formula = shapes.along(_by_sums(tame, axis, low, high), axis, ranks.clip(low, high) - low)
+    else:
+        formula = shapes.along(_by_network(tame, axis), axis, ranks.clip(low, high))
+    function = partial(_take_sorted, ranks=ranks, axis=axis - x.ndim)
+    op = Exact("sort", function, _sort_call(x, axis, ranks))
+    return Sorted(Operation(op, (formula, x), formula.shape), x, axis, ranks)
+
+
+def _take_sorted(array: Array, ranks: Indices, axis: int) -> Array:
+    return np.take(np.sort(array, axis), ranks, axis)
+
+
+def _sum_sorted(array: Array, ranks: Indices, axis: int) -> Array:
+    return np.asarray(_take_sorted(array, ranks, axis).sum(axis))
+
+
+def _sort_call(x: Expression, axis: int, ranks: Indices) -> str:
+    call = "sort({})" if axis == x.ndim - 1 else f"sort({{}}, axis={axis})"
+    if np.array_equal(ranks, np.arange(x.shape[axis])):
+        return call
+    step = int(ranks[1] - ranks[0]) if len(ranks) > 1 else 1
+    if step and (np.diff(ranks) == step).all():
+        stop = ranks[-1] + np.sign(step)
+        key = f"{ranks[0]}:{stop if stop >= 0 else ''}" + f":{step}" * (step != 1)
+    else:
+        key = str(ranks.tolist()) if len(ranks) <= FEW_RANKS else f"<array {len(ranks)}>"
+    return f"{call}[{':, ' * axis}{key}]"
+
+
+def _trimmed(x: Expression, axis: int, low: int, high: int) -> Expression:
+    if (low, high) == (0, x.shape[axis] - 1):
+        return x
+    return Operation(Trimmed(axis, low, high), (x,), x.shape)
+
+
+def _by_sums(x: Expression, axis: int, low: int, high: int) -> Expression:
+    """The ranks from ``low`` to ``high``, as differences of the sums from the nearer end.
+
+    Weights on the result then become weights on the sums, whose signs show what is convex.
+    """
+    count = x.shape[axis]
+    zero = np.zeros(x.shape[:axis] + x.shape[axis + 1 :])
+    if low >= count - 1 - high:
+        counts = range(count - low, count - high - 2, -1)
+        sums = [kinks.sum_largest(x, k, axis) if k else zero for k in counts]
+        return -arithmetic.diff(shapes.stack(sums, axis), axis=axis)
+    sums = [kinks.sum_smallest(x, k, axis) if k else zero for k in range(low, high + 2)]
+    return arithmetic.diff(shapes.stack(sums, axis), axis=axis)
 
 
 def _by_network(x: Expression, axis: int) -> Expression:
@@ -176,7 +225,7 @@ def key_along(key: Any, axis: int, ndim: int) -> Any:
     return own if all(isinstance(p, slice) and p == slice(None) for p in parts) else None
 
 
-class Sorted(Node):
+class Sorted(arithmetic.Selection):
     """Some ranks of a sorted array. It remembers that, so that most uses need no whole sort."""
 
     __slots__ = ("_axis", "_ranks", "_source")
@@ -195,10 +244,17 @@ class Sorted(Node):
         if ranks.ndim > 1 or not len(ranks):
             return plain
         if len(ranks) <= FEW_RANKS and count > SHORT:
-            plain = shapes.stack(
-                [_ranked(self._source, k, count, axis, False) for k in ranks], axis
-            )
-        return Sorted(plain, self._source, axis, ranks)
+            each = [_ranked(self._source, k, count, axis, False) for k in ranks]
+            return Sorted(shapes.stack(each, axis), self._source, axis, ranks)
+        return _some_ranks(self._source, axis, ranks, int(ranks.min()), int(ranks.max()))
+
+    def _only(self, used: Mask) -> Expression:
+        others = tuple(k for k in range(self.ndim) if k != self._axis)
+        ranks = self._ranks[np.broadcast_to(used, self.shape).any(axis=others)]
+        if len(ranks) in (0, len(self._ranks)) or not isinstance(op_of(self), Exact):
+            return self
+        low, high = int(ranks.min()), int(ranks.max())
+        return _some_ranks(self._source, self._axis, self._ranks, low, high)
 
     def _shortcut(self, atom: Any, axes: tuple[int, ...]) -> Expression | None:
         source, axis, ranks = self._source, self._axis, np.sort(self._ranks)
@@ -211,7 +267,15 @@ class Sorted(Node):
             if top
             else (kinks.sum_smallest, high, low)
         )
-        total = part(source, outer, axis)
-        total = total - part(source, inner, axis) if inner else total
+        if inner:
+            tame = _trimmed(source, axis, low, high - 1)
+            formula = part(tame, outer, axis) - part(tame, inner, axis)
+            function = partial(_sum_sorted, ranks=ranks, axis=axis - source.ndim)
+            call = f"sum({_sort_call(source, axis, ranks)}{f', axis={axis}' * (self.ndim > 1)})"
+            total: Expression = Operation(
+                Exact("ranked_sum", function, call), (formula, source), formula.shape
+            )
+        else:
+            total = part(source, outer, axis)
         total = total / len(ranks) if atom is MEAN else total
         return reduced(atom, total, [a - (a > axis) for a in axes if a != axis], False)

@@ -5,7 +5,7 @@ Each has a ``name`` and an ``evaluate`` that gives its meaning on NumPy arrays.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -71,6 +71,36 @@ class Reduce:
 
     def evaluate(self, array: Any) -> Any:
         return self.atom.evaluate(self.grouped(np.asarray(array)), *self.settings)
+
+
+@dataclass(frozen=True, eq=False)
+class Exact:
+    """A function that selects, such as ``sort``, beside a formula that is equal to it on paper.
+
+    The formula is the first argument, and gives the slopes and the kinks. The value is that of
+    ``function`` on the other arguments, of which the first may have extra leading axes.
+    """
+
+    name: str
+    function: Callable[..., Any]
+    call: str
+    """Its printed form, with a place for each of the other arguments."""
+
+    def evaluate(self, formula: Any, *arrays: Any) -> Any:
+        return self.function(*arrays)
+
+
+@dataclass(frozen=True, eq=False)
+class Trimmed:
+    """Its argument, for a reader of only the ranks ``low`` to ``high`` along an axis."""
+
+    axis: int
+    low: int
+    high: int
+    name: ClassVar[str] = "trimmed"
+
+    def evaluate(self, array: Any) -> Any:
+        return array
 
 
 def atom_of(op: Any) -> Atom | None:

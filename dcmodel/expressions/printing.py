@@ -13,7 +13,7 @@ from dcmodel.expressions.black_box import External
 from dcmodel.expressions.comparison import Combination, Constraint
 from dcmodel.expressions.expression import Expression, Operation
 from dcmodel.expressions.leaves import Constant, Named
-from dcmodel.expressions.operations import Rearrange, Reduce
+from dcmodel.expressions.operations import Exact, Rearrange, Reduce, Trimmed
 
 _SHOWN_ENTRIES = 8
 _STEPS_DOWN = 3
@@ -96,6 +96,10 @@ class _Printer:
             return template.format(*sides), precedence
         if isinstance(op, Rearrange):
             return self._rearrangement(node, depth), CLOSED
+        if isinstance(op, Trimmed):
+            return self._formula(args[0], depth)
+        if isinstance(op, Exact):
+            return op.call.format(*(self.text(arg, depth) for arg in args[1:])), CLOSED
         inside = self._list(args, depth)
         if isinstance(op, Reduce):
             axes = op.axes[0] if len(op.axes) == 1 else op.axes

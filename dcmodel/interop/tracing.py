@@ -23,7 +23,7 @@ from dcmodel.expressions.graph import variables_of
 from dcmodel.expressions.leaves import Variable, limits_of
 from dcmodel.expressions.shapes import hstack
 from dcmodel.interop.numeric import foreign_variable, on_numbers
-from dcmodel.oracle.influence import rounding_errors
+from dcmodel.oracle.rounding import rounding_errors
 from dcmodel.oracle.tape import Tape
 
 AROUND_START, AROUND_ANSWER = (0.0, 1e-3, 0.1, -0.1), (0.0, 1e-5, -1e-5, 1e-2)

@@ -8,6 +8,7 @@ from dcmodel.atoms.arithmetic import DIVIDE, MULTIPLY
 from dcmodel.oracle.jacobian import Jacobians
 from dcmodel.oracle.kink_steps import Select
 from dcmodel.oracle.recursion import Recursion
+from dcmodel.oracle.selection_steps import ExactValue
 from dcmodel.oracle.smooth_steps import Combine, Elementwise, Product, Slopes, Sum, TapeStep
 from dcmodel.oracle.tape import Tape, steps_of
 
@@ -17,7 +18,9 @@ def _is_affine(step: TapeStep) -> bool:
         return not step.curved
     if isinstance(step, Select):
         return not step.sources[0].live
-    return isinstance(step, Combine | Sum | Product) or not any(s.live for s in step.sources)
+    return isinstance(step, Combine | Sum | Product | ExactValue) or not any(
+        s.live for s in step.sources
+    )
 
 
 def affine_entries(tape: Tape) -> Mask:

@@ -50,9 +50,13 @@ def _distinct(positions: Indices) -> tuple[Indices, Indices]:
 
 
 def _middle(data: Array) -> Array:
-    """About the mean, and so round that exact ties, as in whole numbers, survive subtracting it."""
+    """About the mean, and so round that exact ties, as in whole numbers, survive subtracting it.
+
+    It is 0 in a column whose entries of least size would lose their digits to it.
+    """
     unit = np.ldexp(1.0, np.frexp(np.ptp(data, axis=0))[1] - 1)
-    return np.asarray(np.round(data.mean(axis=0) / unit) * unit)
+    middle = np.round(data.mean(axis=0) / unit) * unit
+    return np.where(np.abs(middle) <= 4 * np.abs(data).min(axis=0), middle, 0.0)
 
 
 def squared_distances(tape: Lowerer, first: Slot, second: Slot) -> Slot | None:

@@ -19,9 +19,10 @@ from dcmodel.oracle.branches import BranchModel
 from dcmodel.oracle.circuit import Circuit
 from dcmodel.oracle.folding import Horizon
 from dcmodel.oracle.hazards import Hazards
-from dcmodel.oracle.influence import Influence, influences, rounding_errors, saturated
+from dcmodel.oracle.influence import Influence, influences, saturated
 from dcmodel.oracle.kink_steps import Select
 from dcmodel.oracle.matrix_steps import LogDeterminant
+from dcmodel.oracle.rounding import rounding_errors
 from dcmodel.oracle.smooth_steps import BlackBox, Elementwise
 from dcmodel.oracle.tape import Sweep, Tape
 from dcmodel.oracle.weighted import Curvature
@@ -179,7 +180,10 @@ class Function:
 
     def blur(self, sample: Sample) -> Array:
         """By how much rounding may have changed each entry of the work vector."""
-        return BLUR * rounding_errors(self.program.tape, _sweep(sample))
+        sweep = _sweep(sample)
+        if sweep.errors is None:
+            sweep.errors = rounding_errors(self.program.tape, sweep)
+        return BLUR * sweep.errors
 
     def gross_slope(self, sample: Sample, model: BranchModel, weights: Array) -> Array:
         return weighted.gross_slope(self.program.circuit, _sweep(sample), model, weights)
@@ -226,7 +230,7 @@ class Function:
                 slopes[i] = [None if s is None else np.where(own, 0.0, s) for s in slopes[i]]
         sweep = replace(_sweep(sample), slopes=slopes, held=entries)
         adjoint = tape.reverse(sweep)
-        gradient, noise = adjoint[: self.size].copy(), _noise(adjoint, sweep.work)
+        gradient, noise = adjoint[: self.size].copy(), _noise(adjoint, tape.sizes(sweep.work))
         return replace(sample, gradient=gradient, noise=noise, trusted=False, sweep=sweep)
 
     def row_values(self, sample: Sample, model: BranchModel) -> Array:

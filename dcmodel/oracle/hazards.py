@@ -13,9 +13,9 @@ from dcmodel.expressions.atom import Atom, Formula
 from dcmodel.expressions.expression import op_of
 from dcmodel.expressions.operations import atom_of
 from dcmodel.expressions.printing import describe
-from dcmodel.oracle.influence import magnitudes
 from dcmodel.oracle.kink_steps import Compare, Logic, Select
 from dcmodel.oracle.matrix_steps import OfDiagonal, Sandwich
+from dcmodel.oracle.rounding import magnitudes
 from dcmodel.oracle.smooth_steps import BlackBox, Elementwise, Slopes, TapeStep
 from dcmodel.oracle.tape import Sweep, Tape
 

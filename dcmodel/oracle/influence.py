@@ -1,6 +1,5 @@
-"""How rounding errors travel up a tape, and how much each entry matters to f."""
+"""How much each entry of a tape matters to f."""
 
-from collections.abc import Sequence
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -12,22 +11,9 @@ from dcmodel.atoms.elementwise import SQUARE
 from dcmodel.oracle.kink_steps import KinkStep, Select
 from dcmodel.oracle.matrix_steps import Sandwich
 from dcmodel.oracle.recursion import Recursion
+from dcmodel.oracle.rounding import magnitudes, rounding_errors
 from dcmodel.oracle.smooth_steps import Elementwise, Product, Slopes, Source, TapeStep
 from dcmodel.oracle.tape import Sweep, Tape
-
-
-def rounding_errors(tape: Tape, sweep: Sweep) -> Array:
-    """The likely error of every entry, when x and each intermediate value are rounded once.
-
-    Errors add in quadrature. Worst cases would grow exponentially along a recursion.
-    """
-    own = (ROUNDING * tape.sizes(sweep.work)) ** 2
-    own[~np.isfinite(own)] = 0.0
-    variances = np.zeros(len(own))
-    variances[: tape.size] = own[: tape.size]
-    squares = [[None if s is None else s * s for s in slopes] for slopes in sweep.slopes]
-    tape.push(squares, variances, own)
-    return np.sqrt(np.where(variances < np.inf, variances, 0.0))
 
 
 class Influence(NamedTuple):
@@ -169,11 +155,6 @@ def _lasting(
     root = (power > 0) & (power < 1) & (np.abs(argument) < 1) & (share < 1)
     share, power = np.where(root, share, 1.0), np.where(root, power, 1.0)
     return share ** (1 / power - 1), share ** (2 / power - 1)
-
-
-def magnitudes(tape: Tape, slopes: Sequence[Slopes], seeds: Array) -> Array:
-    """Pass ``seeds`` down the tape, in place, with nothing allowed to cancel."""
-    return tape.pull([[None if s is None else abs(s) for s in own] for own in slopes], seeds)
 
 
 def saturated(tape: Tape, sweep: Sweep) -> Mask:

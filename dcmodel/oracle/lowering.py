@@ -16,13 +16,14 @@ from dcmodel.expressions.black_box import External
 from dcmodel.expressions.expression import Expression, args_of, op_of
 from dcmodel.expressions.graph import topological
 from dcmodel.expressions.leaves import Constant, Parameter, Variable, key_of
-from dcmodel.expressions.operations import Rearrange, Reduce
+from dcmodel.expressions.operations import Exact, Rearrange, Reduce, Trimmed
 from dcmodel.oracle.builder import GATHERED, Builder, Slot, fingerprint, joined, spread, stacked
 from dcmodel.oracle.distances import squared_distances
 from dcmodel.oracle.kink_steps import Abs, Compare, LargestStep, Logic, NormStep, Pair, Select
 from dcmodel.oracle.matrix_lowering import MatrixLowering
 from dcmodel.oracle.pending import Magnitude, Rivals, Squares, Terms, is_difference
 from dcmodel.oracle.provenance import Provenance
+from dcmodel.oracle.selection_steps import ExactValue, Winsorise
 from dcmodel.oracle.smooth_steps import (
     BlackBox,
     Combine,
@@ -99,6 +100,13 @@ class Lowering:
             return self._reduce(node, op, *args)
         if isinstance(op, External):
             return self.black_box(op, self.slot(args[0]))
+        if isinstance(op, Exact):
+            return self._exact(op.function, *args)
+        if isinstance(op, Trimmed):
+            slot = self.slot(args[0])
+            groups = slot.at(np.moveaxis(slot.positions, op.axis, -1))
+            groups = self._winsorised(groups, op.low, op.high)
+            return groups.at(np.moveaxis(groups.positions, -1, op.axis))
         if op is SQUARE and is_difference(args[0]):
             return Squares(args[0])
         return op.lower(self, *args)
@@ -327,15 +335,31 @@ class Lowering:
             count = groups.width - rank if top else rank + 1
             weights[count] += weight
             weights[count - 1] -= weight
+        tame = self._winsorised(groups, ranks[0][0], ranks[-1][0])
         terms = [
-            (weight, self.largest(1.0 if top else -1.0, groups, count, further=True))
+            (weight, self.largest(1.0 if top else -1.0, tame, count, further=True))
             for count, weight in weights.items()
             if count and weight
         ]
-        rough = self.slot(Terms(shape, terms))
-        frozen = self._group(Shift, rough.at(rough.positions[..., None]))
-        parts = [(1.0, rough), (-1.0, frozen), (1.0, self._group(Shift, groups, exact))]
-        return self.slot(Terms(shape, parts))
+        return self._exact(exact, Terms(shape, terms), groups)
+
+    def _winsorised(self, groups: Slot, low: int, high: int) -> Slot:
+        settings = groups.width, low, high
+        slot = self.builder.emit(Winsorise, [groups], groups.positions.shape, settings=settings)
+        return slot._replace(unsigned=groups.unsigned)
+
+    def _exact(self, function: Formula, formula: Any, *inputs: Any) -> Slot:
+        """The slopes and the kinks of a formula, with the value of a function of the inputs."""
+        first = self.slot(formula)
+        others = [self.slot(value)._replace(live=False) for value in inputs]
+        settings = function, [slot.positions.shape for slot in others]
+        return self.builder.emit(
+            ExactValue,
+            [first, *others],
+            first.positions.shape,
+            settings=settings,
+            alone=id(function),
+        )
 
     def largest_magnitude(self, groups: Slot) -> Slot:
         """One maximum over both signs, which makes far smaller QPs than abs inside max."""

@@ -12,6 +12,7 @@ import numpy as np
 from dcmodel.arrays import Array, Indices, Mask
 from dcmodel.expressions.atom import Range
 from dcmodel.oracle.kink_steps import Abs, LargestStep, NormStep, Pair
+from dcmodel.oracle.selection_steps import ExactValue, Winsorise
 from dcmodel.oracle.smooth_steps import Combine, Elementwise, Product, Sum, TapeStep
 
 
@@ -51,6 +52,8 @@ def _signs(
     first = inputs[0]
     if kind in (Abs, NormStep):
         return False, True
+    if kind in (ExactValue, Winsorise):
+        return first.negative, first.positive
     if kind is Elementwise and settings[0].signs:
         return tuple(settings[0].signs(*inputs))
     if kind is Combine:

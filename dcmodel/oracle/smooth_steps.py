@@ -1,7 +1,7 @@
 """The smooth steps of a tape. Each reads entries of one flat work vector and writes a slice."""
 
-from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property, partial
+from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -310,13 +310,10 @@ class Elementwise(TapeStep):
 
 
 class Shift(TapeStep):
-    """A number from each group, held constant. The largest keeps logsumexp from overflowing."""
-
-    def __init__(self, pick: Callable[[Array], Array] | None = None) -> None:
-        self._pick = pick or partial(np.max, axis=1)
+    """The largest entry of each group, held constant. It keeps logsumexp from overflowing."""
 
     def forward(self, work: Array) -> tuple[Slopes, bool]:
-        picked = self._pick(self.groups(work))
+        picked = self.groups(work).max(axis=1)
         work[self.out] = np.where(np.isfinite(picked), picked, 0.0)
         return (0.0,), False
 

@@ -15,7 +15,8 @@ from dcmodel.expressions.leaves import Parameter, Variable, key_of
 from dcmodel.oracle.lowering import Lowering
 from dcmodel.oracle.matrix_steps import Rotation
 from dcmodel.oracle.recursion import Recursion
-from dcmodel.oracle.smooth_steps import Elementwise, Slopes
+from dcmodel.oracle.selection_steps import ExactValue
+from dcmodel.oracle.smooth_steps import Elementwise, Slopes, TapeStep
 
 
 @dataclass(eq=False)
@@ -29,6 +30,8 @@ class Sweep:
     """Entries at a pole that are treated as constants."""
     influences: tuple[int, tuple[Any, Any]] | None = field(default=None, init=False)
     """The latest that were worked out here, after the number of their root."""
+    errors: Array | None = field(default=None, init=False)
+    """The entries' rounding errors, once they have been worked out."""
 
 
 class Tape:
@@ -58,9 +61,27 @@ class Tape:
     def _rotations(self) -> list[Rotation]:
         return [step for step in self.steps if isinstance(step, Rotation)]
 
+    @cached_property
+    def selections(self) -> list[ExactValue]:
+        return [step for step in self.steps if isinstance(step, ExactValue)]
+
+    @cached_property
+    def _for_slopes_only(self) -> Indices:
+        """The entries of the selections' formulas, on whose values no root's value depends."""
+        if not self.selections:
+            return np.arange(0)
+        entries = np.zeros(len(self.template), dtype=bool)
+        entries[np.concatenate(self.outputs)] = True
+        for step in self.selections:
+            entries[np.concatenate([source.positions for source in step.sources[1:]])] = True
+        return np.flatnonzero(~self.beneath(entries, stop_at=self.selections))
+
     def sizes(self, work: Array) -> Array:
         """What rounding each entry is relative to: itself, or for an eigenvalue the largest."""
-        sizes = work.copy() if self._rotations else work
+        if not (self._rotations or self.selections):
+            return work
+        sizes = work.copy()
+        sizes[self._for_slopes_only] = 0.0
         for step in self._rotations:
             step.outputs(sizes)[:] = np.abs(step.outputs(work)).max(axis=(1, 2), keepdims=True)
         return sizes
@@ -166,13 +187,13 @@ class Tape:
                 counts[out] = np.where(passed[out], total, counts[out])
         return counts
 
-    def beneath(self, entries: Mask) -> Mask:
+    def beneath(self, entries: Mask, stop_at: Sequence[TapeStep] = ()) -> Mask:
         """These entries, and all that they read through any branch."""
-        marks = 1.0 * entries
+        marks, stops = 1.0 * entries, set(stop_at)
         for stage in self.stages[::-1]:
             if isinstance(stage, Recursion):
                 stage.carry(np.ones(len(stage.rows)), marks, back=True, strongest=True)
-            elif marks[(step := self.steps[stage]).out].any():
+            elif marks[(step := self.steps[stage]).out].any() and step not in stops:
                 step.mark(marks)
         return marks > 0
 

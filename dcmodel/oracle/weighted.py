@@ -10,8 +10,8 @@ from dcmodel.arrays import Array, Indices, Mask, Triplets, assemble, gathered
 from dcmodel.oracle.branches import KINDS, NORM, BranchModel
 from dcmodel.oracle.circuit import Circuit
 from dcmodel.oracle.eigenvalues import Eigenvalues
-from dcmodel.oracle.influence import magnitudes
 from dcmodel.oracle.nodes import Nodes
+from dcmodel.oracle.rounding import gradient_terms
 from dcmodel.oracle.smooth_steps import BlackBox
 from dcmodel.oracle.tape import Sweep
 
@@ -49,13 +49,18 @@ def adjoint_of(circuit: Circuit, sweep: Sweep, model: BranchModel, weights: Arra
 def gross_slope(circuit: Circuit, sweep: Sweep, model: BranchModel, weights: Array) -> Array:
     """The weighted gradient if nothing cancelled, which sets its rounding error.
 
-    The two sides of one abs cancel exactly, however heavy it is.
+    The two sides of one abs cancel exactly, however heavy it is. Different kinks do not.
     """
-    seeds = np.abs(_seeds(circuit, model, weights))
-    gross = magnitudes(circuit.tape, circuit.passing(sweep, model.folding), seeds)[
-        : circuit.tape.size
-    ]
-    return np.nan_to_num(gross, posinf=0.0)
+    tape, total = circuit.tape, len(circuit.tape.template)
+    pairs, pair = np.unique(
+        model.owner * total + circuit.row_positions(model.ids), return_inverse=True
+    )
+    within_nodes = np.bincount(pair, _row_seeds(circuit, model, weights), len(pairs))
+    sizes = np.zeros(total)
+    np.add.at(sizes, pairs % total, np.abs(within_nodes))
+    sizes[tape.outputs[0]] += 1.0
+    slopes = circuit.passing(sweep, model.folding)
+    return gradient_terms(tape, slopes, _seeds(circuit, model, weights), sizes)
 
 
 def curvature(

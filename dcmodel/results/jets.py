@@ -15,7 +15,7 @@ from dcmodel.expressions.expression import Expression, args_of, op_of
 from dcmodel.expressions.graph import branching_of, topological
 from dcmodel.oracle.branches import distance_to_tie
 from dcmodel.oracle.function import BLUR
-from dcmodel.oracle.influence import rounding_errors
+from dcmodel.oracle.rounding import rounding_errors
 from dcmodel.oracle.tape import Tape
 from dcmodel.results.active_records import Binding
 from dcmodel.syntax.constraints import residual_of

@@ -19,7 +19,7 @@ from dcmodel.expressions.black_box import External
 from dcmodel.expressions.expression import Expression, args_of, op_of
 from dcmodel.expressions.graph import symbols_of, topological
 from dcmodel.expressions.leaves import Constant, Named, Variable, key_of
-from dcmodel.expressions.operations import MATMUL, Rearrange, Reduce
+from dcmodel.expressions.operations import MATMUL, Exact, Rearrange, Reduce, Trimmed
 from dcmodel.expressions.printing import describe
 from dcmodel.syntax import sympy_matrices
 
@@ -156,7 +156,7 @@ def _terms(node: Expression, partial_sums: set[int]) -> tuple[tuple[Expression, 
 def _extent(node: Expression, args: Any, extents: dict[int, tuple[int, int]]) -> tuple[int, int]:
     """Roughly the depth and the node count of one entry's tree."""
     depths, counts = zip(*(extents[id(arg)] for arg in args), strict=True)
-    if isinstance(op_of(node), Rearrange):
+    if isinstance(op_of(node), Rearrange | Exact | Trimmed):
         return max(depths), max(counts)
     repeats = 1
     if op_of(node) is MATMUL:
@@ -194,6 +194,8 @@ def _number(value: float) -> Any:
 
 def _operation(node: Expression, arrays: list[Any], signs: list[bool], s: Writer) -> Any:
     op = op_of(node)
+    if isinstance(op, Exact | Trimmed):
+        return arrays[0]
     if isinstance(op, Rearrange):
         moved = op.evaluate(*arrays)
         return moved if isinstance(moved, np.ndarray) else _objects([moved], ())

@@ -78,7 +78,7 @@ def test_a_long_vector_is_sorted_whole(size):
 )
 def test_an_order_statistic_costs_its_length(pick):
     x, point = dc.Variable(10_000), np.random.default_rng(0).normal(size=10_000)
-    assert len(Tape([pick(x)], [x]).template) < 2 * x.size
+    assert len(Tape([pick(x)], [x]).template) < 3 * x.size
     assert dc.compile(pick(x))(point)[0] == pytest.approx(pick(point))
 
 
