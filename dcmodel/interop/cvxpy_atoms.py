@@ -25,7 +25,7 @@ from dcmodel.expressions.convert import as_expression
 from dcmodel.expressions.expression import Expression
 from dcmodel.expressions.graph import variables_of
 from dcmodel.expressions.leaves import Constant
-from dcmodel.interop.cvxpy_matrices import MATRIX_RULES, interpolated, least_eigenvalues
+from dcmodel.interop.cvxpy_matrices import MATRIX_RULES, interpolated
 from dcmodel.syntax.numpy_linear import convolve, kron, positions
 
 
@@ -84,16 +84,33 @@ def _cumulative(combine: Formula) -> Formula:
 
 
 def _power(node: Any, u: Expression) -> Expression:
-    return _raised(u, float(node.p.value), _plainly_nonnegative(node.args[0]))
+    return _raised(u, float(node.p.value), plainly_nonnegative(node.args[0]))
 
 
-def _plainly_nonnegative(arg: Any) -> bool:
-    """CVXPY also calls x**3 non-negative, since it takes x to be so."""
-    return bool(arg.is_nonneg() and all(map(_defined_everywhere, arg.atoms())))
+def plainly_nonnegative(arg: Any) -> bool:
+    """Whether CVXPY calls it non-negative, and that holds for our formula at every point."""
+    if not arg.is_nonneg():
+        return False
+    pending = [arg]
+    seen = set()
+    while pending:
+        node = pending.pop()
+        if id(node) not in seen:
+            seen.add(id(node))
+            if _has_doubtful_sign(node):
+                return False
+            pending += node.args
+    return True
 
 
-def _defined_everywhere(kind: type) -> bool:
-    return kind.__name__ not in ("Power", "PowerApprox", "xexp")
+def _has_doubtful_sign(node: Any) -> bool:
+    """CVXPY calls x**3 non-negative, since it takes x to be so, and likewise a few other atoms."""
+    name = type(node).__name__
+    if name in ("Power", "PowerApprox"):
+        return node.p.value % 2 == 1 and not node.args[0].is_nonneg()
+    if name in ("xexp", "cumprod", "eye_minus_inv", "GeoMean", "GeoMeanApprox"):
+        return not node.args[0].is_nonneg()
+    return name in ("log_det", "one_minus_pos")
 
 
 def _raised(u: Expression, p: float, nonnegative: bool) -> Expression:
@@ -117,7 +134,7 @@ def _pnorm(node: Any, u: Expression) -> Expression:
 def _quad_over_lin(node: Any, u: Expression, denominator: Expression) -> Expression:
     squares, denominator = reductions.sum_squares(u, axis=node.axis), denominator.reshape(())
     if variables_of([denominator]):
-        return squares * _raised(denominator, -1.0, _plainly_nonnegative(node.args[1]))
+        return squares * _raised(denominator, -1.0, plainly_nonnegative(node.args[1]))
     return squares if denominator.value == 1 else squares / denominator
 
 
@@ -127,10 +144,10 @@ def _sum_largest(node: Any, u: Expression) -> Expression:
 
 
 def _geo_mean(node: Any, u: Expression) -> Expression:
-    return reductions.prod(_weighted_entries(node, u) ** np.array(node.w, dtype=float), axis=1)
+    return reductions.prod(weighted_entries(node, u) ** np.array(node.w, dtype=float), axis=1)
 
 
-def _weighted_entries(node: Any, u: Expression) -> Expression:
+def weighted_entries(node: Any, u: Expression) -> Expression:
     # CVXPY drops the zero weights, and only _keep says which they were.
     return u.ravel()[_groups(u.shape, node.axis)[:, node._keep]]
 
@@ -216,39 +233,3 @@ RULES: dict[str, Formula] = {
     "GeoMeanApprox": _geo_mean,
     "dist_ratio": lambda node, u, a, b: norms.norm(u - a) / norms.norm(u - b),
 }
-
-
-def positive_arguments(node: Any, args: list[Any]) -> list[Any]:
-    """What must not be negative, and must be positive for a finite value and slope."""
-    match type(node).__name__:
-        case "log" | "entr" | "rel_entr" | "kl_div":
-            return args
-        case "GeoMean" | "GeoMeanApprox":
-            return [_weighted_entries(node, args[0])]
-        case "log1p":
-            return [1 + args[0]]
-        case "quad_over_lin":
-            return args[1:]
-        case "Power" | "PowerApprox" if node.p.value < 1 and node.p.value != 0:
-            return args
-        case "Pnorm" | "PnormApprox" if node.p < 1:
-            return args
-    return least_eigenvalues(node, args)
-
-
-def implies_nonnegative(node: Any, convex: bool) -> bool:
-    """Whether the atom restricts its argument to u >= 0, although our formula goes on below.
-
-    CVXPY does that to x**3 and to xexp so that they are convex. We follow it in a ``convex``
-    problem, to give the answer that it gives. Elsewhere they keep their plain meaning.
-    """
-    match type(node).__name__:
-        case "Power" | "PowerApprox" if (p := float(node.p.value)) > 1:
-            # Its approximation by cones is right below 0 only for 2, 4, 8 and so on.
-            even = p % 2 == 0 if type(node).__name__ == "Power" else math.log2(p).is_integer()
-            restricted = not p.is_integer() or (convex and not even)
-        case "xexp":
-            restricted = convex
-        case _:
-            return False
-    return restricted and not node.args[0].is_nonneg()

@@ -97,7 +97,7 @@ def _prepared(
     for unknowns in translation.variables.values():
         objective = objective if id(unknowns.free) in used else objective + 0 * unknowns.free.sum()
     sense = Maximize if isinstance(problem.objective, cp.Maximize) else Minimize
-    implied = translation.domain + translation.linear_domains()
+    implied = translation.implied_constraints()
     return Problem(sense(objective), constraints + implied), constraints
 
 
@@ -168,11 +168,27 @@ def _write_back(
             if ours.dual_value is not None and type(theirs).__name__ not in CONES:
                 dual = np.reshape(ours.dual_value, theirs.shape)
                 duals[theirs.id] = dual if dual.ndim else float(dual)
-    with np.errstate(all="ignore"):
-        problem.unpack(Solution(status, value, points, duals, {}))
-    if np.isnan(problem.value):  # CVXPY works it out anew, and makes NaN of 0 log(0).
-        problem._value = value
+    _unpack(problem, Solution(status, value, points, duals, {}))
     # CVXPY sets this only at the end of its own chain of reductions, and offers no setter.
     problem._solver_stats = SolverStats(
         "DCMODEL", solve_time=result.seconds, num_iters=result.evaluations, extra_stats=result
     )
+
+
+def _unpack(problem: cp.Problem, solution: Solution) -> None:
+    """Store the solution, with our value wherever CVXPY works out another.
+
+    It makes NaN of 0 log(0). For a matrix with a skew part, its tr_inv is infinite and its log_det
+    raises, although its own solvers take the symmetric part as we do.
+    """
+    try:
+        with np.errstate(all="ignore"):
+            problem.unpack(solution)
+        agrees = np.isclose(problem.value, solution.opt_val, rtol=1e-9, atol=0)
+    except ValueError:
+        # It has stored the points and the dual values before it turns to the objective.
+        problem._status = solution.status
+        problem._solution = solution
+        agrees = np.False_
+    if not agrees:
+        problem._value = solution.opt_val

@@ -52,6 +52,11 @@ def _matrix_fraction(node: Any, u: Expression, matrix: Expression) -> Expression
     return where_definite((u * solve(matrix, u)).sum(), matrix)
 
 
+def _resolvent(node: Any, u: Expression) -> Expression:
+    """NaN unless the spectral radius is below 1, which keeps steps from crossing the pole."""
+    return inv(np.eye(len(u)) - u) + 0.0 * np.log(1 - spectral_radius(u))
+
+
 MATRIX_RULES: dict[str, Formula] = {
     "lambda_max": lambda node, u: lambda_max(u),
     "lambda_sum_largest": lambda node, u: interpolated(
@@ -64,7 +69,7 @@ MATRIX_RULES: dict[str, Formula] = {
     "tr_inv": lambda node, u: where_definite(np.trace(inv(symmetric_part(u))), u),
     "condition_number": lambda node, u: where_definite(lambda_max(u) / lambda_min(u), u),
     "pf_eigenvalue": lambda node, u: spectral_radius(u),
-    "eye_minus_inv": lambda node, u: inv(np.eye(len(u)) - u),
+    "eye_minus_inv": _resolvent,
 }
 
 

@@ -3,6 +3,7 @@
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 from cvxpy.transforms.indicator import indicator
 
 from dcmodel.atoms.norms import norm
@@ -11,13 +12,31 @@ from dcmodel.expressions.comparison import Constraint
 from dcmodel.expressions.convert import as_expression
 from dcmodel.expressions.expression import Expression
 from dcmodel.expressions.graph import variables_of
-from dcmodel.interop.cvxpy_atoms import implies_nonnegative, positive_arguments, translate_atom
+from dcmodel.interop.cvxpy_atoms import translate_atom
 from dcmodel.interop.cvxpy_cones import CURVED, cones_of
+from dcmodel.interop.cvxpy_domains import (
+    always_within_domain,
+    implies_nonnegative,
+    is_negative,
+    needs_constraints,
+    positive_arguments,
+)
 from dcmodel.interop.cvxpy_matrices import implied_symmetry
-from dcmodel.interop.cvxpy_variables import DEFINITE, Unknowns
+from dcmodel.interop.cvxpy_variables import DEFINITE, Unknowns, bounds_of
 from dcmodel.oracle.function import Program
 
 CONES = ("SOC", *CURVED)
+
+
+def _scaled_bounds(theirs: cp.Variable, ours: Expression, scale: Expression) -> list[Constraint]:
+    """In the perspective s f(x / s), the bounds of x belong to f, and so hold for x / s too."""
+    constraints = []
+    for side, sign in zip(bounds_of(theirs), (1, -1), strict=True):
+        bound = np.broadcast_to(side, theirs.shape).ravel()
+        moved = np.isfinite(bound) & (bound != 0)
+        if moved.any():
+            constraints.append(sign * (ours.ravel()[moved] - bound[moved] * scale) >= 0)
+    return constraints
 
 
 class Translation:
@@ -47,7 +66,10 @@ class Translation:
         ]
         self.positive += [-self.variables[v.id].free for v in theirs if v.attributes["neg"]]
         """What must be positive at the start, inner arguments first."""
-        self._domains: list[Expression] = []
+        self._domains: list[tuple[Any, Expression]] = []
+        """Each node with a domain, and what must not be negative in it."""
+        self._unguarded: set[int] = set()
+        """The ids of the nodes whose domains need constraints, even if they are curved."""
         self._affine: dict[int, bool] = {}
         self._convex = problem.is_dcp()
         # Each node is kept beside its translation, so that its id is not used again.
@@ -84,17 +106,41 @@ class Translation:
         if implies_nonnegative(node, self._convex):
             self.domain.append(args[0] >= 0)
         self.domain += implied_symmetry(node, args)
-        positive = [arg for arg in positive_arguments(node, args) if isinstance(arg, Expression)]
-        self._require_positive(positive)
+        positive = []
+        for arg in positive_arguments(node, args):
+            if isinstance(arg, Expression):
+                positive.append(arg)
+            elif is_negative(arg):
+                raise InvalidValue(
+                    f"{node!s:.80} has a negative constant argument, which lies outside its "
+                    "domain. Check the sign of that constant or parameter."
+                )
+        self._require_positive(positive, node)
+        if needs_constraints(node, args):
+            self._mark_unguarded(node)
         return translated
 
-    def _require_positive(self, arguments: list[Expression]) -> None:
-        self.positive += arguments
-        self._domains += arguments
+    def _mark_unguarded(self, root: Any) -> None:
+        pending = [root]
+        while pending:
+            node = pending.pop()
+            if id(node) not in self._unguarded:
+                self._unguarded.add(id(node))
+                pending += [node.f] if type(node).__name__ == "perspective" else node.args
 
-    def linear_domains(self) -> list[Constraint]:
-        """Steps keep to these as to any constraint. Beyond a curved domain, f is NaN."""
-        return [u >= 0 for u in self._domains if self.is_affine(u)]
+    def _require_positive(self, arguments: list[Expression], node: Any) -> None:
+        self.positive += arguments
+        self._domains += [(node, u) for u in arguments]
+
+    def implied_constraints(self) -> list[Constraint]:
+        """All that the variables and atoms imply. Beyond any other, curved domain, f is NaN."""
+        return self.domain + [
+            u >= 0 for node, u in self._domains if self.is_affine(u) or self._is_unguarded(node)
+        ]
+
+    def _is_unguarded(self, node: Any) -> bool:
+        # A constraint that always holds would only burden the solver.
+        return id(node) in self._unguarded and not always_within_domain(node)
 
     def is_affine(self, u: Expression) -> bool:
         """For an entry of ``positive``. Each is compiled only once to tell."""
@@ -107,7 +153,9 @@ class Translation:
         outer, scale = (self._entries, self._done), scale.reshape(())
         pairs = zip(node.f.variables(), variables, strict=True)
         self._entries, self._done = {theirs.id: ours / scale for theirs, ours in pairs}, {}
-        self._require_positive([scale])
+        self._require_positive([scale], node)
+        for theirs, ours in zip(node.f.variables(), variables, strict=True):
+            self.domain += _scaled_bounds(theirs, ours, scale)
         translated = scale * self.expression(node.f)
         self._entries, self._done = outer
         return translated.reshape(node.shape)
@@ -122,7 +170,7 @@ class Translation:
             return cones.by_gauge()
         self.curved_cones = True
         if variables_of(cones.positive):
-            self._require_positive([cones.positive])
+            self._require_positive([cones.positive], constraint)
         return cones.by_formula()
 
     def constraint(self, constraint: Any) -> Constraint:

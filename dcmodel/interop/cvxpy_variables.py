@@ -28,7 +28,7 @@ class Unknowns:
     """``free`` is our variable, and ``entries`` all that CVXPY's has, in its shape."""
 
     def __init__(self, theirs: cp.Variable) -> None:
-        self._theirs, (lower, upper) = theirs, _bounds(theirs)
+        self._theirs, (lower, upper) = theirs, bounds_of(theirs)
         self._numbers = numbers = _numbers(theirs)
         if numbers is None:
             self.free = Variable(theirs.shape, name=theirs.name(), bounds=(lower, upper))
@@ -76,13 +76,21 @@ def _numbers(variable: cp.Variable) -> Any:
     return np.cumsum(free).reshape(shape) * free
 
 
-def _bounds(variable: cp.Variable) -> tuple[Any, Any]:
+def _is_set(attribute: str, setting: Any) -> bool:
+    """CVXPY takes any true or false value, and for whole numbers also lists of indices."""
+    if attribute in ("integer", "boolean") and np.iterable(setting):
+        return any(np.size(indices) for indices in setting)
+    return bool(setting)
+
+
+def bounds_of(variable: cp.Variable) -> tuple[Any, Any]:
+    """The lower and the upper bounds, with the sign among them."""
     lower, upper = (
         default if side is None else dense(side.value if isinstance(side, cp.Expression) else side)
         for side, default in zip(variable.bounds or (None, None), (-np.inf, np.inf), strict=True)
     )
     for attribute, setting in variable.attributes.items():
-        if attribute in ("bounds", *_STRUCTURES) or setting is False or setting is None:
+        if attribute in ("bounds", *_STRUCTURES) or not _is_set(attribute, setting):
             continue
         if attribute not in _SIGNS:
             remedy = _REMEDIES.get(attribute, "Use plain real variables")
