@@ -101,8 +101,23 @@ def _is_symbol(node: Any) -> bool:
 
 def _from_the_front(element: Any) -> Any:
     """X[-1, 0] is the same unknown as the last entry by its own number."""
-    pairs = zip(element.indices, element.parent.shape, strict=True)
-    return element.parent[tuple(index + length if index < 0 else index for index, length in pairs)]
+    array = element.parent if isinstance(element, MatrixElement) else element.base
+    lengths: tuple[Any, ...] = array.shape or (None,) * len(element.indices)
+    indices = []
+    for index, length in zip(element.indices, lengths, strict=True):
+        known = isinstance(length, int | sympy.Integer)
+        if index < 0 and not known:
+            raise InvalidValue(
+                f"SymPy's {element} has a negative index, but {array} has no fixed length to count "
+                "back from. Give it a shape of whole numbers, or number its entries from 0."
+            )
+        if known and not -length <= index < length:
+            raise InvalidValue(
+                f"SymPy's {element} lies outside {array}, which has shape {array.shape}. "
+                f"Use an index from 0 to {length - 1}, or give it a larger shape."
+            )
+        indices.append(index + length if index < 0 else index)
+    return element if tuple(indices) == tuple(element.indices) else array[tuple(indices)]
 
 
 def _variable(symbol: Any) -> Variable:
@@ -206,7 +221,7 @@ class _Importer:
     def _build(self, node: Any, children: tuple[Any, ...]) -> Expression | None:
         """The translation of a node whose children are finished, or None for a number."""
         if _is_symbol(node):
-            if isinstance(node, MatrixElement):
+            if isinstance(node, MatrixElement | sympy.Indexed):
                 node = _from_the_front(node)
             if node not in self.variables:
                 self.variables[node] = _variable(node)

@@ -207,3 +207,45 @@ def test_long_and_deep_graphs_go_out_and_in():
     for _ in range(2000):
         deep = dc.maximum(deep + 1, dc.sin(deep))
     assert value_at(deep.to_sympy(), point) == 4000
+
+
+@pytest.mark.parametrize(
+    ("array", "last", "from_the_end"),
+    [
+        (sp.IndexedBase("z", shape=(3,)), 2, -1),
+        (sp.IndexedBase("z", shape=3, positive=True), 0, -3),
+        (sp.IndexedBase("z", shape=(3,), offset=1), 2, -1),
+        (sp.IndexedBase("z", shape=(sp.Symbol("n", integer=True), 3)), (4, 2), (4, -1)),
+        (sp.MatrixSymbol("z", 2, 3), (1, 2), (-1, -1)),
+    ],
+)
+def test_a_negative_index_counts_from_the_end(array, last, from_the_end):
+    problem = dc.Problem(dc.Minimize((array[last] - 3) ** 2), [array[from_the_end] <= 1])
+    result = problem.solve(x0={array[from_the_end]: 0.5})
+    assert result.value == pytest.approx(4)
+    assert result.x == pytest.approx([result[array[from_the_end]]])
+
+
+@pytest.mark.parametrize("index", [k, sp.Idx("i", 3)])
+def test_a_shifted_index_in_a_sum_wraps_around(index):
+    z = sp.IndexedBase("z", shape=(3,))
+    cycle = sp.Sum(z[index] * z[index - 1], (index, 0, 2))
+    assert value_at(cycle, {z[0]: 1, z[1]: 2, z[2]: 3}) == 11
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [
+        (sp.IndexedBase("z")[-1], "no fixed length"),
+        (sp.IndexedBase("z", shape=(k,))[-1], "no fixed length"),
+        (sp.MatrixSymbol("z", k, 2)[-1, 0], "no fixed length"),
+        (sp.IndexedBase("z", shape=(3,))[3], "from 0 to 2"),
+        (sp.IndexedBase("z", shape=(2, 3))[0, -4], "from 0 to 2"),
+        (sp.Sum(sp.IndexedBase("z", shape=(3,))[k + 1], (k, 0, 2)), "from 0 to 2"),
+        (sp.IndexedBase("z")[sp.Idx("i", 3)], "Index it with integers"),
+        (sp.IndexedBase("z")[0] + sp.IndexedBase("z", shape=(3,))[0], "Two different"),
+    ],
+)
+def test_an_index_without_an_entry_is_refused(formula, message):
+    with pytest.raises(dc.Error, match=message):
+        dc.Problem(dc.Minimize(formula)).solve()
