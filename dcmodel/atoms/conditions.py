@@ -32,6 +32,7 @@ from dcmodel.expressions.expression import Expression
 from dcmodel.expressions.leaves import Constant
 from dcmodel.expressions.operand import SYNTAX
 from dcmodel.expressions.printing import describe
+from dcmodel.expressions.truth import Truth, condition_of
 from dcmodel.inputs import comes_from
 
 LESS, LESS_EQUAL = (
@@ -95,6 +96,8 @@ def as_condition(obj: Any) -> Expression:
     """The boolean node of a comparison, a SymPy condition or a fixed mask."""
     if isinstance(obj, Combination):
         return node_of(obj)
+    if isinstance(obj, Truth):
+        return condition_of(obj)
     if isinstance(obj, Constraint):
         if relation_of(obj) in ("==", "!="):
             raise InvalidValue(

@@ -101,8 +101,9 @@ class Constraint(Condition):
     """A comparison of two expressions, entry by entry, made by ``<=``, ``>=`` or ``==``.
 
     A comparison by ``<``, ``<=``, ``>`` or ``>=`` also serves as the condition of `where`. In
-    ``+``, ``-`` and ``*`` it counts as 0 or 1, and as in NumPy the sum of two means either. The
-    formula must still be continuous. If the other factor is seen to vanish at the step, as in
+    ``+``, ``-`` and ``*`` it counts as 0 or 1. As in NumPy, the sum of two comparisons or boolean
+    masks means either, their product means both, and each is a condition again.
+    The formula must still be continuous. If the other factor is seen to vanish at the step, as in
     ``r * (q - (r < 0))`` or ``np.sign(x) * x**2``, the kink is exact. Otherwise it is a `where`.
 
     ``X >> Y`` and ``Y << X`` say that the symmetric part of X - Y is positive semidefinite. Their

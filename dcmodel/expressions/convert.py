@@ -14,6 +14,7 @@ from dcmodel.expressions.expression import Expression, Opaque, Operation
 from dcmodel.expressions.leaves import Constant
 from dcmodel.expressions.operand import SYNTAX
 from dcmodel.expressions.operations import Rearrange
+from dcmodel.expressions.truth import Truth, number_of
 from dcmodel.inputs import comes_from, is_number, real_array
 
 _LABEL = "A constant"
@@ -22,7 +23,7 @@ _LABEL = "A constant"
 def as_expression(obj: Any, infinite: bool = False) -> Expression:
     """``obj`` as an expression. Its constants may be infinite only if ``infinite`` is set."""
     if isinstance(obj, Expression):
-        return obj
+        return number_of(obj) if type(obj) is Truth else obj
     if (isinstance(obj, float) and math.isfinite(obj)) or (type(obj) is int and abs(obj) < 1e300):
         return Constant(np.array(obj, dtype=float))
     if isinstance(obj, np.ndarray):

@@ -36,6 +36,7 @@ class Syntax:
     index: Callable[..., Any]
     sides: Callable[..., Any]
     combine: Callable[..., Any]
+    typed: Callable[..., Any]
     violation: Callable[..., Any]
     evaluate: Callable[..., Any]
     describe: Callable[..., str]

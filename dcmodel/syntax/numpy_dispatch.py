@@ -18,7 +18,7 @@ from dcmodel.expressions.comparison import CONDITION_AS_NUMBER, Condition, Const
 from dcmodel.expressions.convert import as_expression
 from dcmodel.expressions.expression import Expression, op_of
 from dcmodel.expressions.graph import topological
-from dcmodel.syntax import steps
+from dcmodel.syntax import steps, truths
 from dcmodel.syntax.numpy_functions import FUNCTIONS, accumulating, all_pairs, no_output
 
 
@@ -46,9 +46,9 @@ def _comparison(relation: str) -> Formula:
 
 _UFUNCS: dict[Any, Formula] = {
     **{f: atom.build for atom in ATOMS.values() for f in atom.numpy if isinstance(f, np.ufunc)},
-    np.add: steps.plus,
+    np.add: truths.plus,
     np.subtract: steps.counting(arithmetic.subtract),
-    np.multiply: steps.gating(arithmetic.multiply),
+    np.multiply: truths.times(arithmetic.multiply),
     np.sign: steps.sign,
     np.heaviside: steps.heaviside,
     np.fmax: partial(_ignoring_nan, kinks.maximum),
@@ -81,7 +81,17 @@ _DISCONTINUOUS = {
 
 
 def call_ufunc(ufunc: Any, method: str, inputs: tuple[Any, ...], options: dict[str, Any]) -> Any:
-    no_output(options.pop("out", None), options.pop("dtype", None))
+    dtype = options.pop("dtype", None)
+    no_output(options.pop("out", None), dtype)
+    if dtype is not None and ufunc in (np.add, np.multiply):
+        inputs = tuple(map(truths.as_number, inputs))
+    answer = _apply(ufunc, method, inputs, options)
+    if dtype is not None:
+        return answer
+    return truths.typed(answer, getattr(ufunc, method), inputs, options)
+
+
+def _apply(ufunc: Any, method: str, inputs: tuple[Any, ...], options: dict[str, Any]) -> Any:
     build = _UFUNCS.get(ufunc)
     if build is not None and method == "__call__" and not options:
         return build(*inputs)
@@ -106,8 +116,10 @@ def call_function(function: Any, args: tuple[Any, ...], options: dict[str, Any])
         isinstance(arg, Condition) for arg in (*args, *options.values())
     ):
         raise InvalidType(CONDITION_AS_NUMBER)
-    no_output(options.pop("out", None), options.pop("dtype", None))
-    return _call(function.__name__, build, args, options)
+    dtype = options.pop("dtype", None)
+    no_output(options.pop("out", None), dtype)
+    answer = _call(function.__name__, build, args, options)
+    return truths.typed(answer, function, args, options) if dtype is None else answer
 
 
 def _call(name: str, build: Formula, args: tuple[Any, ...], options: dict[str, Any]) -> Any:

@@ -11,7 +11,8 @@ from dcmodel.expressions.pickling import reduce_operation
 from dcmodel.expressions.printing import describe
 from dcmodel.syntax.constraints import violation_of
 from dcmodel.syntax.numpy_dispatch import call_function, call_ufunc
-from dcmodel.syntax.steps import counting, gating, plus
+from dcmodel.syntax.steps import counting
+from dcmodel.syntax.truths import plus, times, typed
 
 
 def _sympy_import() -> ModuleType:
@@ -28,11 +29,12 @@ def _sympy_export() -> ModuleType:
 
 def connect() -> None:
     SYNTAX.add, SYNTAX.subtract = plus, counting(arithmetic.subtract)
-    SYNTAX.star, SYNTAX.divide = gating(arithmetic.star), arithmetic.divide
+    SYNTAX.star, SYNTAX.divide = times(arithmetic.star), arithmetic.divide
     SYNTAX.power, SYNTAX.matmul = arithmetic.power, arithmetic.matmul
     SYNTAX.negative, SYNTAX.abs, SYNTAX.index = arithmetic.negative, kinks.abs, shapes.index
     SYNTAX.sides, SYNTAX.violation = checked_sides, violation_of
     SYNTAX.combine = lambda name, *conditions: ATOMS[name].build(*conditions)
+    SYNTAX.typed = typed
     SYNTAX.evaluate, SYNTAX.describe = graph.evaluate, describe
     SYNTAX.reduce_operation = reduce_operation
     SYNTAX.call_ufunc, SYNTAX.call_function = call_ufunc, call_function

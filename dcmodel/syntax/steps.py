@@ -5,6 +5,7 @@ so, the solver sees it exactly. Any other product becomes a `where`, which is ch
 """
 
 from collections.abc import Hashable
+from itertools import product as pairs_of
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from dcmodel.expressions.convert import as_expression
 from dcmodel.expressions.expression import Expression, args_of, op_of
 from dcmodel.expressions.leaves import Constant
 from dcmodel.expressions.operations import Rearrange, Reduce
+from dcmodel.expressions.truth import Truth, number_of
 
 DEPTH = 4
 """How far down a factor is searched for steps, and two formulas are compared."""
@@ -47,17 +49,13 @@ def heaviside(x: Any, middle: Any) -> Expression:
 
 def counting(operator: Formula) -> Formula:
     """The operator, with comparisons as its zeros and ones."""
-    return lambda *sides: operator(*(step(s) if isinstance(s, Condition) else s for s in sides))
+    return lambda *sides: operator(*map(_counted, sides))
 
 
-def plus(left: Any, right: Any) -> Any:
-    """As in NumPy, the sum of two truths is whether either holds."""
-    if isinstance(left, Condition) and isinstance(right, Condition):
-        return left | right
-    return _add(left, right)
-
-
-_add = counting(arithmetic.add)
+def _counted(side: Any) -> Any:
+    if isinstance(side, Truth):
+        return number_of(side)
+    return step(side) if isinstance(side, Condition) else side
 
 
 def gating(product: Formula) -> Formula:
@@ -71,6 +69,37 @@ def gating(product: Formula) -> Formula:
         return product(left, right)
 
     return counting(times)
+
+
+def never_both(first: Expression, second: Expression) -> bool:
+    """Whether two sums of steps are seen to have no entry in which both differ from 0."""
+    pairs = pairs_of(_form(first, DEPTH).values(), _form(second, DEPTH).values())
+    return all(
+        not np.any(weight * other_weight) or _exclusive(node, other)
+        for (weight, node), (other_weight, other) in pairs
+    )
+
+
+def _exclusive(first: Expression, second: Expression) -> bool:
+    """Whether these are steps on opposite sides of an interval, as for u < 0 and u > 1."""
+    conditions = [args_of(node)[0] for node in (first, second) if _is_step(node)]
+    relations = [op_of(condition) for condition in conditions]
+    if len(conditions) < 2 or not all(relation in (LESS, LESS_EQUAL) for relation in relations):
+        return False
+    # The margins are r·u + a and u + b. For r < 0, both can be positive only if a - r·b is.
+    forms = [_form(_margin(condition), DEPTH + 1) for condition in conditions]
+    a, b = (form.pop(_key(_ONE, DEPTH), (0.0,))[0] for form in forms)
+    ratio = _ratio(*forms)
+    if ratio is None or not np.all(ratio < 0):
+        return False
+    overlap = a - ratio * b
+    return bool(np.all(overlap <= 0 if LESS in relations else overlap < 0))
+
+
+def _margin(comparison: Expression) -> Expression:
+    """What is positive where the comparison holds strictly."""
+    smaller, larger = args_of(comparison)
+    return -smaller if isinstance(larger, Constant) and not larger.data.any() else larger - smaller
 
 
 def _is_step(node: Expression) -> bool:
@@ -104,10 +133,7 @@ def _kink(condition: Expression, u: Expression, depth: int) -> Expression | None
     """u where the condition holds and 0 elsewhere, if u is seen to vanish where that flips."""
     if op_of(condition) not in (LESS, LESS_EQUAL) or not depth:
         return None
-    smaller, larger = args_of(condition)
-    margin = (
-        -smaller if isinstance(larger, Constant) and not larger.data.any() else larger - smaller
-    )
+    margin = _margin(condition)
     if (ratio := _ratio(_form(u, DEPTH), _form(margin, DEPTH + 1))) is not None:
         return _scaled(ratio, kinks.pos(margin))
     op, args = op_of(u), args_of(u)
