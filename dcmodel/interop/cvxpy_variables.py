@@ -60,7 +60,9 @@ class Unknowns:
     def stored(self, result: Any) -> Any:
         """The solution in the form in which CVXPY saves it."""
         entries = np.array(result[self.entries]) if self.free.size else np.zeros(self.entries.shape)
-        return sp.diags_array(np.diag(entries)) if self._theirs.attributes["diag"] else entries
+        if self._theirs.attributes["diag"] and entries.ndim == 2:
+            return sp.diags_array(np.diag(entries))
+        return entries
 
 
 def _numbers(variable: cp.Variable) -> Any:
@@ -72,14 +74,19 @@ def _numbers(variable: cp.Variable) -> Any:
     if not attributes["diag"] and variable.sparse_idx is None:
         return None
     free = np.zeros(shape, dtype=bool)
-    free[np.diag_indices(shape[0]) if attributes["diag"] else variable.sparse_idx] = True
+    if attributes["diag"]:
+        free |= np.eye(shape[-1], dtype=bool)
+    else:
+        free[variable.sparse_idx] = True
     return np.cumsum(free).reshape(shape) * free
 
 
-def _is_set(attribute: str, setting: Any) -> bool:
+def _is_set(variable: cp.Variable, attribute: str) -> bool:
     """CVXPY takes any true or false value, and for whole numbers also lists of indices."""
+    setting = variable.attributes[attribute]
     if attribute in ("integer", "boolean") and np.iterable(setting):
-        return any(np.size(indices) for indices in setting)
+        # The index of a scalar's only entry is the empty tuple.
+        return any(np.size(indices) or not variable.ndim for indices in setting)
     return bool(setting)
 
 
@@ -89,8 +96,8 @@ def bounds_of(variable: cp.Variable) -> tuple[Any, Any]:
         default if side is None else dense(side.value if isinstance(side, cp.Expression) else side)
         for side, default in zip(variable.bounds or (None, None), (-np.inf, np.inf), strict=True)
     )
-    for attribute, setting in variable.attributes.items():
-        if attribute in ("bounds", *_STRUCTURES) or not _is_set(attribute, setting):
+    for attribute in variable.attributes:
+        if attribute in ("bounds", *_STRUCTURES) or not _is_set(variable, attribute):
             continue
         if attribute not in _SIGNS:
             remedy = _REMEDIES.get(attribute, "Use plain real variables")

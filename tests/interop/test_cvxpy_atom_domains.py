@@ -252,6 +252,19 @@ def test_lists_of_whole_entries(attribute):
             distance_to_target(**{attribute: setting})
 
 
+def test_a_whole_scalar_by_its_index():
+    with pytest.raises(dc.Error, match="continuous variables only"):
+        cp.Problem(cp.Minimize(cp.Variable(integer=[()]))).solve(method="dcmodel")
+
+
+def test_a_stack_of_diagonal_matrices():
+    X = cp.Variable((3, 2, 2), diag=True)
+    assert cp.Problem(cp.Minimize(cp.sum_squares(X - 1))).solve(method="dcmodel") == pytest.approx(
+        6
+    )
+    np.testing.assert_allclose(X.value, [np.eye(2)] * 3, atol=1e-6)
+
+
 @pytest.mark.filterwarnings("ignore:Reading from a sparse")
 def test_parameters_with_a_structure():
     diagonal = cp.Parameter(SHAPE, diag=True, value=np.diag([1.0, 2.0]))
