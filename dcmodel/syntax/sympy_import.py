@@ -280,7 +280,13 @@ def _expanded(node: Any) -> Any:
         return node.to_nnf(simplify=False)
     if isinstance(node, sympy.Trace | sympy.Determinant):
         return node.func(node.arg.as_explicit()).doit()
-    result = node.doit()
+    try:
+        result = node.doit()
+    except IndexError as error:
+        raise InvalidValue(
+            f"SymPy's {node!s:.80} reaches an index outside its matrix. "
+            "Check its limits against the shape, and count from 0."
+        ) from error
     if (result.func is node.func and not _is_symbol(result)) or result.has(node):
         if not result.free_symbols and result.evalf(20).is_Number:
             return result.evalf(20)

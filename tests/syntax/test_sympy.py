@@ -242,6 +242,7 @@ def test_a_shifted_index_in_a_sum_wraps_around(index):
         (sp.IndexedBase("z", shape=(3,))[3], "from 0 to 2"),
         (sp.IndexedBase("z", shape=(2, 3))[0, -4], "from 0 to 2"),
         (sp.Sum(sp.IndexedBase("z", shape=(3,))[k + 1], (k, 0, 2)), "from 0 to 2"),
+        (sp.Sum(sp.MatrixSymbol("z", 3, 1)[k + 1, 0], (k, 0, 2)), "outside"),
         (sp.IndexedBase("z")[sp.Idx("i", 3)], "Index it with integers"),
         (sp.IndexedBase("z")[0] + sp.IndexedBase("z", shape=(3,))[0], "Two different"),
     ],
