@@ -25,6 +25,7 @@ class Settings:
     only: tuple[str, ...] = ()
     shrink: int = 1
     time_limit: float | None = None
+    jobs: int = 1
 
     def select(self, cases):
         chosen = [case for case in cases if not self.only or case.name in self.only]

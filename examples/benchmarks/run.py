@@ -19,6 +19,7 @@ import everyday_units
 import matrix_kinks
 import nested_kinks
 import public_collections
+import random_models.suite
 import real_models
 import scaling
 import speed
@@ -43,6 +44,7 @@ SUITES = {
     "matrices": matrix_kinks.matrices,
     "maxcut": matrix_kinks.large_cut,
     "units": everyday_units.units,
+    "random": random_models.suite.random,
     "public": public_collections.public,
     "cvxpy": cvxpy_tests.cvxpy_tests,
     "parallel": speed.parallel,
@@ -71,11 +73,16 @@ def parse(arguments):
         "--shrink", type=int, default=1, metavar="K", help="divide sizes and counts by K"
     )
     parser.add_argument("--time-limit", type=float, metavar="SECONDS", help="for each solve")
+    parser.add_argument(
+        "--jobs", type=int, default=1, metavar="N", help="processes for the suite random"
+    )
     options = parser.parse_args(arguments)
     if options.data is not None and not options.data.is_dir():
         parser.error(f"--data: {options.data} is not a folder")
     if options.shrink < 1:
         parser.error("--shrink must be at least 1")
+    if options.jobs < 1:
+        parser.error("--jobs must be at least 1")
     return options
 
 
@@ -85,7 +92,9 @@ def title(suite):
 
 def main(arguments=None):
     options = parse(arguments)
-    settings = Settings(options.data, tuple(options.only), options.shrink, options.time_limit)
+    settings = Settings(
+        options.data, tuple(options.only), options.shrink, options.time_limit, options.jobs
+    )
     packages = ", ".join(f"{p} {version(p)}" for p in ("numpy", "scipy", "cvxpy", "clarabel"))
     print(f"Python {platform.python_version()} on {platform.machine()}, {packages}")
     if settings.only or settings.shrink > 1:
