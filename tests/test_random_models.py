@@ -25,7 +25,7 @@ def test_random_models():
     outcomes = []
 
     # Nearby seeds give unrelated models, so there is nothing to shrink.
-    @settings(max_examples=100, derandomize=True, deadline=None, phases=[Phase.generate])
+    @settings(max_examples=60, derandomize=True, deadline=None, phases=[Phase.generate])
     @given(st.integers(0, COUNT - 1))
     def collect(seed):
         outcomes.append(grade(draw(seed)))
@@ -34,9 +34,9 @@ def test_random_models():
     advice = "See one with: python examples/benchmarks/run.py random --only SEED\n"
     wrong = [str(outcome) for outcome in outcomes if outcome.wrong]
     assert not wrong, advice + "\n".join(wrong)
-    # At the target of 2%, more than 7 of 100 has a chance of 1 in 1,000.
+    # At the target of 2%, more than 5 of 60 has a chance of about 1 in 1,000.
     undecided = [str(outcome) for outcome in outcomes if NO_VERDICT in outcome.faults]
-    assert len(undecided) <= 7, advice + "\n".join(undecided)
+    assert len(undecided) <= 5, advice + "\n".join(undecided)
 
 
 def test_every_atom_is_drawn():

@@ -16,7 +16,8 @@ UNITS = 0.35
 FACTOR = 0.3
 OFFSET = 0.2
 MAXIMIZE = 0.2
-CHECKED = 0.1
+CHECKED = 0.08
+CHECKED_WITH_LANDMARKS = 0.5
 
 
 def random_point(model, rng):
@@ -84,7 +85,9 @@ def draw(seed):
     shares = np.array([family.share for family in FAMILIES.values()])
     name = str(choice.choice(list(FAMILIES), p=shares / shares.sum()))
     family = FAMILIES[name]
-    model = replace(family.draw(data), family=name, seed=seed, checked=rng.random() < CHECKED)
+    model = family.draw(data)
+    checked = rng.random() < (CHECKED_WITH_LANDMARKS if model.landmarks else CHECKED)
+    model = replace(model, family=name, seed=seed, checked=checked)
 
     if model.start is None and rng.random() < GIVEN_START:
         model = replace(model, start=random_point(model, data))

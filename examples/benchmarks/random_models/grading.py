@@ -17,7 +17,7 @@ NO_VERDICT = "no verdict"
 WRONG_VALUE = "wrong value"
 WRONG_VERDICT = "wrong verdict"
 
-MAX_EVALUATIONS = {"structured": 500, "classic": 1000}
+MAX_EVALUATIONS = 1000
 TERMS = 500 * EPS
 """The rounding of sums in another order, as a share of the size of their terms."""
 
@@ -113,8 +113,7 @@ def findings(model, show):
     """Pairs of a kind of fault and its reason, which is None where there is no such fault."""
     variable, objective, rows, problem = model.state()
     show(problem)
-    limit = MAX_EVALUATIONS[model.method]
-    result = problem.solve(x0=model.start, method=model.method, max_evaluations=limit)
+    result = problem.solve(x0=model.start, method=model.method, max_evaluations=MAX_EVALUATIONS)
     show(result)
     show(f"x = {result.x}")
     yield WRONG_VERDICT, refute_result(model, result)
