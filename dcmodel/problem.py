@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import fields, replace
 from functools import cached_property
+from operator import attrgetter
 from typing import Any, Never
 
 import numpy as np
@@ -327,6 +328,9 @@ class Problem:
 
     def _repr_html_(self) -> str:
         return as_html(_summary(self))
+
+
+formulation_of: Callable[[Problem], Formulation] = attrgetter("_formulation")
 
 
 def _asks_to_stop(options: Options, record: Record) -> bool:

@@ -16,11 +16,12 @@ from dcmodel.expressions.atom import (
     SIGNED,
     TERMS,
     Atom,
+    Margins,
     Notation,
     Range,
     Smooth,
 )
-from dcmodel.expressions.broadcasting import broadcast, common_shape, unary
+from dcmodel.expressions.broadcasting import broadcast, broadcast_shape, common_shape, unary
 from dcmodel.expressions.convert import as_expression
 from dcmodel.expressions.expression import Expression, Node, Operation, args_of, op_of
 from dcmodel.expressions.leaves import Constant
@@ -33,6 +34,17 @@ from dcmodel.inputs import integer, locate, one_axis
 def _times(factor: Any, rest: Any) -> Any:
     """A product in which a zero factor wins over an infinite rest, as in the slope of x**0."""
     return np.where(factor == 0, 0.0, factor * rest)
+
+
+def _base_margins(base: Expression, exponent: Expression) -> Margins:
+    """An exponent that is no constant is taken to be fractional."""
+    shape = broadcast_shape(base, exponent)
+    base = shapes.broadcast_to(base, shape).ravel()
+    powers = np.broadcast_to(
+        exponent.data if isinstance(exponent, Constant) else 0.5, shape
+    ).ravel()
+    whole = powers % 1 == 0
+    return Margins([base[~whole]], [base[whole & (powers < 0)]])
 
 
 NEGATE = Atom(
@@ -78,6 +90,7 @@ DIVIDE = Smooth(
     (lambda y, u, v: 1 / v, lambda y, u, v: -y / v),
     {(0, 1): lambda y, u, v: -1 / v**2, (1, 1): lambda y, u, v: 2 * y / v**2},
     domain="a division needs a non-zero denominator",
+    margins=lambda u, v: Margins(nonzero=[v]),
     pole=(1, lambda u, v: np.abs(v)),
     sympy=lambda s, u, v: s.divide(u, v),
     numpy=(np.divide,),
@@ -95,6 +108,7 @@ POWER = Smooth(
         (1, 1): lambda y, u, p: _times(y, np.log(u) ** 2),
     },
     domain="a fractional power needs a non-negative base, and a negative power a non-zero one",
+    margins=_base_margins,
     pole=(0, lambda u, p: np.where((p < 1) & (p != 0), np.abs(u), np.inf)),
     sympy="Pow",
     lower=lambda tape, u, p: tape.power(u, p),

@@ -13,9 +13,11 @@ from dcmodel.expressions.atom import (
     RAISED,
     Branching,
     Formula,
+    Margins,
     Notation,
     Smooth,
     never_negative,
+    positive_arguments,
 )
 from dcmodel.expressions.broadcasting import broadcast, unary
 from dcmodel.expressions.convert import as_expression
@@ -60,6 +62,7 @@ SQRT = smooth(
     # The root of a sum of squares is a 2-norm.
     lower=lambda tape, u: tape.power(u, np.array(0.5)),
     branching=Branching(ties.zero_groups, "zeros", only_at_zero=True),
+    margins=positive_arguments,
     signs=never_negative,
 )
 EXP = smooth(np.exp, lambda y, u: y, lambda y, u: y, sympy="exp", cvxpy="exp", signs=never_negative)
@@ -71,6 +74,7 @@ LOG = smooth(
     np.abs,
     sympy="log",
     cvxpy="log",
+    margins=positive_arguments,
 )
 LOG1P = smooth(
     np.log1p,
@@ -80,6 +84,7 @@ LOG1P = smooth(
     lambda u: np.abs(1 + u),
     sympy=lambda s, u: s.log(s.Add(1, u)),
     cvxpy="log1p",
+    margins=lambda u: Margins([1 + u]),
 )
 SIN = smooth(np.sin, lambda y, u: np.cos(u), lambda y, u: -y, sympy="sin", cvxpy="sin")
 COS = smooth(np.cos, lambda y, u: -np.sin(u), lambda y, u: -y, sympy="cos", cvxpy="cos")
@@ -233,6 +238,10 @@ def _from_one(u: Any) -> Any:
     return np.abs(1 - np.abs(u))
 
 
+def _within_one(u: Expression) -> Margins:
+    return Margins([1 + u, 1 - u])
+
+
 def _bell(y: Any, u: Any) -> Any:
     return 2 / np.sqrt(np.pi) * np.exp(-(u**2))
 
@@ -260,6 +269,7 @@ smooth(
     "arcsin needs an argument from -1 to 1",
     _from_one,
     sympy="asin",
+    margins=_within_one,
 )
 smooth(
     np.arccos,
@@ -268,6 +278,7 @@ smooth(
     "arccos needs an argument from -1 to 1",
     _from_one,
     sympy="acos",
+    margins=_within_one,
 )
 smooth(
     np.arcsinh,
@@ -283,6 +294,7 @@ smooth(
     "arccosh needs an argument of at least 1",
     _from_one,
     sympy="acosh",
+    margins=lambda u: Margins([u - 1]),
 )
 smooth(
     np.arctanh,
@@ -292,6 +304,7 @@ smooth(
     _from_one,
     sympy="atanh",
     cvxpy="atanh",
+    margins=_within_one,
 )
 smooth(
     np.sinc,

@@ -11,7 +11,7 @@ from dcmodel.atoms import arithmetic, ties
 from dcmodel.atoms.reductions import reduced
 from dcmodel.errors import InvalidValue
 from dcmodel.expressions import shapes
-from dcmodel.expressions.atom import Atom, Branching, Formula, Reduction
+from dcmodel.expressions.atom import Atom, Branching, Formula, Margins, Reduction
 from dcmodel.expressions.broadcasting import common_shape
 from dcmodel.expressions.convert import as_expression
 from dcmodel.expressions.expression import Expression, Operation
@@ -98,6 +98,17 @@ def _identities(shape: tuple[int, ...]) -> Array:
     return np.broadcast_to(np.eye(shape[-1]), shape)
 
 
+def _definite(matrices: Expression) -> Margins:
+    return Margins([of_each_matrix(LAMBDA_MIN, matrices)])
+
+
+def _nonsingular(matrices: Expression, *sides: Expression) -> Margins:
+    """The least singular value."""
+    order = matrices.shape[-1]
+    others = sigma_sum(matrices, order - 1) if order > 1 else 0
+    return Margins(nonzero=[sigma_sum(matrices, order) - others])
+
+
 def _by_cramer(s: Any, left: Any, right: Any = None) -> Any:
     """The entries of a solution, as quotients of determinants."""
     order, entries = len(left), []
@@ -121,6 +132,7 @@ LOG_DET = matrix_atom(
     _log_det,
     lower=lambda tape, us, rows: tape.matrices.log_det(us, rows),
     domain="the matrix must be positive definite",
+    margins=_definite,
 )
 DET = matrix_atom("det", np.linalg.det, lower=lambda tape, us, rows: tape.matrices.det(us, rows))
 SOLVE = Atom(
@@ -130,6 +142,7 @@ SOLVE = Atom(
     lower=lambda tape, left, right: tape.matrices.solve(left, right),
     of_matrices=True,
     domain="the matrix must not be singular",
+    margins=_nonsingular,
 )
 INV = Atom(
     "inv",
@@ -138,6 +151,7 @@ INV = Atom(
     lower=lambda tape, us: tape.matrices.solve(us, _identities(tape.shape)),
     of_matrices=True,
     domain=SOLVE.domain,
+    margins=_nonsingular,
 )
 
 

@@ -7,7 +7,7 @@ from scipy import special
 
 from dcmodel.atoms.conditions import where
 from dcmodel.atoms.elementwise import smooth
-from dcmodel.expressions.atom import Smooth
+from dcmodel.expressions.atom import Margins, Smooth, positive_arguments
 from dcmodel.expressions.broadcasting import broadcast
 from dcmodel.expressions.convert import as_expression
 from dcmodel.expressions.expression import Expression
@@ -46,6 +46,7 @@ smooth(
     "gammaln needs an argument that is not 0 or a negative integer",
     from_non_positive_integers,
     sympy=lambda s, u: s.log(s.Abs(s.gamma(u))),
+    margins=positive_arguments,
 )
 smooth(
     special.entr,
@@ -55,6 +56,7 @@ smooth(
     lambda u: np.maximum(u, 0),
     sympy=lambda s, u: s.minus(_sympy_xlogy(s, u, u)),
     cvxpy="entr",
+    margins=positive_arguments,
 )
 XLOGY = Smooth(
     "xlogy",
@@ -65,6 +67,7 @@ XLOGY = Smooth(
     pole=(1, lambda u, v: np.abs(v)),
     sympy=_sympy_xlogy,
     numpy=(special.xlogy,),
+    margins=lambda u, v: Margins([v]),
 )
 REL_ENTR = Smooth(
     "rel_entr",
@@ -80,6 +83,7 @@ REL_ENTR = Smooth(
     sympy=lambda s, u, v: _sympy_xlogy(s, u, s.divide(u, v)),
     numpy=(special.rel_entr,),
     cvxpy="rel_entr",
+    margins=positive_arguments,
 )
 REL_ENTR.builds(lambda x, y: broadcast(REL_ENTR, as_expression(x), as_expression(y)))
 ARCTAN2 = Smooth(
@@ -95,6 +99,7 @@ ARCTAN2 = Smooth(
     pole=(0, lambda u, v: np.hypot(u, np.maximum(v, 0))),  # It jumps across the negative axis.
     sympy="atan2",
     numpy=(np.arctan2,),
+    margins=lambda u, v: Margins(nonzero=[abs(u) + abs(v) + v]),
 )
 
 

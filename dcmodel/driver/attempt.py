@@ -6,12 +6,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dcmodel import clock
+from dcmodel import clock, tally
 from dcmodel.arrays import Array, sketch
+from dcmodel.audit import STILL_FALLING
 from dcmodel.backends.qp import Unsolved
 from dcmodel.driver.album import Album, Moment, moment_of, room
 from dcmodel.driver.formulation import Instance
 from dcmodel.driver.hops import Hop, Race, jump
+from dcmodel.driver.interior import Interior
 from dcmodel.driver.options import METHODS, Options
 from dcmodel.driver.penalty import Penalty
 from dcmodel.driver.rescaling import steer
@@ -24,7 +26,7 @@ from dcmodel.model.framing import region_frame
 from dcmodel.model.region import DRIFT
 from dcmodel.oracle import memory
 from dcmodel.oracle.contests import concavity
-from dcmodel.oracle.function import Function, Sample
+from dcmodel.oracle.function import BLUR, Function, Sample
 from dcmodel.solver import loop
 from dcmodel.solver.method import Method
 from dcmodel.solver.run import Halt, Record, Run, Standing
@@ -33,6 +35,7 @@ from dcmodel.structured import smoothing, warmup
 from dcmodel.structured.conclusion import Structured
 from dcmodel.structured.costs import WORKING_ROWS
 from dcmodel.verdict import farkas
+from dcmodel.verdict.certificate import Certificate, audited, tolerance_of
 from dcmodel.verdict.derivatives import roughness
 from dcmodel.verdict.status import Status, Stop, better_points
 
@@ -40,6 +43,8 @@ GRACE = 0.1
 """The seconds that a solve which must stop may still spend on the metric of its last model."""
 ENTRY_GRACE = 0.5
 """And those on projecting the start, so that even a very short solve has a feasible point."""
+RESUMPTIONS = 20
+"""How often a solve goes on from a lower point, after a certificate."""
 FEW_UNKNOWNS = 5
 """Some dozens of random starts can cover no more dimensions."""
 UNKNOWN_BYTES, BRANCH_BYTES = 500, 600
@@ -69,6 +74,8 @@ class Outcome:
     """The penalty's weights."""
     error: BaseException | None = None
     hopped: bool = False
+    tolerance: float = 0.0
+    """By how much another value must be lower to count as better."""
 
 
 class Attempt:
@@ -99,7 +106,7 @@ class Attempt:
         error: BaseException | None = None
         with np.errstate(all="ignore"):
             try:
-                stop = self._vetted(self._solve(start))
+                stop = self._solve(start)
             except Halt as halt:
                 stop = Stop(halt.status, halt.cause)
             except clock.OutOfTime:
@@ -143,23 +150,70 @@ class Attempt:
         if self._hop is not None:
             with clock.until(deadline):
                 point = jump(self._hop, self._instance, run, point)
+            if run.best and run.standing and run.standing.rank < (False, 0.0, self._hop.rival):
+                point = run.best.point  # The jump itself has passed a better point.
             run.best = run.standing = None  # A hop reports what it finds, not where it came from.
         sample, _ = run.evaluate(function, point, "start", np.inf)
-        on_pole = (
-            not start.chosen.all() and function.hazards(sample, 0.0, sketch(function.size)).suspects
-        )
-        if not sample.finite or sample.softened or on_pole:
-            sample = self._moved(function, sample, inside(start, self._region, point))
-        if not sample.finite:
-            variables = self._instance.formulation.variables
-            sample = self._moved(
-                function, sample, with_unit_matrices(variables, start, sample.point)
-            )
+        sample = self._inside_domain(function, start, sample)
         if not sample.finite:
             run.best = run.standing = None
             raise InvalidValue(self._outside_domain(function, sample))
         with clock.until(deadline):
-            return self._minimise(function, sample)
+            return self._until_audited(function, sample)
+
+    def _inside_domain(self, function: Function, start: Start, sample: Sample) -> Sample:
+        """The start, with the entries that the user did not set moved off the domain's edges."""
+        projected = sample.point != np.clip(start.point, self._region.floor, self._region.ceiling)
+        if start.chosen.all() and (sample.finite or not projected.any()):
+            return sample
+        on_pole = function.hazards(sample, 0.0, sketch(function.size)).suspects
+        if not sample.finite or sample.softened or on_pole:
+            sample = self._moved(function, sample, inside(start, self._region, sample.point))
+        if not sample.finite:
+            variables = self._instance.formulation.variables
+            target = with_unit_matrices(variables, start, sample.point)
+            sample = self._moved(function, sample, target)
+        interior = Interior(self._instance, function)
+        if (
+            sample.finite
+            and not self._instance.formulation.positive
+            and interior.holds(sample.point)
+        ):
+            return sample
+        found = interior.entered(sample.point, ~start.chosen | projected, self._run.backend)
+        return self._moved(function, sample, found)
+
+    def _until_audited(self, function: Function, sample: Sample) -> Stop:
+        """Minimise, and go on from any lower point that the audit or the history holds."""
+        stop = self._vetted(self._minimise(function, sample))
+        for _ in range(RESUMPTIONS):
+            if stop.certificate is None or self._method is None:
+                return stop
+            function, centre = self._method.state.function, self._method.state.centre
+            lower = self._passed_over(stop.certificate, centre)
+            if lower is None:
+                if (refutation := audited(stop.certificate, centre, self._run.account)) is None:
+                    return stop
+                if not refutation.feasible:
+                    self._run.disown(centre)
+                if (lower := refutation.lower) is None:
+                    return Stop(Status.stalled, refutation.message)
+            sample, accepted = self._run.evaluate(function, lower, "probe", centre.value)
+            if not accepted:
+                break
+            stop = self._vetted(self._minimise(function, sample, resumed=True))
+        return Stop(Status.stalled, STILL_FALLING) if stop.certificate else stop
+
+    def _passed_over(self, certificate: Certificate, centre: Sample) -> Array | None:
+        """A feasible point that the solve has seen, if it is clearly lower than the centre."""
+        best, standing = self._run.best, self._run.standing
+        if best is None or standing is None or not (standing.feasible and best.finite):
+            return None
+        value = self._penalty.value(best) if best.outputs else best.value
+        if value + BLUR * best.noise >= centre.value - tolerance_of(certificate, centre):
+            return None
+        tally.count("resumed from a point passed over")
+        return best.point
 
     def _outside_domain(self, function: Function, start: Sample) -> str:
         message = (
@@ -177,7 +231,7 @@ class Attempt:
         point = self._region.move(start.point, target - start.point, self._run.backend)
         return self._run.evaluate(function, point, "start", np.inf)[0]
 
-    def _minimise(self, function: Function, sample: Sample) -> Stop:
+    def _minimise(self, function: Function, sample: Sample, resumed: bool = False) -> Stop:
         run, size = self._run, function.size
         if (
             self._options.method == "structured"
@@ -188,7 +242,9 @@ class Attempt:
             needed = UNKNOWN_BYTES * size + BRANCH_BYTES * rows
             memory.require(needed, f"Solving for {size:,} unknowns", "Make the model smaller")
         if sample.outputs:
-            return steer(self._instance, self._penalty, run, self._options, self._descend, sample)
+            return steer(
+                self._instance, self._penalty, run, self._options, self._descend, sample, resumed
+            )
         options = self._options
         if options.method == "structured" and smoothing.applies(function):
             return in_rounds(
@@ -284,8 +340,10 @@ class Attempt:
     def _outcome(self, stop: Stop, start: Start, error: BaseException | None) -> Outcome:
         run, method, best = self._run, self._method, self._run.best
         standing = run.standing or Standing(np.nan, np.nan, False)
-        if stop.status is Status.stationary and method is not None:
+        tolerance = BLUR * best.noise if best is not None and best.finite else 0.0
+        if stop.certificate is not None and method is not None:
             best = method.state.centre
+            tolerance = tolerance_of(stop.certificate, best)
             standing = self._penalty.standing(method.state.function, best, None)
             stop = replace(stop, cause=stop.cause or self._advice(method.state.function, best))
         if method is None and best is not None and best.finite:
@@ -312,4 +370,5 @@ class Attempt:
             self._penalty.setting,
             error,
             self._hop is not None,
+            tolerance,
         )

@@ -16,7 +16,7 @@ from dcmodel.driver.starts import Start
 from dcmodel.model.frame import PLAIN
 from dcmodel.model.region import FEASIBLE, Region, variation
 from dcmodel.oracle.function import BLUR, Sample
-from dcmodel.verdict.certificate import Certificate
+from dcmodel.verdict.certificate import Certificate, audited
 from dcmodel.verdict.coordinates import fitting_frame
 from dcmodel.verdict.derivatives import roughness
 from dcmodel.verdict.judge import Finding, Judge, Objection, hides_a_slope
@@ -105,12 +105,16 @@ def check(instance: Instance, point: Array, options: Options) -> Verdict:
         return verdict(True, False, None, None, fault)
     scene = _scene(penalty, region, sample)
     finding = _examine(scene, options)
+    lower = finding.point if isinstance(finding, Sample) else None
     if isinstance(finding, Certificate):
-        return verdict(True, True, finding, None, "The point is stationary, with a certificate.")
-    starts = [point] + ([finding.point] if isinstance(finding, Sample) else [])
+        if (refutation := audited(finding, scene.centre)) is None:
+            message = "The point is stationary, with a certificate."
+            return verdict(True, True, finding, None, message)
+        if (lower := refutation.lower) is None:
+            return verdict(refutation.feasible, False, None, None, refutation.message)
     budget = Options(max_evaluations=LOOK * (1 + min(len(point), 10)))
     outcome = Attempt(instance, budget, None).solve(
-        Start(starts[-1], np.ones(len(point), dtype=bool))
+        Start(point if lower is None else lower, np.ones(len(point), dtype=bool))
     )
     if outcome.error is not None:
         raise outcome.error

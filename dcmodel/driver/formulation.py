@@ -22,13 +22,14 @@ from dcmodel.atoms.matrices import (
     symmetric_part,
     where_definite,
 )
+from dcmodel.audit import UserProblem
 from dcmodel.driver.starts import split
 from dcmodel.errors import InvalidValue
 from dcmodel.expressions import shapes
 from dcmodel.expressions.comparison import Constraint, ascending, is_semidefinite, relation_of
 from dcmodel.expressions.expression import Expression, args_of, op_of
 from dcmodel.expressions.graph import parameters_of, topological, variables_of
-from dcmodel.expressions.leaves import Constant, Parameter, Variable, limits_of
+from dcmodel.expressions.leaves import Constant, Parameter, Variable, key_of, limits_of
 from dcmodel.expressions.printing import describe
 from dcmodel.model.region import Region
 from dcmodel.oracle import affine, memory
@@ -73,6 +74,8 @@ class Formulation:
         equal = [relation_of(c) == "==" for c in constraints] + [True] * len(self._symmetric)
         self.equal = np.array(equal, dtype=bool)[self.owners]
         self.user = Program([objective], self.variables)
+        self.positive: list[Expression] = []
+        """What a default start should make positive, beside the margins of the atoms."""
 
     def symmetrised(self, point: Array) -> Array:
         """A flat point without the asymmetry that rounding leaves in symmetric variables."""
@@ -220,15 +223,29 @@ class Instance:
     linear: Indices
     """The constraint entry behind each row of the region's matrix."""
 
+    @cached_property
+    def user(self) -> UserProblem:
+        """For the audit. The rows are the region's, the penalised ones, and then any others."""
+        formulation = self.formulation
+        known = np.append(self.linear, formulation.penalised)
+        order = np.append(known, np.setdiff1d(np.arange(len(formulation.owners)), known))
+        return UserProblem(
+            formulation.sign * formulation.objective,
+            shapes.hstack([np.zeros(0), *formulation.residuals])[order],
+            formulation.equal[order],
+            np.isin(formulation.owners[order], list(formulation.matrices)),
+            formulation.variables,
+            {key_of(parameter): value for parameter, value in self.values.items()},
+        )
+
     def function(self, weights: Array) -> Function:
         """What is minimised: ±f plus the weighted violations.
 
         The scales of the rows of the semidefinite constraints may follow the weights.
         """
         program = self.formulation._programs[0]
-        return Function(
-            program, program.tape.blank(self.values | self.formulation._setting(weights))
-        )
+        blank = program.tape.blank(self.values | self.formulation._setting(weights))
+        return Function(program, blank, self.user)
 
     def violation(self, weights: Array) -> Function:
         """The largest weighted violation of a penalised constraint."""

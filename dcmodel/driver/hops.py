@@ -32,8 +32,6 @@ RETRIES = 6
 """How often a jump that leaves the domain is halved."""
 HOPELESS, PATIENCE = 1e-3, 2
 """A hop is given up after so many shrinking gains, each below this share of its deficit."""
-LEVEL = 1e-8
-"""Values that agree to this share belong to the same minimum."""
 
 GIVEN_UP = (
     "This hop was given up, since it was not going to beat the best point. Solve again from here "
@@ -46,7 +44,7 @@ class Hop:
     seed: int
     number: int
     rival: float
-    """The best feasible value so far, as it is minimised."""
+    """What a value must fall below to beat the best feasible one so far, as it is minimised."""
     weights: Array
     """Those of the penalty there."""
     origin: Array
@@ -74,7 +72,7 @@ class Race:
         """A penalty can only grow, so it counts against the hop."""
         standing, value = self.run.standing, scene.centre.value
         value = min(value, standing.value) if standing and standing.feasible else value
-        return value - self.rival + LEVEL * abs(self.rival) if self.rival < math.inf else -1.0
+        return value - self.rival if self.rival < math.inf else -1.0
 
     def over(self, scene: Scene) -> bool:
         gain, self.value = self.value - scene.centre.value, scene.centre.value

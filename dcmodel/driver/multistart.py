@@ -125,7 +125,8 @@ class Campaign:
             if best.stop.status is Status.unbounded:
                 return
             start = Start(best.point, np.ones(len(best.point), dtype=bool))
-            rival, origin = sign * best.value if best.feasible else math.inf, self._starts[0].point
+            rival = sign * best.value - best.tolerance if best.feasible else math.inf
+            origin = self._starts[0].point
             hops = (Hop(options.seed, k, rival, best.weights, origin) for k in numbers)
             jobs = [Job(len(self._starts) + hop.number, start, hop) for hop in hops]
             yield jobs
@@ -178,7 +179,7 @@ class Campaign:
 
 
 def ranked(finished: dict[int, Outcome], sign: float) -> list[Outcome]:
-    """The outcomes, best first. Among values equal to rounding, a certified one comes first."""
+    """The outcomes, best first. A certified one leads if none is lower beyond its tolerance."""
 
     def rank(index: int) -> tuple[bool, float, int]:
         outcome = finished[index]
@@ -189,7 +190,7 @@ def ranked(finished: dict[int, Outcome], sign: float) -> list[Outcome]:
     best = outcomes[0]
     if best.stop.status is not Status.stationary and best.feasible:
         for i, outcome in enumerate(outcomes):
-            level = math.isclose(outcome.value, best.value, rel_tol=1e-7, abs_tol=1e-14)
+            level = abs(outcome.value - best.value) <= outcome.tolerance
             if outcome.stop.status is Status.stationary and level:
                 return [outcome, *outcomes[:i], *outcomes[i + 1 :]]
     return outcomes

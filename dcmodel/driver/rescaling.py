@@ -65,16 +65,19 @@ def steer(
     options: Options,
     descend: Descend,
     start: Sample,
+    resumed: bool,
 ) -> Stop:
+    """If ``resumed``, the weights have served before, and are kept."""
     if not len(penalty.scales.values):
-        return Steering(instance, penalty, run, options, descend).solve(penalty.function(), start)
+        steering = Steering(instance, penalty, run, options, descend)
+        return steering.solve(penalty.function(), start, resumed)
     if penalty.rescale(penalty.function(), start):
-        start = _judged_anew(penalty.function(), run, start.point)
+        start, resumed = _judged_anew(penalty.function(), run, start.point), False
     for _ in range(RESCALINGS):
         watched = _WhileEven(penalty, descend)
         try:
             stop = Steering(instance, penalty, run, options, watched).solve(
-                penalty.function(), start
+                penalty.function(), start, resumed
             )
         except _Uneven:
             stop = Stop(Status.stalled, GROWING_APART)
@@ -82,7 +85,7 @@ def steer(
             return stop
         if not penalty.rescale(end.function, end.centre):
             return stop
-        start = _judged_anew(penalty.function(), run, end.centre.point)
+        start, resumed = _judged_anew(penalty.function(), run, end.centre.point), False
     return Stop(Status.stalled, GROWING_APART)
 
 

@@ -52,12 +52,17 @@ class Steering:
         self._lowered, self._floor = False, 0 * penalty.weights
         """Whether this stage's weights were lowered, and how far they may be from now on."""
 
-    def solve(self, function: Function, first: Sample) -> Stop:
-        penalty, outcome = self._penalty, first
+    def _choose_first_weights(self, function: Function, first: Sample) -> None:
+        penalty = self._penalty
         penalty.size = first_length(first.point)
         penalty.weights = self._kind.first_weight * penalty.natural_weights(function, first)
         if self._kind.graduates and concavity(function, first, of_penalty=True).any():
             penalty.weights = GRADUAL * penalty.weights
+
+    def solve(self, function: Function, first: Sample, resumed: bool) -> Stop:
+        penalty, outcome = self._penalty, first
+        if not resumed:
+            self._choose_first_weights(function, first)
         for _ in range(STAGES):
             function = penalty.function()
             start, _ = self._run.evaluate(function, outcome.point, "search", np.inf)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, Literal, NamedTuple, TypeVar
 
@@ -52,6 +52,17 @@ def never_negative(*arguments: Range) -> tuple[bool, bool]:
     return False, True
 
 
+class Margins(NamedTuple):
+    """Expressions that say whether a point is strictly inside an atom's domain."""
+
+    positive: Sequence[Any] = ()
+    nonzero: Sequence[Any] = ()
+
+
+def positive_arguments(*arguments: Any) -> Margins:
+    return Margins(arguments)
+
+
 class Branching(NamedTuple):
     """What ``result.active`` says of a kink."""
 
@@ -87,6 +98,8 @@ class Atom:
     """Every kink has one."""
     domain: str = ""
     """What the arguments must satisfy, as a phrase for error messages."""
+    margins: Formula | None = None
+    """From the argument nodes, the `Margins` by which a start is moved inside that domain."""
     of_matrices: bool = False
     """Whether it acts on the matrices in the last two axes of its arguments."""
     build: Any = field(default=None, init=False)

@@ -158,7 +158,9 @@ class Differences:
                 if (there := value(end := self._inside(point, share * way * sizes))) != here:
                     break
             jump = _jump(value, np.maximum(sizes, np.abs(point)), (point, here), (end, there))
-            allowed = ROUGH * (abs(here) + np.nan_to_num(max(around, abs(there - here))))
+            # A function that turns back, as a wave does, shows its variation only in its slope.
+            variation = max(around, abs(there - here) / min(share, 1.0))
+            allowed = ROUGH * (abs(here) + np.nan_to_num(variation))
             worst = max(worst, jump if jump > allowed else 0.0)
         return worst
 

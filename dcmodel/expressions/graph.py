@@ -1,13 +1,13 @@
 """Walks over a graph. Each uses an explicit stack and visits a shared node once."""
 
 import re
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any
 
 import numpy as np
 
 from dcmodel.errors import InvalidValue, TooLarge
-from dcmodel.expressions.expression import Expression, op_of
+from dcmodel.expressions.expression import Expression, args_of, op_of
 from dcmodel.expressions.leaves import Constant, Named, Parameter, Variable
 from dcmodel.expressions.operations import atom_of
 from dcmodel.expressions.printing import describe
@@ -15,10 +15,15 @@ from dcmodel.expressions.printing import describe
 Roots = Expression | Iterable[Expression]
 
 
-def topological(roots: Roots, seen: set[int] | None = None) -> list[Expression]:
+def topological(
+    roots: Roots,
+    seen: set[int] | None = None,
+    arguments: Callable[[Expression], Iterable[Expression]] = args_of,
+) -> list[Expression]:
     """Every node under ``roots`` once, arguments first.
 
-    Nodes whose ``id`` is in ``seen`` are not entered, and the others are added to it.
+    Nodes whose ``id`` is in ``seen`` are not entered, and the others are added to it. Below a node,
+    only its ``arguments`` are.
     """
     seen = set() if seen is None else seen
     order: list[Expression] = []
@@ -30,7 +35,7 @@ def topological(roots: Roots, seen: set[int] | None = None) -> list[Expression]:
                 seen.add(id(node))
                 if node._args:
                     path.append(node)
-                    pending.append(iter(node._args))
+                    pending.append(iter(arguments(node)))
                     break
                 order.append(node)
         else:

@@ -1,7 +1,6 @@
 """``problem.solve(method="dcmodel")`` for CVXPY problems, which need not follow the DCP rules."""
 
 from collections.abc import Mapping
-from contextlib import suppress
 from typing import Any
 
 import cvxpy as cp
@@ -9,20 +8,14 @@ import numpy as np
 from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.solution import Solution
 
-from dcmodel.atoms import kinks
 from dcmodel.driver.objectives import Maximize, Minimize
 from dcmodel.driver.starts import split
 from dcmodel.errors import InvalidType, InvalidValue
-from dcmodel.expressions import shapes
 from dcmodel.expressions.comparison import Constraint, sides_of
-from dcmodel.expressions.expression import Expression
 from dcmodel.expressions.graph import variables_of
 from dcmodel.inputs import real_array
 from dcmodel.interop.cvxpy_translation import CONES, Translation
-from dcmodel.problem import Problem
-
-START_BUDGET = 200
-"""The evaluations for each problem that moves the start inside the domain."""
+from dcmodel.problem import Problem, formulation_of
 
 _STATUSES = {
     "stationary": cp.OPTIMAL,
@@ -90,15 +83,17 @@ def _prepared(
     for unknowns in translation.variables.values() if warm_start else ():
         unknowns.start_at_its_value()
     _set_starts(starts, translation)
-    pairs = zip(problem.constraints, constraints, strict=True)
-    _start_inside_domain(translation, [ours for theirs, ours in pairs if _is_linear(theirs)])
     # A variable of which no atom reads any entry must stay in the problem.
     used = set(map(id, variables_of([objective, *(s for c in constraints for s in sides_of(c))])))
     for unknowns in translation.variables.values():
         objective = objective if id(unknowns.free) in used else objective + 0 * unknowns.free.sum()
     sense = Maximize if isinstance(problem.objective, cp.Maximize) else Minimize
     implied = translation.implied_constraints()
-    return Problem(sense(objective), constraints + implied), constraints
+    ours = Problem(sense(objective), constraints + implied)
+    if any(variable.value is None for variable in variables_of(translation.positive)):
+        # CVXPY's users give no start, and ours, 0, is no value for a variable that is ``pos``.
+        formulation_of(ours).positive = translation.positive
+    return ours, constraints
 
 
 def _by_variable(x0: Any, problem: cp.Problem) -> dict[Any, Any]:
@@ -121,34 +116,6 @@ def _set_starts(starts: Mapping[Any, Any], translation: Translation) -> None:
                 f"x0 has the key {key!s:.60}. Use whole CVXPY variables of this problem as keys."
             )
         translation.variables[key.id].start_at(value)
-
-
-def _is_linear(constraint: Any) -> bool:
-    conic = type(constraint).__name__ in ("PSD", *CONES)
-    return not conic and all(a.is_affine() for a in constraint.args)
-
-
-def _start_inside_domain(translation: Translation, linear: list[Constraint]) -> None:
-    """CVXPY's users give no start, and ours, 0, lies outside the domain of log(x).
-
-    So make the least argument of such atoms positive first, by problems that leave their solutions
-    in the variables. The linear ones come first, and then each that those before have defined.
-    """
-    if all(variable.value is not None for variable in variables_of(translation.positive)):
-        return
-    done = [u for u in translation.positive if translation.is_affine(u)]
-    _raise_least(done, linear)
-    for u in {id(u): u for u in translation.positive if not translation.is_affine(u)}.values():
-        done.append(u)
-        if u.value is None or not np.all(u.value > 0):
-            _raise_least(done, linear)
-
-
-def _raise_least(arguments: list[Expression], linear: list[Constraint]) -> None:
-    if any(u.size for u in arguments):
-        margin = kinks.min(shapes.hstack([1, *(u.ravel() for u in arguments)]))
-        with suppress(InvalidValue):  # The solve itself will name the term that has no value.
-            Problem(Maximize(margin), linear).solve(max_evaluations=START_BUDGET)
 
 
 def _write_back(

@@ -55,8 +55,8 @@ def choice_along(branches: BranchModel, step: Array) -> tuple[float, Array]:
     return value, np.where(branches.in_concave, weights, branches.active)
 
 
-def sampled_choices(branches: BranchModel, radius: float, count: int) -> list[Array]:
-    """The choices along the best of many short steps. Trying a step costs no evaluation."""
+def sampled_directions(branches: BranchModel, radius: float, count: int) -> list[Array]:
+    """The best of many short steps, each with another choice. Trying one costs no evaluation."""
     size = len(branches.root_slope)
     found: dict[int, tuple[Any, ...]] = {}
     steps = [generic_direction(size, seed) for seed in range(1, 8 * count)]
@@ -67,7 +67,7 @@ def sampled_choices(branches: BranchModel, radius: float, count: int) -> list[Ar
             key = hash(choice.tobytes())
             found[key] = min(found.get(key, (np.inf,)), (value, sign, step), key=lambda f: f[0])
     best = sorted(found.values(), key=lambda f: f[0])[:count]
-    return [choice_along(branches, sign * step)[1] for _, sign, step in best]
+    return [sign * step for _, sign, step in best if step.any()]
 
 
 def rival_gradients(branches: BranchModel, weights: Array, rows: Indices) -> Matrix:

@@ -59,10 +59,13 @@ class Frame:
     @cached_property
     def usual_length(self) -> float:
         """The length in z of a move of 1 in a typical variable."""
+        return float(np.quantile(1 / self.axis_lengths(1), 0.5, method="lower"))
+
+    def axis_lengths(self, size: int) -> Array:
+        """How far each variable alone moves in a step of length 1 in z."""
         if self.units is None:
-            return 1.0
-        lengths = 1 / self.units if self.axes is None else row_lengths(self._matrices[1].T)
-        return float(np.quantile(lengths, 0.5, method="lower"))
+            return np.ones(size)
+        return self.units if self.axes is None else 1 / row_lengths(self._matrices[1].T)
 
     def directions(self, size: int) -> Array:
         """Moves in x along which the length of a gradient in z is measured."""

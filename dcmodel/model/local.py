@@ -105,10 +105,14 @@ class Local:
     @cached_property
     def curvature(self) -> Curvature | None:
         found = self.function.curvature(self.centre, self.branches, self.weights)
-        return found and found._replace(jacobian=self.frame.slopes(found.jacobian))
+        if found is None:
+            return None
+        shared = found.shared and (found.shared[0], self.frame.slopes(found.shared[1]))
+        return found._replace(jacobian=self.frame.slopes(found.jacobian), shared=shared)
 
     @cached_property
     def hessian(self) -> Matrix | None:
+        """As a matrix, which in a large model leaves out what passes through shared entries."""
         return self.curvature and metric.hessian(*self.curvature[:2])
 
     def convexified(self, mirror: bool = False) -> Metric | None:
@@ -151,8 +155,9 @@ class Local:
         assert sample.sweep is not None and self.centre.sweep is not None
         if self.curvature is None:
             return 0 * step
-        jacobian, inner, entries, squared, _ = self.curvature
-        errors = sample.sweep.work[entries] - self.centre.sweep.work[entries] - jacobian @ step
+        jacobian, inner, entries, squared, *_ = self.curvature
+        changes = sample.sweep.work[entries] - self.centre.sweep.work[entries]
+        errors = changes - self.curvature.moves(step)
         return np.asarray(
             np.nan_to_num(np.maximum(inner.diagonal(), 0.0) * squared * errors) @ jacobian
         )
@@ -161,28 +166,27 @@ class Local:
         """d'Hd, with the exact H."""
         if self.curvature is None:
             return 0.0
-        image = self.curvature.jacobian @ step
+        image = self.curvature.moves(step)
         return float(image @ (self.curvature.inner @ image))
 
     def downward_curve(self) -> Array | None:
         """A direction along the ridge in which f bends down, as it does at a saddle."""
         if self.curvature is None:
             return None
-        (jacobian, inner, *_), size = self.curvature, self.function.size
+        curvature, size = self.curvature, self.function.size
         if size <= metric.DENSE:
             hessian, normals = np.nan_to_num(dense(self.hessian)), self.ridge.normals
             along, largest = np.eye(size) - normals.T @ normals, np.abs(hessian).max()
             values, vectors = np.linalg.eigh(along @ hessian @ along)
             return vectors[:, 0] if values[0] < -SADDLE * largest else None
-        if metric.semidefinite(inner) or (
-            self.hessian is not None and metric.semidefinite(self.hessian)
-        ):
+        whole = self.hessian is not None and curvature.shared is None
+        if metric.semidefinite(curvature.inner) or (whole and metric.semidefinite(self.hessian)):
             return None
         project, start = self.ridge.projector(), generic_direction(size)
 
         def bend(vector: Array) -> Array:
             clock.check()
-            return project(jacobian.T @ (inner @ (jacobian @ project(vector))))
+            return project(curvature.times(project(vector)))
 
         if not 0 < (largest := length(bend(start))) < np.inf:
             return None

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from dcmodel.arrays import ROUNDING, Array, Indices, Mask
+from dcmodel.arrays import ROUNDING, Array, Indices, Mask, Matrix
 from dcmodel.atoms.elementwise import SQUARE
 from dcmodel.oracle import memory
 from dcmodel.oracle.branches import KINDS, SPECTRUM, BranchModel, Folding
@@ -224,10 +224,33 @@ class Circuit:
         squares = [s for s in self.tape.steps if isinstance(s, Elementwise) and s.atom is SQUARE]
         return _concatenate([step.sources[0].positions for step in squares])
 
+    @property
+    def narrow(self) -> bool:
+        """Whether there are so few variables that a Jacobian may as well be dense."""
+        return self.tape.size <= WIDE
+
     def jacobian(self, sweep: Sweep, positions: Indices) -> sp.csr_array:
-        """The gradients of some entries, apart from what they owe to shared entries."""
+        """The gradients of some entries. Unless it is `narrow`, `through_shared` has the rest."""
         rows = self.jacobians.rows(sweep.slopes, positions, np.zeros(len(self.outputs), bool))
         rows.eliminate_zeros()
-        return sp.csr_array(
+        rows = sp.csr_array(
             (rows.data, rows.indices, rows.indptr), (len(positions), self.tape.size)
         )
+        if self.narrow and (shared := self.through_shared(sweep, positions)) is not None:
+            rows = sp.csr_array(rows + shared[0] @ shared[1])
+        return rows
+
+    def through_shared(self, sweep: Sweep, positions: Indices) -> tuple[Matrix, Matrix] | None:
+        """The derivatives of some entries by the shared ones, and the gradients of those."""
+        if not (count := len(self._shared)):
+            return None
+        definitions = len(self.tape.template) + np.arange(count)
+        rows = self.jacobians.rows(sweep.slopes, np.append(positions, definitions), self.is_shared)
+        readers, defined = rows[: len(positions), -count:], rows[len(positions) :]
+        if not readers.count_nonzero():
+            return None
+        # One shared entry may read another: V = V₀ + N V, where some power of N is 0.
+        gradients = term = defined[:, : self.tape.size]
+        while (term := defined[:, -count:] @ term).count_nonzero():
+            gradients = gradients + term
+        return sp.csr_array(readers), sp.csr_array(gradients)

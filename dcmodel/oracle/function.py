@@ -12,6 +12,7 @@ import numpy as np
 
 from dcmodel.arrays import ROUNDING, Array, Indices, Mask, Matrix, join, length
 from dcmodel.atoms.elementwise import SQUARE
+from dcmodel.audit import UserProblem
 from dcmodel.expressions.expression import Expression
 from dcmodel.expressions.leaves import Variable
 from dcmodel.oracle import affine, assembly, folding, hazards, weighted, windows
@@ -131,8 +132,10 @@ class Program:
 class Function:
     """A program with its parameters held at fixed values. Callers silence NumPy's warnings."""
 
-    def __init__(self, program: Program, blank: Array) -> None:
+    def __init__(self, program: Program, blank: Array, user: UserProblem | None = None) -> None:
         self.program, self.blank = program, blank
+        self.user = user
+        """The problem that it stands for, against which a success is audited."""
         self.size = program.tape.size
         self.external = bool(program.boxes)
         self.opaque = self.external or program.switches

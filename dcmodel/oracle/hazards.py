@@ -49,6 +49,8 @@ class Hazards:
     """The entries at a pole whose slope makes f rise on every side, as that of sqrt does."""
     arguments: Indices = field(default_factory=lambda: np.arange(0))
     """The entries that put those at their poles."""
+    peak: Mask | None = None
+    """The variables beneath the pole from which f falls most steeply, if it falls from any."""
 
 
 def entry_slopes(tape: Tape, sweep: Sweep, directions: Array) -> Array:
@@ -88,6 +90,7 @@ def hazards(tape: Tape, sweep: Sweep, radius: float, directions: Array) -> Hazar
     moved, used = 1.0 * (np.arange(len(work)) < tape.size), beneath(tape.outputs[0])
     tape.push(reads, moved)
     truth, flip, suspects, cusps, arguments = work.copy(), False, [], [np.arange(0)], [np.arange(0)]
+    peak, steepest = None, 0.0
     for step, own in zip(tape.steps, sweep.slopes, strict=True):
         found, fault = np.zeros(0, dtype=bool), ""
         if pole := _pole(step):
@@ -98,7 +101,12 @@ def hazards(tape: Tape, sweep: Sweep, radius: float, directions: Array) -> Hazar
             if found.any():
                 # Where the term vanishes with its argument, f is least there if it rises with it.
                 small = np.abs(work[step.out]) <= np.abs(source.read(work)) ** LEAST_POWER
-                rising = (tape.reverse(sweep)[step.out] >= 0) & (own[pole[0]] >= 0)
+                adjoint = tape.reverse(sweep)[step.out]
+                rising = (adjoint >= 0) & (own[pole[0]] >= 0)
+                falls = np.where(found & small & (adjoint < 0), -adjoint, 0.0)
+                if falls.max() > steepest:
+                    steepest = falls.max()
+                    peak = beneath(step.out.start + np.array([falls.argmax()]))[: tape.size]
                 cusps.append(step.out.start + np.flatnonzero(found & small & rising))
                 arguments.append(source.positions[found & small & rising])
         elif (leading := _leading(step)) and used[step.out].any():
@@ -125,7 +133,7 @@ def hazards(tape: Tape, sweep: Sweep, radius: float, directions: Array) -> Hazar
             # The chosen side of a where may be a constant, while its condition reads anything.
             variables = beneath(entries)[: tape.size] | isinstance(step, Select)
             suspects.append(Hazard(sentence, variables, MARGIN if _leading(step) else RESTATE))
-    return Hazards(flip, suspects, np.concatenate(cusps), np.concatenate(arguments))
+    return Hazards(flip, suspects, np.concatenate(cusps), np.concatenate(arguments), peak)
 
 
 def _pole(step: TapeStep) -> tuple[int, Formula] | None:

@@ -139,6 +139,10 @@ class NormStep(KinkStep):
         yield positions, positions, np.repeat(bend, self.width)
         yield outputs, outputs, -bend
 
+    def spans(self, work: Array) -> Iterator[tuple[Indices, Array]]:
+        yield self.sources[0].positions, np.repeat(work[self.out], self.width)
+        yield np.arange(self.out.start, self.out.stop), work[self.out]
+
 
 def _directions(groups: Array, lengths: Array) -> Array:
     return (groups / np.where(lengths == 0, 1.0, lengths)[:, None]).ravel()

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dcmodel.arrays import Array, Indices, Triplets, product
+from dcmodel.atoms.elementwise import SQUARE
 from dcmodel.expressions.atom import Smooth
 from dcmodel.expressions.black_box import External
 
@@ -147,7 +148,8 @@ class TapeStep:
         return iter(())
 
     def spans(self, work: Array) -> Iterator[tuple[Indices, Array]]:
-        """Entries over whose moves the curvature changes, where that is not their own size."""
+        """The entries that `curvature` names, with the moves over which it changes. Those of a
+        square are left out, since it never does."""
         return iter(())
 
 
@@ -307,6 +309,16 @@ class Elementwise(TapeStep):
                 yield first.positions, second.positions, values
                 if i != j:
                     yield second.positions, first.positions, values
+
+    def spans(self, work: Array) -> Iterator[tuple[Indices, Array]]:
+        if self.atom is SQUARE or not self.curved:
+            return
+        arguments = self.read(work)
+        for i, (source, argument) in enumerate(zip(self.sources, arguments, strict=True)):
+            moves = np.abs(argument).clip(1)
+            if self.atom.pole and self.atom.pole[0] == i:
+                moves = np.fmin(moves, self.atom.pole[1](*arguments))
+            yield source.positions, moves
 
 
 class Shift(TapeStep):

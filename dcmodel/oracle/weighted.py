@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from dcmodel.arrays import Array, Indices, Mask, Triplets, assemble, gathered
+from dcmodel.arrays import Array, Indices, Mask, Matrix, Triplets, assemble, gathered
 from dcmodel.oracle.branches import KINDS, NORM, BranchModel
 from dcmodel.oracle.circuit import Circuit
 from dcmodel.oracle.eigenvalues import Eigenvalues
@@ -24,9 +24,26 @@ class Curvature(NamedTuple):
     entries: Indices
     """The entries of the work vector whose gradients J holds."""
     squared: Mask
-    """Those among them that are squared, and so keep their curvature however far they move."""
+    """Those among them that are squared."""
     spans: Array
-    """The move of each other one over which its curvature changes."""
+    """The move of each over which its curvature changes."""
+    shared: tuple[Matrix, Matrix] | None = None
+    """U and V, if J is ``jacobian + U V``. That is what shared entries add in a large model."""
+
+    def moves(self, step: Array) -> Array:
+        """J d."""
+        moves = self.jacobian @ step
+        if self.shared is not None:
+            moves = moves + self.shared[0] @ (self.shared[1] @ step)
+        return np.asarray(moves)
+
+    def times(self, step: Array) -> Array:
+        """H d."""
+        forces = self.inner @ self.moves(step)
+        product = forces @ self.jacobian
+        if self.shared is not None:
+            product = product + (forces @ self.shared[0]) @ self.shared[1]
+        return np.asarray(product)
 
 
 def _row_seeds(circuit: Circuit, model: BranchModel, weights: Array) -> Array:
@@ -70,7 +87,7 @@ def curvature(
     weights: Array,
     gradients: Callable[[Indices], sp.csr_array],
 ) -> Curvature | None:
-    """The Hessian of the weighted branches, or None if it is 0. Shared entries stay put."""
+    """The Hessian of the weighted branches, or None if it is 0."""
     if not any(circuit.tape.steps[i].curved for i in circuit.live):
         return None
     adjoint = adjoint_of(circuit, sweep, model, weights)
@@ -91,8 +108,11 @@ def curvature(
     spans = np.full(len(sweep.work), np.inf)
     for positions, moves in (part for step in steps for part in step.spans(sweep.work)):
         np.fmin.at(spans, positions, np.where(moves > 0, moves, np.inf))
-    spans = np.where(spans[entries] < np.inf, spans[entries], np.abs(sweep.work[entries]).clip(1))
-    return Curvature(gradients(entries), inner, entries, np.isin(entries, circuit.squared), spans)
+    squared = np.isin(entries, circuit.squared)
+    usual = np.where(squared, np.inf, np.abs(sweep.work[entries]).clip(1))
+    spans = np.where(spans[entries] < np.inf, spans[entries], usual)
+    shared = None if circuit.narrow else circuit.through_shared(sweep, entries)
+    return Curvature(gradients(entries), inner, entries, squared, spans, shared)
 
 
 def _turning(

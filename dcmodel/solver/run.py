@@ -99,6 +99,11 @@ class Run:
         """The index in the history of the latest evaluation at the sample's point that counted."""
         return self._places.get(hash(sample.point.tobytes()), len(self.history) - 1)
 
+    def disown(self, sample: Sample) -> None:
+        """Report a point that has turned out to be infeasible as such."""
+        if self.best is not None and self.standing is not None and self.best.point is sample.point:
+            self.standing = self.standing._replace(feasible=False)
+
     def check_budgets(self) -> None:
         if len(self.history) >= self._max_evaluations:
             raise Halt(Status.evaluation_limit)
@@ -141,7 +146,19 @@ class Run:
             self.first = sample.light()
         self.history.append(record)
         # A start outside the domain is bad input, which is reported before any callback runs.
-        watched = sample.finite or label != "start"
-        if watched and self._observer and self._observer(replace(record, x=frozen(point))):
-            raise Halt(Status.interrupted)
+        if sample.finite or label != "start":
+            self._notify(record, point)
         return sample, bool(accepted)
+
+    def account(self, point: Array, compute: Callable[[], tuple[float, float]]) -> None:
+        """Make a call of the user's own code for the audit, which gives f and the violation."""
+        self.check_budgets()
+        value, violation = map(float, compute())
+        gamma, p = self.history[-1].gamma, self.history[-1].p
+        record = Record(self.sign * value + 0.0, "probe", gamma, p, self.seconds, violation)
+        self.history.append(record)
+        self._notify(record, point)
+
+    def _notify(self, record: Record, point: Array) -> None:
+        if self._observer and self._observer(replace(record, x=frozen(point))):
+            raise Halt(Status.interrupted)

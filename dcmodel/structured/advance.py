@@ -349,7 +349,9 @@ class Advance(Method):
             e.error < 0 for e in state.bundle.elements
         ):
             self._surprises = 0
-        return self._move(extended(state, step, trial) if self._pace.timid else trial, step)
+        return self._move(
+            extended(state, self.local, step, trial) if self._pace.timid else trial, step
+        )
 
     def _renew(self) -> None:
         self._endgame = _Endgame()

@@ -134,6 +134,14 @@ class Structured(Advance):
         self._set_out(self.state.centre, self._span)
         return True
 
+    def _release_cusps(self, centre: Sample) -> None:
+        """Let go of the held entries that a new centre has moved off their poles."""
+        assert centre.sweep is not None and self.state.centre.sweep is not None
+        cusps, arguments = self._held
+        kept = centre.sweep.work[arguments] == self.state.centre.sweep.work[arguments]
+        if not kept.all():
+            self._held, self._last = (cusps[kept], arguments[kept]), None
+
     def flatten_cones(self, step: Step) -> bool:
         """A cone whose kink is far, on the scale of the last steps, loses them in cancellation."""
         branches = self.local.branches
@@ -254,6 +262,7 @@ class Structured(Advance):
     def _go_on_from(self, found: Sample, step: Step | None) -> Sample | Stop:
         """Make a point that a search or a probe found the next centre."""
         state = self.state
+        self._release_cusps(found)
         self.expected = moved = length(state.offset(found)) or self.expected
         usable = 0.0 if self._tried["shorten"] else state.gamma
         state.gamma = max(AFTER_PROBE * moved * moved / (state.centre.value - found.value), usable)

@@ -6,11 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from dcmodel.arrays import Array, length, row_lengths
+from dcmodel.arrays import ROUNDING, Array, length, row_lengths
 from dcmodel.backends.qp import Unsolved
 from dcmodel.model import choices
 from dcmodel.model.delta import Model, branches_alone
 from dcmodel.model.local import Local
+from dcmodel.model.metric import DENSE
 from dcmodel.model.minimiser import SLACK, Minimiser, Step
 from dcmodel.oracle.function import Sample
 from dcmodel.solver.state import State
@@ -30,8 +31,6 @@ RETREAT = 5.0
 """The factor by which a failed step is shortened."""
 RETREATS, QUICK_RETREATS = 30, 2
 """How often: down to rounding for a tied choice, which must descend, and briefly for another."""
-SAMPLED, FOLLOWED = 24, 3
-"""How many sampled choices are tried, and for how many steps each."""
 FLIPS, FLIPS_AT_ONCE, TIED_FLIPS = 300, 16, 64
 """QPs for changes of untied branches in a solve and at one stop, and for too many tied ones."""
 WORTHWHILE = 1e-5
@@ -75,7 +74,7 @@ class Search:
         return max(min(choices.affordable(self._local.branches, most, least), int(by_cost)), least)
 
     def run(self, ties: Ties, doubtful: Sequence[Array], allowance: Allowance) -> Sample | None:
-        """The tied choices that may descend, the nearest others, and samples of too many ties."""
+        """The tied choices that may descend, and then the nearest others."""
         branches = self._local.branches
         for choice in doubtful:
             if found := self.under(choice, persist=True):
@@ -90,7 +89,7 @@ class Search:
         untied = min(self._affordable(FLIPS_AT_ONCE, 2), max(allowance.flips, 0))
         found, spent = self.nearby(untied + tied)
         allowance.flips -= spent
-        return found or (self.sampled(ties.radius) if ties.choices is None else None)
+        return found
 
     def under(self, choice: Array, persist: bool) -> Sample | None:
         """Minimise the model with other concave branches. If ``persist``, shorten failed steps."""
@@ -116,20 +115,6 @@ class Search:
                 return better
             expected = step.length / RETREAT
             model = replace(model, gamma=min(model.gamma, step.binding_gamma) / RETREAT)
-        return None
-
-    def sampled(self, radius: float) -> Sample | None:
-        """For ties too many to enumerate: start from sampled choices, and follow each step's."""
-        branches = self._local.branches
-        for choice in choices.sampled_choices(branches, 10 * radius, self._affordable(SAMPLED, 3)):
-            for _ in range(FOLLOWED):
-                if (found := self.under(choice, persist=True)) is not None:
-                    return found
-                if self.step is None or not self.step.length > radius:
-                    break
-                before, choice = choice, choices.choice_along(branches, self.step.d)[1]
-                if np.array_equal(before, choice):
-                    break
         return None
 
     def nearby(self, count: int) -> tuple[Sample | None, int]:
@@ -205,12 +190,19 @@ def projected_trial(
     return best
 
 
-def extended(state: State, step: Step, trial: Sample) -> Sample:
-    """Keep doubling a successful step while f falls."""
-    for doubling in range(1, DOUBLINGS + 1):
+def extended(state: State, local: Local, step: Step, trial: Sample) -> Sample:
+    """Keep doubling a successful step while f falls.
+
+    In a large model the metric may curve where f does not. The first try then goes as far as the
+    exact curvature along the step says.
+    """
+    multiple, assumed = 2.0, step.model.curvature(step.d)
+    if state.function.size > DENSE and abs(bend := local.bend(step.d)) < assumed / 4:
+        multiple = max(-step.predicted / max(abs(bend), ROUNDING * assumed), multiple)
+    for _ in range(DOUBLINGS):
         change = trial.value - state.centre.value + 1e-9 * step.predicted
-        further, lower = state.evaluate(2.0**doubling * step.d, "search", change)
+        further, lower = state.evaluate(multiple * step.d, "search", change)
         if not lower:
             break
-        trial = further
+        trial, multiple = further, 2 * multiple
     return trial

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from dcmodel.arrays import Array, Indices, frozen, length, row_lengths
+from dcmodel.audit import Account, Claim, Refutation, audit
 from dcmodel.model.local import Local
 from dcmodel.model.region import Region
-from dcmodel.oracle.function import Function
+from dcmodel.oracle.function import BLUR, Function, Sample
 from dcmodel.oracle.hazards import Hazards
 from dcmodel.verdict.derivatives import roughness
 from dcmodel.verdict.feasibility import feasible
@@ -41,6 +42,9 @@ class Grounds:
     """Multipliers of the bounds and linear constraints, for each set of weights."""
     sensitivities: list[Array]
     """The multipliers of the penalised constraints."""
+    start: Array
+    downhill: Array
+    """A move against the slope that is left."""
     branch_weights: tuple[Array, ...] = ()
     allowed: Array | None = None
     """The slopes that a Goldstein average may keep, unless δ was given."""
@@ -106,8 +110,10 @@ class Certificate:
             if singularity(scene, hazards, self.radius) or roughness(function, centre):
                 return False
             if self.kind == "goldstein":
-                return self._verify_points(scene)
-            return shows_every_kink(function, hazards) and self._verify_branches(scene)
+                holds = self._verify_points(scene)
+            else:
+                holds = shows_every_kink(function, hazards) and self._verify_branches(scene)
+            return holds and audited(self, centre) is None
 
     def _claims(self, norm: float, gross: float, ratio: float, gap: float) -> bool:
         """Whether recomputed figures bear out the norm, and meet the tolerances."""
@@ -191,6 +197,8 @@ def from_balances(scene: Scene, ties: Ties, balances: list[Balance]) -> Certific
             standard,
             normals,
             duals,
+            scene.start.point,
+            scene.frame.outward(worst.leftover.direction),
             weights,
             None,
             rows,
@@ -212,7 +220,15 @@ def from_hull(
         slope_ratio(hull.vector, standard, allowed),
         hull.gap(scene) + hull.norm * radius,
         Grounds(
-            scene.function, scene.region, scene.centre.point, standard, normals, duals, (), allowed
+            scene.function,
+            scene.region,
+            scene.centre.point,
+            standard,
+            normals,
+            duals,
+            scene.start.point,
+            -scene.frame.outward(scene.frame.slopes(hull.vector)),
+            allowed=allowed,
         ),
         frozen([sample.point for sample in samples]),
         frozen([sample.gradient for sample in samples]),
@@ -221,6 +237,39 @@ def from_hull(
 
 
 grounds_of: Callable[[Certificate], Grounds] = attrgetter("_grounds")
+
+
+def tolerance_of(certificate: Certificate, centre: Sample) -> float:
+    """By how much a value must be lower than the centre's for the certificate not to cover it."""
+    return max(certificate._grounds.standard.gain, certificate.gap) + BLUR * centre.noise
+
+
+def audited(
+    certificate: Certificate, centre: Sample, account: Account | None = None
+) -> Refutation | None:
+    """What the audit holds against a certificate, given the sample at its point."""
+    grounds = certificate._grounds
+    standard, region, point = grounds.standard, grounds.region, grounds.centre
+    assert grounds.function.user is not None, "only the user's own problem has successes"
+    value, penalised = centre.outputs[:2] or (np.array(centre.value), np.zeros(0))
+    linear_prices = grounds.normals[0][region.constraint_rows]
+    claim = Claim(
+        point=point,
+        value=value.item(),
+        rows=np.append(region.matrix @ point - region.right, penalised),
+        gain=standard.gain or (standard.delta or 0.0) * certificate.radius,
+        radius=certificate.radius,
+        units=standard.ball.axis_lengths(len(point)),
+        wide=standard.epsilon is not None,
+        slope=standard.delta or 0.0,
+        size=standard.size,
+        start=grounds.start,
+        downhill=grounds.downhill,
+        prices=np.concatenate([linear_prices, *grounds.sensitivities[1:2]]),
+        box=(region.floor, region.ceiling),
+        admits=lambda other: not region.broken(other).any(),
+    )
+    return audit(grounds.function.user, claim, account)
 
 
 def about(certificate: Certificate, function: Any) -> Certificate:

@@ -24,6 +24,7 @@ from dcmodel.verdict.certificate import (
     shows_every_kink,
 )
 from dcmodel.verdict.coordinates import fitting_frame, typical_change
+from dcmodel.verdict.descent import descents
 from dcmodel.verdict.lipschitz import singularity
 from dcmodel.verdict.multipliers import Balance, Ties
 from dcmodel.verdict.refutation import Probes
@@ -114,7 +115,8 @@ class Judge:
         while hazard := singularity(scene, hazards := scene.hazards(self.radius), self.radius):
             # Subgradients from both sides of a pole prove nothing, so leave it outside the radius.
             if not self._narrow(AT_THE_POINT):
-                return Objection(no_certificate_at(hazard))
+                probes = Probes(scene, self._local, self.span, gain)
+                return probes.off_peak(hazards) or Objection(no_certificate_at(hazard))
         ties, balances = self.ties(self.radius), []
         if ties.choices is None and self._local.branches.folded is not None:
             ties = self._tied_alone()
@@ -194,9 +196,23 @@ class Judge:
         probes = Probes(self._scene, local, self.span, gain)
         return (
             (escape and escape(ties, local, doubtful))
+            or (
+                self._off_concave_ties(ties, local, probes, escape)
+                if ties.choices is None
+                else None
+            )
             or probes.off_saddle()
             or probes.off_plateau()
         )
+
+    def _off_concave_ties(
+        self, ties: Ties, local: Local, probes: Probes, escape: Escape | None
+    ) -> Sample | None:
+        for direction, choice, slope in descents(ties, self._scene.backend):
+            lower = (escape and escape(ties, local, [choice])) or probes.follow(direction, slope)
+            if lower:
+                return lower
+        return None
 
     def _doubt(self, balance: Balance, gain: float) -> Sample | Objection | None:
         """Probe a slope that only curvature excuses, if that curvature may not last."""
@@ -209,6 +225,9 @@ class Judge:
             )
             if outward.any() and not scene.region.blocks(outward):
                 return Objection(AT_INFINITY)
+        if (exact := balance.by_exact_curvature(tolerance)).ratio > 1:
+            probes = Probes(scene, balance.local, self.span, max(gain, tolerance))
+            return probes.follow(exact.direction, balance.residual)
         if leftover.curved <= leftover.ratio**2 / 2:
             return None
         if (newton := 2 * tolerance * length(leftover.direction)) > LONG_STEP * self.span:
@@ -222,7 +241,7 @@ class Judge:
         self, balance: Balance, gain: float, first: float = 0.0
     ) -> Sample | Objection | None:
         """Go down a balance's leftover slope."""
-        scene, direction = self._scene, balance.leftover.direction
+        scene, direction = self._scene, balance.by_exact_curvature(self.standard.gain).direction
         probes = Probes(scene, balance.local, self.span, gain)
         lower = probes.follow(direction, balance.residual, first)
         noise = SLOPE_ROUNDING * balance.gross @ np.abs(scene.frame.outward(direction))

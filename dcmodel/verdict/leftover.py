@@ -25,8 +25,18 @@ REFINEMENTS = 10
 """The most rounds that take the regularisation out again."""
 FIRM = 1e-3
 """A row that makes up less of a variable's allowance does not hold it."""
+CONJUGATE_STEPS, SAME = 4, 1e-13
+"""The most iterations that take out a surrogate's error, unless that is below this share."""
 
 Solve = Callable[[Array], tuple[Array, Array]]
+
+
+class Surrogate(NamedTuple):
+    """A sparse convex matrix that has stood in for the Hessian, and may curve where f does not."""
+
+    metric: Metric
+    measure: Callable[[Array], "Leftover"]
+    """For another slope in the same ellipsoid."""
 
 
 class Leftover(NamedTuple):
@@ -38,6 +48,7 @@ class Leftover(NamedTuple):
     """How much of each allowed change in the weights would help."""
     curved: float
     """The part of the squared ratio that curvature excuses."""
+    surrogate: Surrogate | None = None
 
 
 def measure(slope: Array, noise: Array, changes: Matrix, curvature: Metric | None) -> Leftover:
@@ -64,6 +75,41 @@ def measure(slope: Array, noise: Array, changes: Matrix, curvature: Metric | Non
             break
     shifts, rest = np.split(uses, [changes.shape[0]])
     return Leftover(ratio, -units * direction, -shifts, curved + float(rest @ rest))
+
+
+def without(
+    part: Callable[[Array], Array],
+    slope: Array,
+    whole: Leftover,
+    measure: Callable[[Array], Leftover],
+) -> Leftover:
+    """The leftover in the ellipsoid E - D, given that in E and the product with D.
+
+    The squared ratio is r'(E - D)⁻¹r. Conjugate gradients, preconditioned by E, approach it from
+    below, and take about one iteration for each mean or other wide entry that makes up D.
+    """
+    residual, size = slope, whole.ratio**2
+    search, image = -whole.direction, slope  # image = E @ search
+    square, direction = 0.0, np.zeros(len(slope))
+    for iteration in range(CONJUGATE_STEPS):
+        removed = part(search)
+        if not iteration and length(removed) <= SAME * length(image):
+            return whole
+        assumed = abs(float(search @ image))
+        share = size / max(abs(float(search @ (image - removed))), ROUNDING * assumed, 1e-300)
+        square, direction = square + share * size, direction - share * search
+        if square > max(1.0, 2 * whole.ratio**2) or search @ removed >= assumed:
+            break
+        residual = residual - share * (image - removed)
+        following = measure(residual)
+        before, size = size, following.ratio**2
+        if not ROUNDING < size < np.inf:
+            break
+        search = size / before * search - following.direction
+        image = size / before * image + residual
+    if not square > whole.ratio**2:
+        return whole
+    return whole._replace(ratio=float(np.sqrt(square)), direction=direction)
 
 
 def _dense(

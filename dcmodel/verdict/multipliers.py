@@ -14,7 +14,7 @@ from dcmodel.model.delta import branches_alone
 from dcmodel.model.local import Local
 from dcmodel.model.metric import DENSE, Metric
 from dcmodel.model.minimiser import Minimiser
-from dcmodel.verdict.leftover import Leftover, measure
+from dcmodel.verdict.leftover import Leftover, Surrogate, measure, without
 from dcmodel.verdict.standard import SLOPE_ROUNDING, Standard
 
 SHIFT = 1e-3
@@ -44,6 +44,17 @@ class Balance:
     """What f could gain on the way to the weighted kinks and limits."""
     polished: tuple[Array, Array]
     """The weights and the multipliers after the leftover's shifts."""
+
+    def by_exact_curvature(self, gain: float) -> Leftover:
+        """The leftover with the Hessian itself, where a large model had a surrogate for it."""
+        curvature, surrogate = self.local.curvature, self.leftover.surrogate
+        if curvature is None or surrogate is None:
+            return self.leftover
+
+        def invented(step: Array) -> Array:
+            return np.asarray(2 * gain * (surrogate.metric.times(step) - curvature.times(step)))
+
+        return without(invented, self.residual, self.leftover, surrogate.measure)
 
     @property
     def normal(self) -> Array:
@@ -137,8 +148,12 @@ class Ties:
             plain = float(np.max(np.abs(residual) / noise.clip(1e-300)))
         if plain <= 1 or quick:
             return Leftover(plain, -residual, np.zeros(changes.shape[0]), 0.0)
-        curvature = self._curvature(local)
+        bent = local.convexified(mirror=True)
+        curvature = bent and self._curvature(local, bent)
         leftover = measure(residual, noise, changes, curvature)
+        if bent and local.function.size > DENSE:
+            again = partial(measure, noise=noise, changes=changes, curvature=curvature)
+            leftover = leftover._replace(surrogate=Surrogate(bent, again))
         if delta is not None:
             return leftover._replace(ratio=plain)
         if curvature and leftover.ratio <= 1 and self._strain(local, leftover) > 1:
@@ -151,19 +166,15 @@ class Ties:
     def _strain(self, local: Local, leftover: Leftover) -> float:
         """How far Newton's step moves the atoms' arguments, over how far their expansions hold."""
         assert local.curvature is not None
-        jacobian, _, entries, squared, spans = local.curvature
-        moves = (
-            np.abs(jacobian @ (2 * self.standard.gain * leftover.direction)) + self._blur[entries]
-        )
-        return float(np.max(~squared * moves / (VALID * spans)))
+        curvature, step = local.curvature, 2 * self.standard.gain * leftover.direction
+        moves = np.abs(curvature.moves(step)) + self._blur[curvature.entries]
+        return float(np.max(moves / (VALID * curvature.spans)))
 
-    def _curvature(self, local: Local) -> Metric | None:
+    def _curvature(self, local: Local, bent: Metric) -> Metric:
         """The slopes that Newton's step ends within the gain, and those that rounding x causes.
 
         Negative curvature counts too: it puts a saddle nearby, which is then for probes to refute.
         """
-        if local.curvature is None or (bent := local.convexified(mirror=True)) is None:
-            return None
         gain, size = 2 * self.standard.gain, local.function.size
         factors = [] if bent.factor is None else [np.sqrt(gain) * bent.factor]
         if local.hessian is not None:

@@ -7,6 +7,7 @@ import numpy as np
 from dcmodel.arrays import Array, generic_direction, length
 from dcmodel.model.local import Local
 from dcmodel.oracle.function import Sample
+from dcmodel.oracle.hazards import Hazards
 from dcmodel.verdict.feasibility import violated
 from dcmodel.verdict.scene import Scene
 
@@ -14,6 +15,8 @@ PROBE_LENGTHS = (1e-1, 1e-3)
 """Relative to the span of x."""
 BLIND_LENGTHS = (1e-5, 1e-7, 1e2, 1e5)
 """These are tried as well while x has only ever been 0, so that its span is a guess."""
+PEAK_LENGTHS = (1e-1, 1e-3, 1e-5, 1e-7, 1e-9)
+"""Those of the probes that leave a cusp."""
 PLATEAU_DIRECTIONS = 3
 """In how many generic directions the variables with no slope are moved."""
 CORRECTIONS = 3
@@ -105,6 +108,23 @@ class Probes:
                 if rise > -local.bend(step) / 2:
                     continue
                 trial, lower = self._along_ridge(step, self.gain)
+                if lower:
+                    return trial
+        return None
+
+    def off_peak(self, hazards: Hazards) -> Sample | None:
+        """Leave a cusp that has turned over, as y √|x| has at x = 0 once y is negative.
+
+        Its slope is infinite, so f falls at first whatever the other terms do, but not for long.
+        """
+        if hazards.peak is None:
+            return None
+        scene = self.scene
+        move = hazards.peak * scene.frame.outward(generic_direction(scene.function.size))
+        unit = scene.frame.inward(move) / (length(scene.frame.inward(move)) or 1.0)
+        for share in PEAK_LENGTHS:
+            for sign in (1.0, -1.0):
+                trial, lower = scene.evaluate(sign * share * self.span * unit, "probe", -self.gain)
                 if lower:
                     return trial
         return None

@@ -26,6 +26,8 @@ import speed
 from measure import Settings, load_everything
 from threadpoolctl import threadpool_limits
 
+from dcmodel import tally
+
 SUITES = {
     "applications": real_models.applications,
     "growth": real_models.growth,
@@ -103,7 +105,10 @@ def main(arguments=None):
     with threadpool_limits(1):
         for name in SUITES if "all" in options.suites else options.suites:
             print(f"\n== {name}: {title(SUITES[name])}")
-            SUITES[name](settings)
+            with tally.recording() as counts:
+                SUITES[name](settings)
+            for event, count in sorted(counts.items()):
+                print(f"Counted {event}: {count}")
 
 
 if __name__ == "__main__":

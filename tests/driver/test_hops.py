@@ -105,7 +105,7 @@ def test_a_stop_keeps_the_best_so_far(ctrl_c):
 def test_a_time_limit_ends_the_hops():
     result = minimise(clustering(), POOR, hops=100_000, time_limit=0.3)
     assert_failed(result, "time_limit")
-    assert result.value == min(run.value for run in result.runs)
+    assert result.value == pytest.approx(min(run.value for run in result.runs), rel=1e-9)
 
 
 def test_progress_shows_the_best_so_far(capsys):

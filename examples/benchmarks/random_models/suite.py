@@ -5,6 +5,8 @@ from collections import defaultdict
 import joblib
 from measure import report
 
+from dcmodel import tally
+
 from .drawing import draw
 from .families import FAMILIES
 from .grading import NO_VERDICT, WRONG_VALUE, WRONG_VERDICT, grade
@@ -34,7 +36,9 @@ def select(settings):
 
 
 def grade_seed(seed):
-    return grade(draw(seed))
+    """The outcome, and the counts, which would otherwise stay in a worker."""
+    with tally.recording() as counts:
+        return grade(draw(seed)), counts
 
 
 def explain(seed):
@@ -50,7 +54,9 @@ def explain(seed):
 def run_all(seeds, jobs):
     tasks = (joblib.delayed(grade_seed)(seed) for seed in seeds)
     with joblib.parallel_config("loky", inner_max_num_threads=1):
-        for outcome in joblib.Parallel(jobs, return_as="generator")(tasks):
+        for outcome, counts in joblib.Parallel(jobs, return_as="generator")(tasks):
+            for event, times in counts.items():
+                tally.count(event, times)
             if outcome.faults:
                 print(str(outcome).replace("\n", " ")[:200], flush=True)
             yield outcome
