@@ -8,12 +8,17 @@ import numpy as np
 from dcmodel import clock
 from dcmodel.arrays import ROUNDING, Array, Mask
 from dcmodel.atoms.elementwise import SQUARE
-from dcmodel.oracle.kink_steps import KinkStep, Select
+from dcmodel.oracle.kink_steps import KinkStep, LargestStep, Pair, Select
 from dcmodel.oracle.matrix_steps import Sandwich
 from dcmodel.oracle.recursion import Recursion
-from dcmodel.oracle.rounding import magnitudes, rounding_errors
+from dcmodel.oracle.rounding import draws, magnitudes, may_cancel, rounding_errors
+from dcmodel.oracle.selection_steps import USUAL, WILD
 from dcmodel.oracle.smooth_steps import Elementwise, Product, Slopes, Source, TapeStep
 from dcmodel.oracle.tape import Sweep, Tape
+
+
+CANCELLED = 1e-3
+"""A smaller share of a path is taken to be all that other paths leave, and no chance of a trial."""
 
 
 class Influence(NamedTuple):
@@ -47,15 +52,21 @@ def influences(tape: Tape, sweep: Sweep, affine: Mask, root: int) -> tuple[Influ
             stage.carry(np.ones(len(edges)), paths.stakes, back=True, strongest=True)
             for i in stage.span:
                 paths.back(i)
-    return Influence(*paths.total[:, : tape.size]), Influence(*(paths.direct * affine))
+    shares = paths.uncancelled() if may_cancel(tape) else 1.0
+    total, direct = paths.total[:3] * shares, paths.direct[:3] * shares
+    return Influence(*total[:, : tape.size]), Influence(*(direct * affine))
 
 
 class _Paths:
-    """The three fields of `Influence` for every entry: in all, and from curved readers alone."""
+    """The three fields of `Influence` for every entry: in all, and from curved readers alone.
+
+    Where paths may cancel, a fourth has the strongest path from the entry to any other.
+    """
 
     def __init__(self, tape: Tape, sweep: Sweep, affine: Mask, root: int) -> None:
         self._tape, self._sweep, self._affine = tape, sweep, affine
-        self.total, self.direct = np.zeros((2, 3, len(affine)))
+        self.total, self.direct = np.zeros((2, 3 + may_cancel(tape), len(affine)))
+        self.total[3:] = 1.0
         self.total[0, tape.outputs[root]] = self.direct[0, tape.outputs[root]] = 1.0
         self.stakes = np.zeros(len(affine))
         """The size, in f's units, of the terms in the argument of a kink above each entry."""
@@ -74,8 +85,41 @@ class _Paths:
         """By how much each source acts on a step, whichever branch is active."""
         step, share = self._tape.steps[i], self._lasting(i)[0]
         if isinstance(step, KinkStep | Select):
-            return [1.0] * len(step.sources)
+            return self._branch_shares(step, self._sweep.slopes[i])
         return [None if s is None else share * np.abs(s) for s in self._sweep.slopes[i]]
+
+    def uncancelled(self) -> Array:
+        """The share of each entry's strongest path that the other paths leave.
+
+        In a damped filter such as 1.8 s[t] - 0.9 s[t - 1], one path grows and their sum does not.
+        """
+        tape, rng, trials = self._tape, np.random.default_rng(0), []
+        for draw in draws(len(self._affine)):
+            slopes = list(self._sweep.slopes)
+            for i, step in enumerate(tape.steps):
+                if isinstance(step, KinkStep | Select):
+                    # An idle branch counts with any sign, and never cancels an active one.
+                    idle = rng.choice([-1.1, 1.1], len(step.sources[0].positions))
+                    slopes[i] = [np.where(abs(own) == 1, own, idle) for own in slopes[i]]
+            trials.append(tape.pull(slopes, draw.astype(float)))
+        shares = np.hypot.reduce(trials, axis=0) / self.total[3]
+        return np.where(shares < CANCELLED, shares, 1.0)
+
+    def _branch_shares(self, step: KinkStep | Select, slopes: Slopes) -> Slopes:
+        """1 for each branch, but less for an idle one that is wildly far from taking over."""
+        gaps = _idle_gaps(step, slopes, self._sweep.work)
+        if not gaps:
+            return [1.0] * len(step.sources)
+        weights = np.repeat(self.total[0, step.out], step.width)
+        # A kink that f reads through a slope of 0 here, as in pos(u)**2, counts as the others do.
+        weights = np.where(weights > 0, weights, weights.max() or 1.0)
+        gaps = [np.nan_to_num(weights * gap) for gap in gaps]
+        if max(gap.max() for gap in gaps) <= WILD * self._value:
+            return [1.0] * len(step.sources)
+        sizes = weights * np.abs(np.repeat(self._sweep.work[step.out], step.width))
+        usual = np.quantile(np.maximum(sizes, sum(gaps)), USUAL, method="lower")
+        limit = WILD * max(self._value, usual) or np.inf
+        return [np.fmin(limit / gap, 1.0) ** 2 for gap in gaps]
 
     def _pass_on(self, field: int, source: Source, amounts: Array, curved: Any) -> None:
         if not amounts.max(initial=0.0) < np.inf:
@@ -118,7 +162,7 @@ class _Paths:
             if self._curved and source.live and not source.read(self._affine).all():
                 at_stake = spread(stakes[step.out])
                 if isinstance(step, KinkStep):
-                    own = spread(total[0, step.out]) * source.read(self._terms)
+                    own = spread(total[0, step.out]) * factor * source.read(self._terms)
                     at_stake = np.maximum(at_stake, own)
                 source.raise_to(stakes, at_stake)
         if isinstance(step, Elementwise):
@@ -134,6 +178,19 @@ class _Paths:
             self._pass_on(0, source, root_bend * np.sqrt(self.stakes[step.out]), True)
             if step.atom is not SQUARE:
                 self._pass_on(2, source, 1 / np.maximum(np.abs(source.read(work)), 1.0), True)
+
+
+def _idle_gaps(step: KinkStep | Select, slopes: Slopes, work: Array) -> list[Array]:
+    """For each source of a step that picks among them, how far its idle entries are from the
+    chosen ones. The others have 0."""
+    if isinstance(step, LargestStep):
+        groups, chosen = step.sign * step.groups(work), slopes[0].reshape(-1, step.width)
+        last = np.where(chosen, groups, np.inf).min(axis=1, keepdims=True)
+        return [np.where(chosen, 0.0, last - groups).ravel()]
+    if isinstance(step, Pair | Select):
+        gaps = [np.abs(values - work[step.out]) for values in step.read(work)]
+        return [0 * gaps[0], *gaps[1:]] if isinstance(step, Select) else gaps
+    return []
 
 
 def _lasting(

@@ -32,8 +32,8 @@ def rounding_errors(tape: Tape, sweep: Sweep) -> Array:
 
     squares = [[None if s is None else s * s for s in slopes] for slopes in sweep.slopes]
     bound = np.sqrt(pushed(squares, own**2))
-    if _may_cancel(tape):
-        bound = _held_to(bound, [pushed(sweep.slopes, own * draw) for draw in _draws(len(own))])
+    if may_cancel(tape):
+        bound = _held_to(bound, [pushed(sweep.slopes, own * draw) for draw in draws(len(own))])
     return np.where(bound < np.inf, bound, 0.0)
 
 
@@ -43,9 +43,9 @@ def gradient_terms(tape: Tape, slopes: Sequence[Slopes], seeds: Array, sizes: Ar
     The gradient is that of ``seeds``, and ``sizes`` are the terms that make up those.
     """
     bound = magnitudes(tape, slopes, sizes.copy())[: tape.size]
-    if _may_cancel(tape):
+    if may_cancel(tape):
         own = np.nan_to_num(np.abs(tape.pull(slopes, seeds.copy())) + sizes, posinf=0.0)
-        trials = [tape.pull(slopes, own * draw)[: tape.size] for draw in _draws(len(own))]
+        trials = [tape.pull(slopes, own * draw)[: tape.size] for draw in draws(len(own))]
         bound = _held_to(bound, trials)
     return np.nan_to_num(bound, posinf=0.0)
 
@@ -55,11 +55,11 @@ def magnitudes(tape: Tape, slopes: Sequence[Slopes], seeds: Array) -> Array:
     return tape.pull([[None if s is None else abs(s) for s in own] for own in slopes], seeds)
 
 
-def _may_cancel(tape: Tape) -> bool:
+def may_cancel(tape: Tape) -> bool:
     return bool(len(tape.steps) > SHALLOW or tape.recursions or tape.selections)
 
 
-def _draws(size: int) -> Array:
+def draws(size: int) -> Array:
     return np.random.default_rng(0).standard_normal((TRIALS, size), dtype=np.float32)
 
 

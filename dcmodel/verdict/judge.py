@@ -12,7 +12,7 @@ import numpy as np
 
 from dcmodel.arrays import Array, length, row_lengths
 from dcmodel.model.local import Local
-from dcmodel.oracle.function import Sample
+from dcmodel.oracle.function import BLUR, Sample
 from dcmodel.oracle.hazards import Hazard
 from dcmodel.oracle.windows import carried
 from dcmodel.verdict import goldstein
@@ -42,6 +42,8 @@ AT_THE_POINT = 1e-10
 FLEETING = 1e3
 """Curvature may end within a step, as beside a pole. So a slope is probed, whatever excuses it,
 if it would gain this many times the tolerance over the span of x."""
+CONFIRMING = 1e-4
+"""The share of the tolerance by which f must fall along a known direction of descent."""
 LONG_STEP = 1e-3
 """It is also probed if Newton's step is this share of the span."""
 
@@ -196,19 +198,19 @@ class Judge:
         probes = Probes(self._scene, local, self.span, gain)
         return (
             (escape and escape(ties, local, doubtful))
-            or (
-                self._off_concave_ties(ties, local, probes, escape)
-                if ties.choices is None
-                else None
-            )
+            or (self._off_concave_ties(ties, local, gain, escape) if ties.choices is None else None)
             or probes.off_saddle()
             or probes.off_plateau()
         )
 
     def _off_concave_ties(
-        self, ties: Ties, local: Local, probes: Probes, escape: Escape | None
+        self, ties: Ties, local: Local, gain: float, escape: Escape | None
     ) -> Sample | None:
-        for direction, choice, slope in descents(ties, self._scene.backend):
+        """The model itself shows these descents, so a probe need only confirm one by a little."""
+        scene = self._scene
+        gain = min(gain, max(CONFIRMING * self.standard.gain, BLUR * scene.centre.noise))
+        probes = Probes(scene, local, self.span, gain)
+        for direction, choice, slope in descents(ties, scene.backend):
             lower = (escape and escape(ties, local, [choice])) or probes.follow(direction, slope)
             if lower:
                 return lower

@@ -23,6 +23,7 @@ LOSSES = {
     "middle squares": lambda r: np.sum(np.sort(r)[3:-3] ** 2),
     "smallest": lambda r: np.sort(r**2)[:15].sum(),
     "capped": lambda r: np.minimum(abs(r), 3).sum(),
+    "Tukey's": lambda r: np.sum(1 - np.maximum(1 - r**2 / 9, 0) ** 3),
     "capped squares": lambda r: np.minimum(r**2, 9).sum(),
 }
 
@@ -114,3 +115,15 @@ def test_distances_beside_wild_rows():
 
     point = np.array([[0.1, 0.2, 0.3], [-1, 0.4, 0.7]])
     assert dc.compile(f(dc.Variable((2, 3))))(point)[0] == pytest.approx(f(point), rel=1e-13)
+
+
+@pytest.mark.parametrize("name", ["median", "smallest", "capped squares", "Tukey's"])
+def test_wild_rows_change_no_solve_under_a_constraint(name):
+    def solve(wild):
+        x = dc.Variable(2, value=[1, 2])
+        loss = LOSSES[name](residuals(x, wild))
+        return minimise(dc.sum_squares(x - 3), None, [loss <= loss.value + 0.3])
+
+    mild, wild = solve(30), solve(1e12)
+    assert_certified(wild)
+    assert wild.value == pytest.approx(mild.value) and wild.evaluations <= 2 * mild.evaluations

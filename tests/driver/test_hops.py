@@ -130,3 +130,12 @@ def test_bad_counts_are_refused(hops):
 def test_the_message_suggests_what_fits():
     assert "pass hops=" in minimise(clustering(), POOR).message
     assert "pass starts=" in minimise(dc.sin(dc.Variable())).message
+
+
+@pytest.mark.parametrize("search", [{"hops": 6}, {"starts": 6}])
+@pytest.mark.parametrize("constant", [0, 1e9, -1e11])
+def test_the_best_point_found_is_returned_beside_any_constant(constant, search):
+    result = minimise(constant + clustering(), POOR, **search)
+    assert_certified(result)
+    lowest = min(record.value for record in result.history)
+    assert result.value - lowest <= 1e-5 + 1e-14 * abs(constant)
