@@ -16,7 +16,6 @@ from dcmodel.oracle.selection_steps import USUAL, WILD
 from dcmodel.oracle.smooth_steps import Elementwise, Product, Slopes, Source, TapeStep
 from dcmodel.oracle.tape import Sweep, Tape
 
-
 CANCELLED = 1e-3
 """A smaller share of a path is taken to be all that other paths leave, and no chance of a trial."""
 
