@@ -39,24 +39,24 @@ from dcmodel.atoms.reductions import logsumexp, mean, prod, sum, sum_squares
 from dcmodel.atoms.special import arctan2, xlogy
 from dcmodel.atoms.stability import spectral_abscissa, spectral_radius
 from dcmodel.driver.checking import Verdict
-from dcmodel.driver.objectives import Maximize, Minimize
 from dcmodel.errors import Error
 from dcmodel.expressions.comparison import Constraint
 from dcmodel.expressions.expression import Expression
 from dcmodel.expressions.leaves import Parameter, Variable
 from dcmodel.expressions.shapes import hstack, reshape, stack, vstack
+from dcmodel.formulation.objectives import Maximize, Minimize
 from dcmodel.interop.cvxpy_bridge import register as _register
 from dcmodel.interop.scipy_bridge import minimize
+from dcmodel.optimality.certificate import Certificate
+from dcmodel.optimality.status import Status
 from dcmodel.oracle.oracle import Oracle, compile
 from dcmodel.problem import Problem
 from dcmodel.results.bundle import Bundle
 from dcmodel.results.dc_model import DCModel
 from dcmodel.results.result import Result
 from dcmodel.results.snapshots import Snapshot
-from dcmodel.solver.run import Record
+from dcmodel.solver.evaluation_log import Record
 from dcmodel.syntax.operators import connect as _connect
-from dcmodel.verdict.certificate import Certificate
-from dcmodel.verdict.status import Status
 
 __version__ = "0.1.0"
 

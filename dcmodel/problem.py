@@ -10,24 +10,24 @@ from typing import Any, Never
 
 import numpy as np
 
+from dcmodel import memory
 from dcmodel.arrays import frozen
 from dcmodel.display.notebook import as_html
 from dcmodel.display.text import as_text
 from dcmodel.display.words import LINES, Summary, counted, entries, first, number, shortened
-from dcmodel.driver import multistart
-from dcmodel.driver.attempt import Attempt, Outcome
 from dcmodel.driver.checking import Verdict, check
-from dcmodel.driver.formulation import Formulation, Instance
-from dcmodel.driver.objectives import Maximize, Minimize, Objective, sign_of
-from dcmodel.driver.options import Options, read_options
-from dcmodel.driver.starts import Start, many_starts, read_start, require_room, split
+from dcmodel.driver.local_solve import LocalSolve, Outcome
 from dcmodel.errors import InvalidType
 from dcmodel.expressions.comparison import Constraint, sides_of
 from dcmodel.expressions.expression import Expression
 from dcmodel.expressions.graph import topological
 from dcmodel.expressions.leaves import Parameter, Variable, key_of
 from dcmodel.expressions.printing import describe
-from dcmodel.oracle import memory
+from dcmodel.formulation.formulation import Formulation, Instance
+from dcmodel.formulation.objectives import Maximize, Minimize, Objective, sign_of
+from dcmodel.formulation.options import Options, read_options
+from dcmodel.formulation.starts import Start, many_starts, read_start, require_room, split
+from dcmodel.optimality.status import Status, Stop
 from dcmodel.oracle.oracle import Oracle
 from dcmodel.plots.animation import animate
 from dcmodel.plots.landscape import plot_problem
@@ -37,9 +37,9 @@ from dcmodel.results.bundle import Bundle
 from dcmodel.results.dc_model import DCModel
 from dcmodel.results.progress import reporting
 from dcmodel.results.result import Result, combined, dual_values, result_of
-from dcmodel.solver.run import Record
+from dcmodel.search import multistart
+from dcmodel.solver.evaluation_log import Record
 from dcmodel.syntax.constraints import as_constraints
-from dcmodel.verdict.status import Status, Stop
 
 
 class Problem:
@@ -201,7 +201,7 @@ class Problem:
                 return self._solve_once(instance, settings, start)
             require_room("hops", settings.hops, len(start.point))
             starts = 1 if settings.starts is None else settings.starts
-            many = many_starts(self.variables, instance.region, start, starts, settings.seed)
+            many = many_starts(self.variables, instance.polyhedron, start, starts, settings.seed)
             return self._solve_many(instance, settings, many)
         except MemoryError as error:
             raise memory.exhausted(self._formulation.size) from error
@@ -221,9 +221,9 @@ class Problem:
         """
         options = read_options({"epsilon": epsilon, "delta": delta})
         start, instance = read_start(self.variables, x, "x"), self._formulation.instance()
-        region = instance.region
+        polyhedron = instance.polyhedron
         point = np.where(
-            start.chosen, start.point, np.clip(start.point, region.lower, region.upper)
+            start.chosen, start.point, np.clip(start.point, polyhedron.lower, polyhedron.upper)
         )
         with np.errstate(all="ignore"):
             return check(instance, point, options)
@@ -236,7 +236,7 @@ class Problem:
                 return _asks_to_stop(options, record)
 
             watched = options.verbose or options.callback
-            outcome = Attempt(instance, options, observe if watched else None).solve(start)
+            outcome = LocalSolve(instance, options, observe if watched else None).solve(start)
             result = result_of(instance, outcome)
             if outcome.error is None or not math.isnan(outcome.value):
                 self._adopt(result)
@@ -259,10 +259,10 @@ class Problem:
                 record = Record(outcome.value, step, gamma, p, seconds, outcome.violation, x=point)
                 return _asks_to_stop(options, record)
 
-            campaign = multistart.Campaign(instance, options, starts, observe)
-            result, finished = None, campaign.finished
+            search = multistart.Multistart(instance, options, starts, observe)
+            result, finished = None, search.finished
             try:
-                cut_short = campaign.run()
+                cut_short = search.run()
             finally:
                 if any(not math.isnan(outcome.value) for outcome in finished.values()):
                     result = combined(instance, finished, cut_short, time.perf_counter() - began)

@@ -16,7 +16,7 @@ import pytest
 import scipy.special
 
 import dcmodel as dc
-from dcmodel.driver.options import Options
+from dcmodel.formulation.options import Options
 from dcmodel.results.active_records import Binding, Kink
 from dcmodel.results.activity import Activity
 

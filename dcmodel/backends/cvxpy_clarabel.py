@@ -16,8 +16,8 @@ from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL, dims
 
 from dcmodel import clock
 from dcmodel.arrays import Array, Indices, Matrix, dense, join
-from dcmodel.oracle.memory import spare
-from dcmodel.oracle.triangles import packed, triangle_of
+from dcmodel.linalg.svec import packed, triangle_of
+from dcmodel.memory import spare
 
 TEMPLATE_ENTRIES = 4096
 """Dense problems up to this size refill a parametrised problem, at a third of the cost of a new
@@ -67,7 +67,7 @@ class QuadraticProgram:
     factor: Matrix | None = None
     """Adds factor' factor to P, on the first variables. `explicit` writes that out."""
     semidefinite: int = 0
-    """So many of the last cones are semidefinite, packed as in `triangles`. The others are
+    """So many of the last cones are semidefinite, packed as in `svec`. The others are
     second-order cones."""
 
     @property

@@ -29,7 +29,7 @@ Solve = Callable[[QuadraticProgram, Indices], tuple[Array, Array]]
 """Solves a program on some of the columns."""
 
 
-class Holds:
+class FixedVariables:
     """The variables that a tight row pins, each perhaps with the variable t of its kink."""
 
     def __init__(self, qp: QuadraticProgram, size: int, moves: Array) -> None:

@@ -7,13 +7,13 @@ what lets a certificate use a tiny radius.
 from collections.abc import Callable
 
 import numpy as np
-import qdldl
 import scipy.sparse as sp
 from scipy.linalg import lapack
 
 from dcmodel import clock
 from dcmodel.arrays import Array, Matrix, dense
 from dcmodel.backends.cvxpy_clarabel import QuadraticProgram
+from dcmodel.linalg import ldl
 
 ROUNDS = 4
 """How often the guess of the active constraints may change."""
@@ -82,7 +82,6 @@ def _factor(P: Matrix, A: Matrix) -> Callable[[Array], Array] | None:
     system = sp.block_array([[upper, A.T], [None, sp.csc_array((rows, rows))]], format="csc")
     try:
         # Without pivoting, the factorisation needs the larger regularisation.
-        solver = qdldl.Solver(sp.csc_matrix(system + sp.diags_array(1e-8 * signs)), upper=True)
+        return ldl.solver(system + sp.diags_array(1e-8 * signs))
     except (ValueError, RuntimeError):
         return None
-    return solver.solve

@@ -13,9 +13,9 @@ from scipy.linalg import cho_factor, cho_solve
 
 from dcmodel.arrays import ROUNDING, Array, Indices, dense, length, row_lengths, scaled
 from dcmodel.backends.cvxpy_clarabel import Backend, QuadraticProgram
-from dcmodel.backends.holding import WORTHWHILE, Holds
+from dcmodel.backends.holding import WORTHWHILE, FixedVariables
 from dcmodel.backends.polish import polish
-from dcmodel.oracle.triangles import triangle_of
+from dcmodel.linalg.svec import triangle_of
 
 SMALL = 10_000
 """A program with at most this many entries, zeros included, is handled as dense arrays."""
@@ -77,7 +77,7 @@ def solve(
         x, duals = _refined(whole, steps, moves, expected, backend, negligible)
         return x[: len(free)], duals[added:]
 
-    if size > WORTHWHILE and (holds := Holds(qp, size, units * expected)).worthwhile:
+    if size > WORTHWHILE and (holds := FixedVariables(qp, size, units * expected)).worthwhile:
         with suppress(Unsolved):
             return holds.solve(on_columns, slack)
     return on_columns(qp, np.arange(len(qp.q)))

@@ -1,1 +1,1 @@
-"""From a problem to runs of a method: formulation, options, starts and the penalty."""
+"""One local solve, or one check."""

@@ -8,27 +8,27 @@ import numpy as np
 from dcmodel.arrays import ROUNDING, Array, frozen
 from dcmodel.display.text import as_text
 from dcmodel.display.words import Summary, entries, number
-from dcmodel.driver.attempt import Attempt
-from dcmodel.driver.formulation import Instance
-from dcmodel.driver.options import Options
-from dcmodel.driver.penalty import Penalty
-from dcmodel.driver.starts import Start
-from dcmodel.model.frame import PLAIN
-from dcmodel.model.region import FEASIBLE, Region, variation
-from dcmodel.oracle.function import BLUR, Sample
-from dcmodel.verdict.certificate import Certificate, audited
-from dcmodel.verdict.coordinates import fitting_frame
-from dcmodel.verdict.derivatives import roughness
-from dcmodel.verdict.judge import Finding, Judge, Objection, hides_a_slope
-from dcmodel.verdict.scene import Scene, scene_at
-from dcmodel.verdict.standard import OPAQUE
+from dcmodel.driver.local_solve import LocalSolve
+from dcmodel.formulation.formulation import Instance
+from dcmodel.formulation.options import Options
+from dcmodel.formulation.starts import Start
+from dcmodel.model.polyhedron import FEASIBLE, Polyhedron, variation
+from dcmodel.model.scaling import UNSCALED
+from dcmodel.optimality.accuracy import WITH_HIDDEN_KINKS
+from dcmodel.optimality.certificate import Certificate, audited
+from dcmodel.optimality.derivatives import roughness
+from dcmodel.optimality.iterate import Iterate, iterate_at
+from dcmodel.optimality.scales import fitting_scaling
+from dcmodel.optimality.stationarity import Finding, Objection, StationarityTest, hides_a_slope
+from dcmodel.oracle.function import ROUNDOFF_MARGIN, Sample
+from dcmodel.penalty.penalty import Penalty
 
 HEAVY = 1e6
 """Weights this many times the natural ones are taken to exceed every multiplier."""
 LIGHT = 2.0
 """The point is judged under this many times its multipliers. More would magnify its violations."""
 FRAMES = 4
-"""In how many frames a point may be judged."""
+"""In how many scalings a point may be judged."""
 LOOK = 30
 """The evaluations spent on finding a better point, and on each of up to ten unknowns."""
 
@@ -69,23 +69,23 @@ class Verdict:
 
 
 def check(instance: Instance, point: Array, options: Options) -> Verdict:
-    region, penalty, sign = instance.region, Penalty(instance), instance.formulation.sign
+    polyhedron, penalty, sign = instance.polyhedron, Penalty(instance), instance.formulation.sign
     penalty.size = 1.0
-    outside = np.maximum(np.maximum(region.lower - point, point - region.upper), 0.0)
+    outside = np.maximum(np.maximum(polyhedron.lower - point, point - polyhedron.upper), 0.0)
     # Other solvers meet bounds only to a tolerance, and f may be undefined beyond them.
     strays = outside > FEASIBLE * variation(
         np.ones(len(point)), np.abs(point), penalty.size
-    ) + BLUR * ROUNDING * np.abs(point)
+    ) + ROUNDOFF_MARGIN * ROUNDING * np.abs(point)
     function, point = (
         penalty.function(),
-        point if strays.any() else np.clip(point, region.lower, region.upper),
+        point if strays.any() else np.clip(point, polyhedron.lower, polyhedron.upper),
     )
     sample = function.sample(point)
     if penalty.rescale(function, sample):
         sample = (function := penalty.function()).sample(point)
-    value, violation, _ = penalty.standing(function, sample, None)
+    value, violation, _ = penalty.merit(function, sample, None)
     verdict = partial(Verdict, sign * value + 0.0, float(np.maximum(violation, outside.max())))
-    broken = instance.linear[region.broken(point)]
+    broken = instance.linear[polyhedron.broken(point)]
     if sample.outputs:
         broken = np.append(
             broken, instance.formulation.penalised[penalty.violated(function, sample)]
@@ -103,22 +103,22 @@ def check(instance: Instance, point: Array, options: Options) -> Verdict:
         )
     if fault := roughness(function, sample):
         return verdict(True, False, None, None, fault)
-    scene = _scene(penalty, region, sample)
-    finding = _examine(scene, options)
+    iterate = _iterate(penalty, polyhedron, sample)
+    finding = _examine(iterate, options)
     lower = finding.point if isinstance(finding, Sample) else None
     if isinstance(finding, Certificate):
-        if (refutation := audited(finding, scene.centre)) is None:
+        if (refutation := audited(finding, iterate.centre)) is None:
             message = "The point is stationary, with a certificate."
             return verdict(True, True, finding, None, message)
         if (lower := refutation.lower) is None:
             return verdict(refutation.feasible, False, None, None, refutation.message)
     budget = Options(max_evaluations=LOOK * (1 + min(len(point), 10)))
-    outcome = Attempt(instance, budget, None).solve(
+    outcome = LocalSolve(instance, budget, None).solve(
         Start(point if lower is None else lower, np.ones(len(point), dtype=bool))
     )
     if outcome.error is not None:
         raise outcome.error
-    if outcome.feasible and sign * outcome.value < value - BLUR * sample.noise:
+    if outcome.feasible and sign * outcome.value < value - ROUNDOFF_MARGIN * sample.value_roundoff:
         gain = number(value - sign * outcome.value, 2)
         message = f"It is not stationary: a feasible point is better by {gain}."
         return verdict(True, False, None, frozen(outcome.point), message)
@@ -128,42 +128,49 @@ def check(instance: Instance, point: Array, options: Options) -> Verdict:
     return verdict(True, False, None, None, getattr(finding, "message", "") or message)
 
 
-def _scene(penalty: Penalty, region: Region, sample: Sample) -> Scene:
-    """The point in a frame that fits it, under weights a little above its multipliers."""
-    scene = scene_at(penalty.function(), region, sample, PLAIN)
-    if not scene.function.external:
-        scene.bundle.reframe(fitting_frame(scene))
+def _iterate(penalty: Penalty, polyhedron: Polyhedron, sample: Sample) -> Iterate:
+    """The point in a scaling that fits it, under weights a little above its multipliers."""
+    iterate = iterate_at(penalty.function(), polyhedron, sample, UNSCALED)
+    if not iterate.function.external:
+        iterate.bundle.rescale(fitting_scaling(iterate))
     if not sample.outputs:
-        return scene
-    natural = penalty.natural_weights(scene.function, sample)
+        return iterate
+    natural = penalty.natural_weights(iterate.function, sample)
 
-    def weighted(weights: Array) -> Scene:
+    def weighted(weights: Array) -> Iterate:
         penalty.weights = weights
         function = penalty.function()
-        return scene_at(function, region, function.sample(sample.point), scene.frame)
+        return iterate_at(function, polyhedron, function.sample(sample.point), iterate.scaling)
 
     heavy = weighted(HEAVY * natural)
-    ties = Judge(heavy, heavy.local()).ties(OPAQUE.radius * heavy.size_of_x)
-    local = ties.best(ties.local.branches.active, ties.local, heavy.backend).local
-    multipliers = heavy.function.sensitivities(heavy.centre, local.branches, local.weights)[1]
+    active_set = StationarityTest(heavy, heavy.local()).active_set(
+        WITH_HIDDEN_KINKS.radius * heavy.size_of_x
+    )
+    local = active_set.best(active_set.local.branches.active, active_set.local, heavy.backend).local
+    multipliers = heavy.function.output_adjoints(heavy.centre, local.branches, local.weights)[1]
     return weighted(LIGHT * np.maximum(natural, np.abs(multipliers)))
 
 
-def _examine(scene: Scene, options: Options) -> Finding:
+def _examine(iterate: Iterate, options: Options) -> Finding:
     for _ in range(FRAMES):
-        judge = Judge(
-            scene, scene.local(0.0, scene.horizon(options.epsilon)), options.epsilon, options.delta
+        test = StationarityTest(
+            iterate,
+            iterate.local(0.0, iterate.rule(options.epsilon)),
+            options.epsilon,
+            options.delta,
         )
-        finding = judge.examine(max(judge.standard.gain, BLUR * scene.centre.noise))
+        finding = test.examine(
+            max(test.tolerances.gain, ROUNDOFF_MARGIN * iterate.centre.value_roundoff)
+        )
         sound = isinstance(finding, Certificate) and (
-            options.delta or not hides_a_slope(scene, finding)
+            options.delta or not hides_a_slope(iterate, finding)
         )
         # Only its probes show the units of a black box.
         if (
             sound
             or isinstance(finding, Sample)
-            or (frame := fitting_frame(scene, eager=True)) is scene.frame
+            or (scaling := fitting_scaling(iterate, eager=True)) is iterate.scaling
         ):
             return finding
-        scene.bundle.reframe(frame)
+        iterate.bundle.rescale(scaling)
     return Objection()

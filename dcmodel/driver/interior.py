@@ -16,18 +16,18 @@ from dcmodel.atoms import kinks
 from dcmodel.atoms.conditions import WHERE
 from dcmodel.backends.cvxpy_clarabel import Backend
 from dcmodel.backends.qp import Unsolved
-from dcmodel.driver.formulation import Instance
 from dcmodel.expressions import shapes
 from dcmodel.expressions.batch import Batch
 from dcmodel.expressions.expression import Expression, args_of, op_of
 from dcmodel.expressions.graph import topological
 from dcmodel.expressions.operations import atom_of
-from dcmodel.model.region import Region
+from dcmodel.formulation.formulation import Instance
+from dcmodel.model.polyhedron import Polyhedron
 from dcmodel.oracle.function import Function, Program
 from dcmodel.solver import loop
+from dcmodel.solver.evaluation_log import EvaluationLog, Halt, Merit
 from dcmodel.solver.method import Settings
-from dcmodel.solver.run import Halt, Run, Standing
-from dcmodel.structured.conclusion import Structured
+from dcmodel.structured.recovery import Structured
 
 EDGE = 1e-7
 """A margin that a move of this share of the size of x could close is on the edge."""
@@ -68,15 +68,19 @@ class Interior:
     def entered(self, point: Array, free: Mask, backend: Backend) -> Array:
         """A point inside that differs only in the ``free`` entries, or else the given one."""
         tally.count("start: moved inside the domain")
-        region = self._instance.region
-        lower, upper = (np.where(free, side, point) for side in (region.lower, region.upper))
-        region = Region(lower, upper, region.matrix, region.right, region.equalities)
+        polyhedron = self._instance.polyhedron
+        lower, upper = (
+            np.where(free, side, point) for side in (polyhedron.lower, polyhedron.upper)
+        )
+        polyhedron = Polyhedron(
+            lower, upper, polyhedron.matrix, polyhedron.right, polyhedron.equalities
+        )
         # At a pole it is open on which side the domain lies: above 0, below it, or either.
         for side in (1.0, -1.0, 0.0) if self._nonzero else (1.0,):
             found = point
             for _ in range(ROUNDS):
                 before = found
-                found = self._raised(self._least_margin(found, side), region, found, backend)
+                found = self._raised(self._least_margin(found, side), polyhedron, found, backend)
                 if self.holds(found):
                     return found
                 if np.array_equal(before, found):
@@ -93,16 +97,22 @@ class Interior:
         useful = np.isfinite(values[0]) & ((values != values[0]).any(axis=0) | (values[0] < 0))
         return kinks.min(shapes.hstack([1, margins[useful]]))
 
-    def _raised(self, margin: Expression, region: Region, point: Array, backend: Backend) -> Array:
+    def _raised(
+        self, margin: Expression, polyhedron: Polyhedron, point: Array, backend: Backend
+    ) -> Array:
         program = Program([-margin], self._instance.formulation.variables)
         function = Function(program, program.tape.blank(self._instance.values))
-        run = Run(lambda _, at, __: Standing(at.value, 0.0, True), 1.0, EVALUATIONS, np.inf, None)
-        run.backend = backend
+        log = EvaluationLog(
+            lambda _, at, __: Merit(at.value, 0.0, True), 1.0, EVALUATIONS, np.inf, None
+        )
+        log.backend = backend
         with suppress(Halt, Unsolved):
-            start, _ = run.evaluate(function, point, "start", np.inf)
+            start, _ = log.evaluate(function, point, "start", np.inf)
             if start.finite:
-                loop.minimise(Structured(function, region, run, start, Settings()), lambda _: None)
-        return point if run.best is None else run.best.point
+                loop.minimise(
+                    Structured(function, polyhedron, log, start, Settings()), lambda _: None
+                )
+        return point if log.best is None else log.best.point
 
 
 def _flat(margins: Sequence[Expression]) -> Expression:

@@ -8,11 +8,11 @@ import numpy as np
 from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.solution import Solution
 
-from dcmodel.driver.objectives import Maximize, Minimize
-from dcmodel.driver.starts import split
 from dcmodel.errors import InvalidType, InvalidValue
 from dcmodel.expressions.comparison import Constraint, sides_of
 from dcmodel.expressions.graph import variables_of
+from dcmodel.formulation.objectives import Maximize, Minimize
+from dcmodel.formulation.starts import split
 from dcmodel.inputs import real_array
 from dcmodel.interop.cvxpy_translation import CONES, Translation
 from dcmodel.problem import Problem, formulation_of

@@ -11,9 +11,9 @@ from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
 
 from dcmodel.arrays import Array
 from dcmodel.atoms.external import external
-from dcmodel.driver.objectives import Minimize
 from dcmodel.errors import InvalidType, InvalidValue
 from dcmodel.expressions.leaves import Variable
+from dcmodel.formulation.objectives import Minimize
 from dcmodel.inputs import real_array
 from dcmodel.interop.scipy_functions import (
     BlackBoxObjective,

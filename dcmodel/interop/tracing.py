@@ -14,6 +14,7 @@ from scipy.optimize import OptimizeWarning
 
 from dcmodel.arrays import Array, generic_direction
 from dcmodel.atoms.external import external
+from dcmodel.compiler.lowering import compiled
 from dcmodel.errors import TooLarge
 from dcmodel.expressions.atom import Formula
 from dcmodel.expressions.convert import as_expression
@@ -23,8 +24,8 @@ from dcmodel.expressions.graph import variables_of
 from dcmodel.expressions.leaves import Variable, limits_of
 from dcmodel.expressions.shapes import hstack
 from dcmodel.interop.numeric import foreign_variable, on_numbers
-from dcmodel.oracle.rounding import rounding_errors
-from dcmodel.oracle.tape import Tape
+from dcmodel.tape.rounding import rounding_errors
+from dcmodel.tape.tape import Tape
 
 AROUND_START, AROUND_ANSWER = (0.0, 1e-3, 0.1, -0.1), (0.0, 1e-5, -1e-5, 1e-2)
 """Where a trace is compared with the function, in shares of the size of x."""
@@ -96,7 +97,7 @@ class Tracer:
             if any(variable is not self.x for variable in variables_of([values])):
                 raise foreign_variable(role)
             with suppress(TooLarge):
-                self._traces[role] = values, Tape([values], [self.x])
+                self._traces[role] = values, compiled([values], [self.x])
                 if not (mismatch := self._mismatch(role, self.start, AROUND_START)):
                     return
             complaints.append(mismatch if role in self._traces else "it is too large.")

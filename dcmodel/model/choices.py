@@ -8,9 +8,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from dcmodel.arrays import Array, Indices, Mask, Matrix, assemble, dense, generic_direction
+from dcmodel.branches.branch_model import BranchModel
+from dcmodel.kinks.nodes import paired
 from dcmodel.model.delta import Model
-from dcmodel.oracle.branches import BranchModel
-from dcmodel.oracle.nodes import paired
 
 MOST_CHOICES, LEAST_CHOICES = 256, 16
 """The most choices that are enumerated: in a small model, and in the largest."""
@@ -21,8 +21,8 @@ MOST_FLIPS = 400
 def affordable(branches: BranchModel, most: int, least: int) -> int:
     """How many extra QPs to spend on a model of this size."""
     entries = branches.slopes.size + len(branches.root_slope) * 10
-    if branches.folded is not None:
-        entries = entries * branches.folded.total // max(len(branches.owner), 1)
+    if branches.screened is not None:
+        entries = entries * branches.screened.total // max(len(branches.owner), 1)
     return int(np.clip(most * 10_000 // max(entries, 1), least, most))
 
 
@@ -50,7 +50,7 @@ def tied_choices(branches: BranchModel, tied: Mask) -> list[Array] | None:
 
 
 def choice_along(branches: BranchModel, step: Array) -> tuple[float, Array]:
-    """The circuit's value at a step, and the concave branches that attain it."""
+    """The kink graph's value at a step, and the concave branches that attain it."""
     value, weights, _ = branches.evaluate(step)
     return value, np.where(branches.in_concave, weights, branches.active)
 
@@ -102,17 +102,19 @@ def flipped_choices(model: Model, weights: Array, count: int) -> list[Array]:
     """
     branches = model.branches
     assert branches is not None
-    flows = branches.flows(weights)[branches.owner]
-    usable = branches.in_concave & branches.polyhedral & (branches.active == 0) & (flows > 0)
+    node_adjoints = branches.node_adjoints(weights)[branches.owner]
+    usable = (
+        branches.in_concave & branches.polyhedral & (branches.active == 0) & (node_adjoints > 0)
+    )
     rows = np.flatnonzero(usable & np.isfinite(branches.distances))
     most = int(np.clip(2_000_000 // model.size, 1, MOST_FLIPS))
     rows = rows[np.argsort(branches.distances[rows], kind="stable")[:most]]
     if not len(rows):
         return []
     rivals = branches.rivals[rows]
-    costs = flows[rows] * (branches.offsets[rows] - branches.offsets[rivals])
+    costs = node_adjoints[rows] * (branches.offsets[rows] - branches.offsets[rivals])
     changes = dense(rival_gradients(branches, weights, rows))
-    changes = model.whitened(flows[rows, None] * changes)
+    changes = model.whitened(node_adjoints[rows, None] * changes)
     gram = changes @ changes.T
     singles = np.flatnonzero(costs < np.diag(gram) / 2)
     # A plateau has two ends, and the first flip decides which one a pass reaches.

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,10 +12,10 @@ import scipy.sparse as sp
 from scipy.linalg import solve_triangular
 
 from dcmodel.arrays import Array, Matrix, dense, length
-from dcmodel.model.frame import Frame
+from dcmodel.branches.branch_model import BranchModel
 from dcmodel.model.metric import DENSE, Metric
-from dcmodel.model.region import Limits
-from dcmodel.oracle.branches import BranchModel
+from dcmodel.model.polyhedron import StepConstraints
+from dcmodel.model.scaling import Scaling
 
 
 class Cuts(NamedTuple):
@@ -33,7 +33,7 @@ class Cuts(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """Δp = p Δ⁺ + (1 - p) Δ⁻, with the proximity term d'(H + I/γ)d / 2, in some frame."""
+    """Δp = p Δ⁺ + (1 - p) Δ⁻, with the proximity term d'(H + I/γ)d / 2, in some scaling."""
 
     plus: Cuts
     minus: Cuts
@@ -43,7 +43,7 @@ class Model:
     branches: BranchModel | None = None
     choice: Array | None = None
     """The concave branches of B, if they are not the active ones."""
-    limits: Limits | None = None
+    limits: StepConstraints | None = None
 
     @property
     def size(self) -> int:
@@ -75,12 +75,13 @@ class Model:
         """The diagonal of the proximity term."""
         return np.full(self.size, 1 / self.gamma)
 
-    def unframed(self, frame: Frame) -> Model:
-        """The same model in the user's variables. What the frame adds to I/γ becomes part of H."""
-        if frame.units is None:
+    def unscaled(self, scaling: Scaling) -> Model:
+        """The same model in the user's variables. What the scaling adds to I/γ becomes part of
+        H."""
+        if scaling.units is None:
             return self
         back, eye = (
-            partial(frame.slopes, back=True),
+            scaling.unscale_gradient,
             sp.eye_array(self.size, format="csr") / self.gamma,
         )
         metric = (self.metric or Metric(0 * eye)).plus(eye)
@@ -95,7 +96,7 @@ class Model:
             minus=self.minus._replace(slopes=back(self.minus.slopes)),
             metric=Metric(matrix, None if metric.factor is None else back(metric.factor)),
             branches=branches,
-            limits=self.limits and self.limits.within(frame, back=True),
+            limits=self.limits and self.limits.unscaled(scaling),
         )
 
     @cached_property

@@ -5,8 +5,8 @@ import scipy.sparse as sp
 
 from dcmodel import clock
 from dcmodel.arrays import Array, Mask, Matrix, assemble, join, row_lengths
-from dcmodel.oracle.branches import BranchModel
-from dcmodel.oracle.nodes import Part, Statement
+from dcmodel.branches.branch_model import BranchModel
+from dcmodel.kinks.nodes import Part, Statement
 
 
 class Epigraph:

@@ -12,7 +12,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import qdldl
 import scipy.sparse as sp
 from scipy.linalg import lapack
 from scipy.sparse.linalg import LinearOperator
@@ -29,7 +28,8 @@ from dcmodel.arrays import (
     row_lengths,
     scaled,
 )
-from dcmodel.oracle.weighted import Curvature
+from dcmodel.branches.lagrangian import Curvature
+from dcmodel.linalg import ldl
 
 DENSE = 300
 """Up to this many variables, H may be a dense matrix even if the model is sparse."""
@@ -86,13 +86,14 @@ class Metric:
 def hessian(jacobian: sp.csr_array, inner: sp.csr_array) -> Matrix | None:
     """J'SJ, or None if it would be a large dense matrix in a model that is not dense.
 
-    Where atoms' curvatures cancel, as in a logsumexp far from its ridge, no rounding error is left.
+    Where atoms' curvatures cancel, as in a logsumexp far from its active manifold, no rounding
+    error is left.
     """
     total = _congruent(jacobian, inner)
     if total is None or inner.data.min(initial=0.0) >= 0:
         return total
     # No entry's terms exceed the product of these, so most matrices need no second look.
-    bounds = np.sqrt(_gross_diagonal(jacobian, inner))
+    bounds = np.sqrt(_abs_diagonal(jacobian, inner))
     if (
         not sp.issparse(total)
         and ((np.abs(total) > CANCELLED * np.outer(bounds, bounds)) | (total == 0)).all()
@@ -135,15 +136,15 @@ def _product(jacobian: sp.csr_array, inner: sp.csr_array) -> Matrix:
 def convexify(
     exact: Matrix | None,
     curvature: Curvature,
-    ridge: Callable[[], Any],
+    manifold: Callable[[], Any],
     mirror: bool = False,
     squares: bool = True,
 ) -> Metric:
     """A positive semidefinite metric that agrees with the Hessian as far as it can.
 
-    ``ridge()`` gives the `Ridge` of the active kinks and constraints. The steps are pinned
-    across it, so only the curvature along it decides Newton's step. Negative
-    curvature is dropped, or with ``mirror`` counted as positive.
+    ``active manifold()`` gives the `ActiveManifold` of the active kinks and constraints. The steps
+    are pinned across it, so only the curvature along it decides Newton's step. Negative curvature
+    is dropped, or with ``mirror`` counted as positive.
     """
     jacobian, inner = curvature[:2]
     if exact is not None:
@@ -153,16 +154,16 @@ def convexify(
         if large and sp.issparse(exact) and np.count_nonzero(diagonal) == exact.count_nonzero():
             return Metric(sp.diags_array(np.maximum(diagonal, -diagonal * mirror), format="csr"))
         if large and not mirror:
-            shifted = _shifted(exact, _gross_diagonal(jacobian, inner), ridge().units)
+            shifted = _shifted(exact, _abs_diagonal(jacobian, inner), manifold().units)
             if shifted is not None:
                 return Metric(shifted)
         full = not sp.issparse(exact) and exact.shape[0] <= DECOMPOSED
-        if large and full and (held := _held_alone(ridge().units)) is not None:
+        if large and full and (held := _held_alone(manifold().units)) is not None:
             clipped, free = np.diag(np.abs(diagonal)), np.ix_(~held, ~held)
             clipped[free] = _clip(np.nan_to_num(exact[free], posinf=0.0, neginf=0.0), mirror)
             return Metric(clipped)
         if full or not large:
-            clipped = _along_and_across(dense(exact), across := ridge().normals, mirror)
+            clipped = _along_and_across(dense(exact), across := manifold().normals, mirror)
             if mirror or len(across) or not squares:
                 return Metric(clipped)
             # Gauss and Newton's matrix, in a least-squares fit. Far from the solution it leads
@@ -190,19 +191,20 @@ def convexify(
 
 
 def _held_alone(normals: Matrix) -> Mask | None:
-    """The variables across the ridge, if it lies along the axes and leaves some free."""
+    """The variables across the active manifold, if it lies along the axes and leaves some free."""
     normals = sp.csr_array(normals != 0)
     held = np.bincount(normals.indices, minlength=normals.shape[1]) > 0
     return held if (np.diff(normals.indptr) <= 1).all() and not held.all() else None
 
 
-def _gross_diagonal(jacobian: sp.csr_array, inner: sp.csr_array) -> Array:
+def _abs_diagonal(jacobian: sp.csr_array, inner: sp.csr_array) -> Array:
     """The diagonal of a matrix that exceeds J'SJ and its negative, however the terms cancel."""
     return np.asarray(abs(inner).sum(axis=1) @ jacobian.power(2))
 
 
 def _shifted(exact: Matrix, sizes: Array, normals: Matrix) -> Matrix | None:
-    """H with curvature added across the ridge, and the least shift that makes it convex along it.
+    """H with curvature added across the active manifold, and the least shift that makes it convex
+    along it.
 
     It needs only factorisations, which keep a large H as sparse as it is.
     """
@@ -239,11 +241,7 @@ def _definite(matrix: Matrix, shift: Array) -> bool:
         shifted[np.diag_indices(len(shift))] += shift
         factor, failed = lapack.dpotrf(shifted.T, overwrite_a=True, clean=False)
         return not failed and bool(np.isfinite(factor.diagonal()).all())
-    try:
-        upper = sp.csc_matrix(sp.triu(matrix) + sp.diags_array(shift))
-        return bool((qdldl.Solver(upper, upper=True).factors()[1] > 0).all())
-    except (ValueError, RuntimeError):
-        return False
+    return ldl.is_definite(sp.triu(matrix) + sp.diags_array(shift))
 
 
 def semidefinite(matrix: Matrix) -> bool:
@@ -256,7 +254,8 @@ def semidefinite(matrix: Matrix) -> bool:
 
 
 def _along_and_across(matrix: Array, normals: Array, mirror: bool) -> Array:
-    """Clip the curvature along the ridge and across it apart, so neither leaks into the other."""
+    """Clip the curvature along the active manifold and across it apart, so neither leaks into the
+    other."""
     matrix = np.nan_to_num(matrix, posinf=0.0, neginf=0.0)
     if not len(normals):
         return _clip(matrix, mirror)

@@ -7,9 +7,9 @@ import numpy as np
 from dcmodel.arrays import ROUNDING, Array, Indices, Mask, length, row_lengths
 from dcmodel.backends import qp
 from dcmodel.backends.cvxpy_clarabel import Backend
+from dcmodel.branches.branch_model import BranchModel
 from dcmodel.model.delta import Model
 from dcmodel.model.subproblem import Subproblem
-from dcmodel.oracle.branches import BranchModel
 
 SLACK = 0.1
 """The share of its decrease that a structured step may give up to keep the QP small."""

@@ -1,1 +1,1 @@
-"""A graph compiled once into values, subgradients and branch models."""
+"""The solver's only door to the tape and its branch model."""

@@ -1,4 +1,4 @@
-"""A compiled graph as the solver sees it: samples, branch models, curvature and hazards."""
+"""A compiled graph as the solver sees it: samples, branch models, curvature and singularities."""
 
 from __future__ import annotations
 
@@ -13,22 +13,24 @@ import numpy as np
 from dcmodel.arrays import ROUNDING, Array, Indices, Mask, Matrix, join, length
 from dcmodel.atoms.elementwise import SQUARE
 from dcmodel.audit import UserProblem
+from dcmodel.branches import assembly, clusters, lagrangian, screening
+from dcmodel.branches.branch_model import BranchModel
+from dcmodel.branches.kink_graph import KinkGraph
+from dcmodel.branches.lagrangian import Curvature
+from dcmodel.branches.screening import ScreeningRule
+from dcmodel.compiler.lowering import compiled
 from dcmodel.expressions.expression import Expression
 from dcmodel.expressions.leaves import Variable
-from dcmodel.oracle import affine, assembly, folding, hazards, weighted, windows
-from dcmodel.oracle.branches import BranchModel
-from dcmodel.oracle.circuit import Circuit
-from dcmodel.oracle.folding import Horizon
-from dcmodel.oracle.hazards import Hazards
-from dcmodel.oracle.influence import Influence, influences, saturated
-from dcmodel.oracle.kink_steps import Select
-from dcmodel.oracle.matrix_steps import LogDeterminant
-from dcmodel.oracle.rounding import rounding_errors
-from dcmodel.oracle.smooth_steps import BlackBox, Elementwise
-from dcmodel.oracle.tape import Sweep, Tape
-from dcmodel.oracle.weighted import Curvature
+from dcmodel.tape import affine, singularities
+from dcmodel.tape.kink_steps import Select
+from dcmodel.tape.matrix_steps import LogDeterminant
+from dcmodel.tape.rounding import rounding_errors
+from dcmodel.tape.sensitivity import Sensitivity, saturated, sensitivities
+from dcmodel.tape.singularities import Singularities
+from dcmodel.tape.smooth_steps import BlackBox, Elementwise
+from dcmodel.tape.tape import Sweep, Tape
 
-BLUR = 4.0
+ROUNDOFF_MARGIN = 4.0
 """A difference of at most this many likely rounding errors means nothing."""
 WORTH_KEEPING = 50_000
 """Gradients with fewer entries are found again faster than they are pieced together."""
@@ -41,7 +43,7 @@ class Sample:
     point: Array
     value: float
     gradient: Array
-    noise: float
+    value_roundoff: float
     """The likely rounding error of ``value``."""
     trusted: bool
     """Whether ``gradient`` is certain to be a Clarke subgradient. An external term cannot follow
@@ -50,7 +52,7 @@ class Sample:
     """Whether an infinite slope was replaced by a steep one."""
     outputs: list[Array]
     """The values of the tape's other roots."""
-    sensitivities: list[Array]
+    output_adjoints: list[Array]
     """The derivative of the value with respect to each of those."""
     sweep: Sweep | None
     """Every intermediate value. Stored samples drop it."""
@@ -81,11 +83,11 @@ class Program:
 
     @cached_property
     def tape(self) -> Tape:
-        return Tape(self.roots, self.variables)
+        return compiled(self.roots, self.variables)
 
     @cached_property
-    def circuit(self) -> Circuit:
-        return Circuit(self.tape)
+    def kink_graph(self) -> KinkGraph:
+        return KinkGraph(self.tape)
 
     @cached_property
     def affine_entries(self) -> Mask:
@@ -103,7 +105,7 @@ class Program:
         ):
             return False
         branches = np.zeros(len(self.tape.template), dtype=bool)
-        branches[self.circuit.positions] = True
+        branches[self.kink_graph.positions] = True
         inside = self.tape.beneath(branches)
         return not any(inside[step.out].any() for step in curved)
 
@@ -138,7 +140,7 @@ class Function:
         """The problem that it stands for, against which a success is audited."""
         self.size = program.tape.size
         self.external = bool(program.boxes)
-        self.opaque = self.external or program.switches
+        self.hidden_kinks = self.external or program.switches
         """Whether f may have kinks that the branch model does not show."""
         self._affine: list[tuple[Indices, Matrix]] = []
 
@@ -171,34 +173,34 @@ class Function:
         return float(factors @ sweep.work[positions]), gradient.copy()
 
     def branch_model(
-        self, sample: Sample, reach: float, horizon: Horizon | None = None
+        self, sample: Sample, reach: float, rule: ScreeningRule | None = None
     ) -> BranchModel:
-        return assembly.branch_model(self.program.circuit, _sweep(sample), reach, horizon)
+        return assembly.branch_model(self.program.kink_graph, _sweep(sample), reach, rule)
 
     def crossed(self, sample: Sample, near: Mask, move: Array) -> tuple[Indices, float]:
-        return folding.crossed(self.program.circuit, _sweep(sample), near, move)
+        return screening.crossed(self.program.kink_graph, _sweep(sample), near, move)
 
     def shares(self, sample: Sample, model: BranchModel, weights: Array) -> Array:
-        return weighted.branch_shares(self.program.circuit, _sweep(sample), model, weights)
+        return lagrangian.branch_shares(self.program.kink_graph, _sweep(sample), model, weights)
 
-    def blur(self, sample: Sample) -> Array:
+    def roundoff(self, sample: Sample) -> Array:
         """By how much rounding may have changed each entry of the work vector."""
         sweep = _sweep(sample)
         if sweep.errors is None:
             sweep.errors = rounding_errors(self.program.tape, sweep)
-        return BLUR * sweep.errors
+        return ROUNDOFF_MARGIN * sweep.errors
 
-    def gross_slope(self, sample: Sample, model: BranchModel, weights: Array) -> Array:
-        return weighted.gross_slope(self.program.circuit, _sweep(sample), model, weights)
+    def abs_gradient(self, sample: Sample, model: BranchModel, weights: Array) -> Array:
+        return lagrangian.abs_gradient(self.program.kink_graph, _sweep(sample), model, weights)
 
     def weighted_gradient(self, sample: Sample, model: BranchModel, weights: Array) -> Array:
-        return weighted.adjoint_of(self.program.circuit, _sweep(sample), model, weights)[
+        return lagrangian.adjoint_of(self.program.kink_graph, _sweep(sample), model, weights)[
             : self.size
         ]
 
     def gradients(self, sample: Sample, entries: Indices) -> Matrix:
         """Those of affine entries are the same at every point, so the latest are kept."""
-        jacobian, fixed = self.program.circuit.jacobian, self.program.affine_entries[entries]
+        jacobian, fixed = self.program.kink_graph.jacobian, self.program.affine_entries[entries]
         for known, rows in self._affine:
             if np.array_equal(known, entries[fixed]):
                 if fixed.all():
@@ -215,11 +217,14 @@ class Function:
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_affine": []}
 
-    def influences(self, sample: Sample, root: int = 0) -> tuple[Influence, Influence]:
+    def sensitivities(self, sample: Sample, root: int = 0) -> tuple[Sensitivity, Sensitivity]:
         sweep, program = _sweep(sample), self.program
-        if sweep.influences is None or sweep.influences[0] != root:
-            sweep.influences = root, influences(program.tape, sweep, program.affine_entries, root)
-        return sweep.influences[1]
+        if sweep.sensitivities is None or sweep.sensitivities[0] != root:
+            sweep.sensitivities = (
+                root,
+                sensitivities(program.tape, sweep, program.affine_entries, root),
+            )
+        return sweep.sensitivities[1]
 
     def saturated(self, sample: Sample) -> Mask:
         return saturated(self.program.tape, _sweep(sample))
@@ -234,40 +239,42 @@ class Function:
         sweep = replace(_sweep(sample), slopes=slopes, held=entries)
         adjoint = tape.reverse(sweep)
         gradient, noise = adjoint[: self.size].copy(), _noise(adjoint, tape.sizes(sweep.work))
-        return replace(sample, gradient=gradient, noise=noise, trusted=False, sweep=sweep)
+        return replace(sample, gradient=gradient, value_roundoff=noise, trusted=False, sweep=sweep)
 
     def row_values(self, sample: Sample, model: BranchModel) -> Array:
         """Those of a model that may belong to another point."""
-        circuit, sweep = self.program.circuit, _sweep(sample)
-        return windows.aligned(circuit, sweep, model, circuit.row_values(sweep, model.ids))
+        kink_graph, sweep = self.program.kink_graph, _sweep(sample)
+        return clusters.aligned(kink_graph, sweep, model, kink_graph.row_values(sweep, model.ids))
 
     def curvature(self, sample: Sample, model: BranchModel, weights: Array) -> Curvature | None:
-        return weighted.curvature(
-            self.program.circuit, _sweep(sample), model, weights, partial(self.gradients, sample)
+        return lagrangian.curvature(
+            self.program.kink_graph, _sweep(sample), model, weights, partial(self.gradients, sample)
         )
 
     def secant(
         self, sample: Sample, before: Sample, model: BranchModel, weights: Array
     ) -> tuple[Array, float]:
-        return weighted.secant(self.program.circuit, _sweep(sample), _sweep(before), model, weights)
+        return lagrangian.secant(
+            self.program.kink_graph, _sweep(sample), _sweep(before), model, weights
+        )
 
-    def sensitivities(self, sample: Sample, model: BranchModel, weights: Array) -> list[Array]:
-        """`Sample.sensitivities` with the kinks' branches weighted."""
-        adjoint = weighted.adjoint_of(self.program.circuit, _sweep(sample), model, weights)
+    def output_adjoints(self, sample: Sample, model: BranchModel, weights: Array) -> list[Array]:
+        """`Sample.output_adjoints` with the kinks' branches weighted."""
+        adjoint = lagrangian.adjoint_of(self.program.kink_graph, _sweep(sample), model, weights)
         return [adjoint[positions] for positions in self.program.tape.outputs[1:]]
 
     def output_slopes(self, sample: Sample, directions: Array) -> list[Array]:
         """The length of the gradient of each entry of `Sample.outputs`."""
-        slopes = hazards.entry_slopes(self.program.tape, _sweep(sample), directions)
+        slopes = singularities.entry_slopes(self.program.tape, _sweep(sample), directions)
         return [slopes[positions] for positions in self.program.tape.outputs[1:]]
 
-    def hazards(self, sample: Sample, radius: float, directions: Array) -> Hazards:
-        return hazards.hazards(self.program.tape, _sweep(sample), radius, directions)
+    def singularities(self, sample: Sample, radius: float, directions: Array) -> Singularities:
+        return singularities.singularities(self.program.tape, _sweep(sample), radius, directions)
 
     def outside_domain(self, sample: Sample) -> str:
         if np.isfinite(sample.value):
             return "the subgradient is not finite"
-        return hazards.outside_domain(self.program.tape, _sweep(sample))
+        return singularities.outside_domain(self.program.tape, _sweep(sample))
 
 
 def _noise(adjoint: Array, work: Array) -> float:

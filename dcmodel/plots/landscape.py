@@ -7,8 +7,8 @@ import numpy as np
 from dcmodel.arrays import Array, Indices
 from dcmodel.display import canvas
 from dcmodel.display.words import counted, entry_names, number
-from dcmodel.driver.formulation import Instance
 from dcmodel.errors import InvalidValue
+from dcmodel.formulation.formulation import Instance
 from dcmodel.oracle.function import Program
 from dcmodel.plots import marks
 from dcmodel.plots.view import View
@@ -27,7 +27,7 @@ class Survey:
         program = Program([formulation.objective, *formulation.residuals], formulation.variables)
         self._tape, self._blank = program.tape, program.tape.blank(instance.values)
         self._base, self.free, self._equal = base, free, formulation.equal
-        self.low, self.high = instance.region.floor[free], instance.region.ceiling[free]
+        self.low, self.high = instance.polyhedron.floor[free], instance.polyhedron.ceiling[free]
         self.costly = bool(program.boxes) or len(self._blank) > _COSTLY
 
     def at(self, coordinates: Array) -> tuple[Array, Array, Array]:
@@ -49,7 +49,7 @@ class Survey:
 
 
 def _free(instance: Instance) -> Indices:
-    return np.flatnonzero(instance.region.floor < instance.region.ceiling)
+    return np.flatnonzero(instance.polyhedron.floor < instance.polyhedron.ceiling)
 
 
 def drawable(instance: Instance) -> bool:
@@ -75,7 +75,7 @@ def plot_problem(instance: Instance, view: View | None, ax: Any = None) -> Any:
 def draw_background(instance: Instance, view: View | None, ax: Any) -> Survey:
     """f and the constraints, in a window that is the same at every snapshot."""
     variables, free, result = instance.formulation.variables, _free(instance), view and view.result
-    floor, ceiling = instance.region.floor, instance.region.ceiling
+    floor, ceiling = instance.polyhedron.floor, instance.polyhedron.ceiling
     starts = [np.zeros(v.size) if v.value is None else np.ravel(v.value) for v in variables]
     base = np.clip(np.concatenate(starts) if result is None else result.x, floor, ceiling)
     survey = Survey(instance, base, free)

@@ -6,12 +6,12 @@ import numpy as np
 
 from dcmodel.arrays import ROUNDING, Array, dense, generic_direction, length, row_lengths
 from dcmodel.backends.cvxpy_clarabel import Backend
+from dcmodel.branches.branch_model import BranchModel
 from dcmodel.display.words import counted, entries
 from dcmodel.errors import InvalidValue
 from dcmodel.inputs import real_array
 from dcmodel.model.choices import rival_gradients
-from dcmodel.oracle.branches import BranchModel
-from dcmodel.oracle.function import BLUR
+from dcmodel.oracle.function import ROUNDOFF_MARGIN
 from dcmodel.plots.view import View
 from dcmodel.results.bundle import Bundle
 from dcmodel.results.dc_model import DCModel, exact_parts
@@ -69,7 +69,7 @@ def choose_line(view: View, bundle: Bundle, model: DCModel, unit: Array | None) 
     expansion = exact_parts(model)
     if expansion is None or not expansion.concave_links.any():
         return lines[0]
-    least = max(NEGLIGIBLE * reach, BLUR * ROUNDING * length(bundle.center))
+    least = max(NEGLIGIBLE * reach, ROUNDOFF_MARGIN * ROUNDING * length(bundle.center))
     if unit is None and len(aim) > 1:
         move = _toward_a_concave_kink(view, bundle.center, expansion.branches, least)
         if move is not None:
@@ -102,7 +102,7 @@ def _toward_a_concave_kink(
     gradients = dense(rival_gradients(branches, branches.active, rows))
     for row, gradient in zip(rows, gradients, strict=True):
         move = -gradient * max(branches.distances[row], 10 * least) / (length(gradient) or 1.0)
-        if length(move := view.instance.region.move(centre, move, Backend()) - centre) > least:
+        if length(move := view.instance.polyhedron.move(centre, move, Backend()) - centre) > least:
             return move
     return None
 
@@ -111,13 +111,13 @@ def _bends(
     view: View, centre: Array, branches: BranchModel, unit: Array, least: float
 ) -> list[float]:
     """How far the first concave kink lies on each side, within the bounds and up to a tenth."""
-    region, section, found = view.instance.region, along(branches, unit), []
+    polyhedron, section, found = view.instance.polyhedron, along(branches, unit), []
 
     def weights(t: float) -> Array:
         return section.changes(np.array([t]))[1][branches.in_concave]
 
     for sign in (1.0, -1.0):
-        room = np.where(sign * unit > 0, region.ceiling - centre, centre - region.floor)
+        room = np.where(sign * unit > 0, polyhedron.ceiling - centre, centre - polyhedron.floor)
         furthest = np.min((room / np.abs(unit))[unit != 0], initial=least / NEGLIGIBLE**2)
         first, low, high = weights(sign * least), least, least
         while high < furthest and np.abs(weights(sign * high) - first).max() < TURN:
@@ -136,7 +136,7 @@ def _aim(view: View, bundle: Bundle, step: Array | None) -> tuple[Array, str]:
 
     All but the last are feasible, so the line keeps to any linear equalities.
     """
-    centre, region = bundle.center, view.instance.region
+    centre, polyhedron = bundle.center, view.instance.polyhedron
     offsets = np.nan_to_num(bundle.points - centre)
     distances, visited = row_lengths(offsets), view.whole_path - centre
     scale = row_lengths(visited).max(initial=0.0)
@@ -153,7 +153,7 @@ def _aim(view: View, bundle: Bundle, step: Array | None) -> tuple[Array, str]:
     if len(visited) and length(visited[0]) > least:
         return visited[0] / 2, "toward the start"
     move = generic_direction(len(centre)) * (length(centre) or 1.0) / 2
-    move = np.where(centre >= region.ceiling, -np.abs(move), move)
-    move = np.where(centre <= region.floor, np.abs(move), move)
-    free = region.floor < region.ceiling
+    move = np.where(centre >= polyhedron.ceiling, -np.abs(move), move)
+    move = np.where(centre <= polyhedron.floor, np.abs(move), move)
+    free = polyhedron.floor < polyhedron.ceiling
     return move * free if free.any() else move, "in an arbitrary direction"

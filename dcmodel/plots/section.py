@@ -7,8 +7,8 @@ import numpy as np
 from dcmodel.arrays import Array, Mask, row_lengths
 from dcmodel.display import canvas
 from dcmodel.display.words import counted, entry_names, number
-from dcmodel.driver.formulation import Instance
 from dcmodel.errors import InvalidValue
+from dcmodel.formulation.formulation import Instance
 from dcmodel.oracle.function import Function
 from dcmodel.plots import marks
 from dcmodel.plots.line import NEGLIGIBLE, along, choose_line, read_direction
@@ -108,21 +108,21 @@ def _along(
     instance: Instance, function: Function, centre: Array, unit: Array, t: Array
 ) -> tuple[Array, Mask]:
     """The function, which is NaN outside the bounds, and where the line is infeasible."""
-    region, formulation = instance.region, instance.formulation
+    polyhedron, formulation = instance.polyhedron, instance.formulation
     values, infeasible = np.full(len(t), np.nan), np.ones(len(t), dtype=bool)
     # Curved equalities fail nearly everywhere on a line, and shading that would say nothing.
     inequality = ~formulation.equal[formulation.penalised]
     with np.errstate(all="ignore"):
         for i, distance in enumerate(t):
             exact = centre + distance * unit
-            point = np.clip(exact, region.floor, region.ceiling)
+            point = np.clip(exact, polyhedron.floor, polyhedron.ceiling)
             slack = NEGLIGIBLE * abs(distance)
             if np.abs(point - exact).max() <= slack:
                 sample = function.sample(point)
                 values[i] = sample.value if np.isfinite(sample.value) else np.nan
                 curved = sample.outputs and not (sample.outputs[1][inequality] <= 0).all()
-                linear = region.excess(point) > slack * row_lengths(region.matrix)
-                infeasible[i] = curved or (linear & region.broken(point)).any()
+                linear = polyhedron.excess(point) > slack * row_lengths(polyhedron.matrix)
+                infeasible[i] = curved or (linear & polyhedron.broken(point)).any()
     return values, infeasible
 
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from dcmodel.arrays import Array
 from dcmodel.display.words import counted
-from dcmodel.driver.formulation import Instance
 from dcmodel.errors import InvalidType, InvalidValue
+from dcmodel.formulation.formulation import Instance
 from dcmodel.results.result import Result, origin_of
 from dcmodel.results.snapshots import Snapshot
 

@@ -16,12 +16,11 @@ import scipy.sparse as sp
 
 from dcmodel.arrays import ROUNDING, Array, frozen, row_lengths, sketch
 from dcmodel.atoms.conditions import WHERE
+from dcmodel.branches.branch_model import distance_to_tie
 from dcmodel.display import extras
 from dcmodel.display.notebook import as_html
 from dcmodel.display.text import as_text
 from dcmodel.display.words import Summary, number
-from dcmodel.driver.formulation import Instance
-from dcmodel.driver.starts import split
 from dcmodel.errors import InvalidType, InvalidValue
 from dcmodel.expressions.black_box import External
 from dcmodel.expressions.comparison import Constraint, sides_of
@@ -30,15 +29,16 @@ from dcmodel.expressions.expression import Expression, args_of, op_of
 from dcmodel.expressions.graph import branching_of, topological, variables_of
 from dcmodel.expressions.leaves import Variable, key_of
 from dcmodel.expressions.printing import describe
-from dcmodel.model.frame import Frame
-from dcmodel.oracle.branches import distance_to_tie
-from dcmodel.oracle.function import BLUR
+from dcmodel.formulation.formulation import Instance
+from dcmodel.formulation.starts import split
+from dcmodel.model.scaling import Scaling
+from dcmodel.optimality.certificate import Certificate
+from dcmodel.oracle.function import ROUNDOFF_MARGIN
 from dcmodel.results.active_records import Binding, Kink, binding_lines, kink_lines
 from dcmodel.results.jets import Jets, compared, deciders
 from dcmodel.results.kink_table import kink_table
 from dcmodel.results.roles import Roles
 from dcmodel.syntax.constraints import as_constraints
-from dcmodel.verdict.certificate import Certificate
 
 EXACT_SLOPES = 20_000_000
 """Distances use whole gradients up to this many numbers, and a sketch of them beyond."""
@@ -166,7 +166,7 @@ class Site:
     """Of the penalty."""
     certificate: Certificate | None
     radius: float
-    ball: Frame
+    ball: Scaling
     """The frame in which the radius is measured."""
 
     def activity(self, externals: bool) -> Activity:
@@ -188,13 +188,15 @@ class Site:
 
     def _bounds(self) -> tuple[Binding, ...]:
         variables, found = self.instance.formulation.variables, []
-        rates = row_lengths(self.ball.slopes(sp.eye_array(len(self.point), format="csr")))
+        rates = row_lengths(self.ball.scale_gradient(sp.eye_array(len(self.point), format="csr")))
         parts = (split(variables, flat) for flat in (self.point, rates))
         for variable, value, rate in zip(variables, *parts, strict=True):
             for relation, side in zip((">=", "<="), variable.bounds or (None, None), strict=True):
                 if side is not None:
                     active = frozen(
-                        distance_to_tie(np.abs(value - side), rate, BLUR * ROUNDING * np.abs(value))
+                        distance_to_tie(
+                            np.abs(value - side), rate, ROUNDOFF_MARGIN * ROUNDING * np.abs(value)
+                        )
                         <= self.radius
                     )
                     never = frozen(np.zeros(variable.shape, dtype=bool))

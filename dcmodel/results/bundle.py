@@ -23,7 +23,7 @@ from dcmodel.display.words import (
     entry_names,
     number,
 )
-from dcmodel.model.store import Element
+from dcmodel.model.bundle_store import Element
 
 
 @dataclass(frozen=True, eq=False, repr=False)

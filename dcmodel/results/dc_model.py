@@ -13,13 +13,13 @@ from dcmodel.backends.qp import Unsolved
 from dcmodel.display.notebook import as_html
 from dcmodel.display.text import as_text
 from dcmodel.display.words import Summary, counted, number
-from dcmodel.driver.album import Moment
+from dcmodel.driver.snapshot_buffer import SnapshotData
 from dcmodel.errors import InvalidType, InvalidValue, TooLarge
 from dcmodel.inputs import real_array
 from dcmodel.model.delta import Cuts, Model
-from dcmodel.model.frame import PLAIN, Frame
-from dcmodel.model.local import in_frame
+from dcmodel.model.local_model import in_scaling
 from dcmodel.model.minimiser import Minimiser
+from dcmodel.model.scaling import UNSCALED, Scaling
 from dcmodel.model.subproblem import Subproblem
 from dcmodel.results.bundle import Bundle
 from dcmodel.results.expansion import Expansion
@@ -55,8 +55,8 @@ class DCModel:
     array([-1.])
     """
 
-    _framed: Model
-    _frame: Frame
+    _scaled: Model
+    _scaling: Scaling
     _centre: Array
     _value: float
     _expansion: Expansion | None = None
@@ -72,23 +72,23 @@ class DCModel:
             raise InvalidValue(f"p={p!r:.60} is out of range. Pass a number above 0 and up to 1.")
         if not isinstance(gamma, numbers.Real) or not 0 < gamma < np.inf:
             raise InvalidValue(f"gamma={gamma!r:.60} is out of range. Pass a number above 0.")
-        self._framed, self._frame = Model(convex, concave, float(p), float(gamma)), PLAIN
-        self._centre, self._value = np.zeros(self._framed.size), 0.0
+        self._scaled, self._scaling = Model(convex, concave, float(p), float(gamma)), UNSCALED
+        self._centre, self._value = np.zeros(self._scaled.size), 0.0
 
     @cached_property
     def _whole(self) -> Model:
         """With the kinks that the method had folded, or had no time for."""
-        model, branches = self._framed, self._framed.branches
-        if (branches and branches.folded is None) or not (expansion := exact_parts(self)):
+        model, branches = self._scaled, self._scaled.branches
+        if (branches and branches.screened is None) or not (expansion := exact_parts(self)):
             return model
         whole = replace(expansion.branches, reach=branches.reach if branches else np.inf)
-        return replace(model, branches=in_frame(whole, self._frame))
+        return replace(model, branches=in_scaling(whole, self._scaling))
 
     @cached_property
     def _model(self) -> Model:
         """In the user's variables."""
         with np.errstate(all="ignore"):
-            return self._whole.unframed(self._frame)
+            return self._whole.unscaled(self._scaling)
 
     @property
     def plus(self) -> tuple[Array, Array]:
@@ -160,7 +160,7 @@ class DCModel:
                 longest = row_lengths(model.whitened(model.minus.slopes)).max() * model.gamma**0.5
                 step = Minimiser(Backend(), 1e-3 * longest or 1.0).best(model)
                 again = Minimiser(Backend(), max(step.length, 1e-15 * longest) or 1.0).best(model)
-                return self._frame.outward(
+                return self._scaling.unscale_step(
                     min(again, step, key=lambda found: found.objective).d.copy()
                 )
         except Unsolved as error:
@@ -202,7 +202,7 @@ class DCModel:
         return blend_to_sympy(self._model, self._centre, self._value, *wanted)
 
     def _step(self, d: Any) -> Array:
-        step, size = real_array(d, "The displacement d"), self._framed.size
+        step, size = real_array(d, "The displacement d"), self._scaled.size
         if step.size != size:
             raise InvalidValue(f"d has shape {step.shape}. Pass a flat array of {size} entries.")
         return step.ravel()
@@ -214,16 +214,16 @@ class DCModel:
         return as_html(self._summary())
 
     def _summary(self) -> Summary:
-        has_metric = self._framed.metric is not None or self._frame.units is not None
+        has_metric = self._scaled.metric is not None or self._scaling.units is not None
         try:
-            return _summary(self._framed, self._expansion, has_metric)
+            return _summary(self._scaled, self._expansion, has_metric)
         except (TooLarge, MemoryError):  # The cuts are still worth printing.
-            return _summary(self._framed, None, has_metric)._replace(note="")
+            return _summary(self._scaled, None, has_metric)._replace(note="")
 
 
-def published(moment: Moment, bundle: Bundle, expansion: Expansion | None) -> DCModel:
+def published(snapshot: SnapshotData, bundle: Bundle, expansion: Expansion | None) -> DCModel:
     public = DCModel.__new__(DCModel)
-    public._framed, public._frame, public._expansion = moment.model, moment.frame, expansion
+    public._scaled, public._scaling, public._expansion = snapshot.model, snapshot.scaling, expansion
     public._centre, public._value = bundle.center, float(bundle.values[0])
     return public
 

@@ -9,18 +9,18 @@ import numpy as np
 from dcmodel.arrays import Array
 from dcmodel.atoms.conditions import WHERE
 from dcmodel.atoms.stability import SPECTRAL_ABSCISSA, SPECTRAL_RADIUS
+from dcmodel.branches.assembly import branch_model
+from dcmodel.branches.branch_model import BranchModel
+from dcmodel.branches.split import concave_links
 from dcmodel.display.words import LINES, counted, first
-from dcmodel.driver.album import Moment
-from dcmodel.driver.formulation import Instance
+from dcmodel.driver.snapshot_buffer import SnapshotData
 from dcmodel.expressions.black_box import External
 from dcmodel.expressions.expression import Expression, args_of, op_of
 from dcmodel.expressions.graph import topological, variables_of
 from dcmodel.expressions.operations import atom_of
 from dcmodel.expressions.printing import describe
-from dcmodel.oracle.assembly import branch_model
-from dcmodel.oracle.branches import BranchModel
+from dcmodel.formulation.formulation import Instance
 from dcmodel.oracle.function import Function
-from dcmodel.oracle.split import concave_links
 from dcmodel.results.roles import Roles
 
 
@@ -39,10 +39,10 @@ class Census(NamedTuple):
 class Expansion:
     """It is worked out on first use, from the centre alone, and never calls the user's function."""
 
-    def __init__(self, instance: Instance, moment: Moment) -> None:
-        assert moment.elements[0].sample is not None
-        self._instance, self._subject = instance, moment.subject
-        self._centre, self._sweep = moment.elements[0].sample.point, moment.sweep
+    def __init__(self, instance: Instance, snapshot: SnapshotData) -> None:
+        assert snapshot.elements[0].sample is not None
+        self._instance, self._subject = instance, snapshot.subject
+        self._centre, self._sweep = snapshot.elements[0].sample.point, snapshot.sweep
 
     @cached_property
     def _function(self) -> Function:
@@ -54,18 +54,18 @@ class Expansion:
         function = self._function
         if function.external and self._sweep is None:
             return False
-        return not function.opaque or not self.branches.shared.all()
+        return not function.hidden_kinks or not self.branches.shared.all()
 
     @cached_property
     def mixed(self) -> bool:
-        return self._function.opaque
+        return self._function.hidden_kinks
 
     @cached_property
     def branches(self) -> BranchModel:
         with np.errstate(all="ignore"):
             sweep = self._sweep or self._function.sample(self._centre).sweep
             assert sweep is not None
-            return branch_model(self._function.program.circuit, sweep, np.inf)
+            return branch_model(self._function.program.kink_graph, sweep, np.inf)
 
     @cached_property
     def concave_links(self) -> Array:

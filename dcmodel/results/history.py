@@ -19,8 +19,8 @@ from dcmodel.display.words import (
     entry_names,
     number,
 )
-from dcmodel.driver.formulation import Instance
-from dcmodel.solver.run import Record
+from dcmodel.formulation.formulation import Instance
+from dcmodel.solver.evaluation_log import Record
 
 _COLUMNS = ("value", "step", "gamma", "p", "seconds", "violation", "accepted")
 

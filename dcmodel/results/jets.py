@@ -8,17 +8,17 @@ import numpy as np
 from dcmodel.arrays import Array, frozen
 from dcmodel.atoms.conditions import AND, LESS, LESS_EQUAL, NOT, OR, WHERE
 from dcmodel.atoms.ties import Masks, Ruler
-from dcmodel.driver.formulation import Instance
+from dcmodel.branches.branch_model import distance_to_tie
+from dcmodel.compiler.lowering import compiled
 from dcmodel.expressions.comparison import Constraint, ascending, is_semidefinite, relation_of
 from dcmodel.expressions.convert import as_expression
 from dcmodel.expressions.expression import Expression, args_of, op_of
 from dcmodel.expressions.graph import branching_of, topological
-from dcmodel.oracle.branches import distance_to_tie
-from dcmodel.oracle.function import BLUR
-from dcmodel.oracle.rounding import rounding_errors
-from dcmodel.oracle.tape import Tape
+from dcmodel.formulation.formulation import Instance
+from dcmodel.oracle.function import ROUNDOFF_MARGIN
 from dcmodel.results.active_records import Binding
 from dcmodel.syntax.constraints import residual_of
+from dcmodel.tape.rounding import rounding_errors
 
 
 def deciders(term: Expression) -> Sequence[Expression]:
@@ -53,10 +53,10 @@ class Jets:
         # A condition is decided by the sides of its comparisons.
         self._logic = [n for n in topological(roots) if op_of(n) in _CONDITIONS]
         roots += [arg for node in self._logic for arg in args_of(node)]
-        tape = Tape(roots, instance.formulation.variables)
+        tape = compiled(roots, instance.formulation.variables)
         sweep = tape.forward(tape.blank(instance.values), point)
         wanted, tangent = np.concatenate(tape.outputs), np.zeros(len(sweep.work))
-        columns = [sweep.work[wanted], BLUR * rounding_errors(tape, sweep)[wanted]]
+        columns = [sweep.work[wanted], ROUNDOFF_MARGIN * rounding_errors(tape, sweep)[wanted]]
         for direction in directions.T:
             tangent[: tape.size] = direction
             tape.push(sweep.slopes, tangent)
@@ -100,5 +100,5 @@ class Jets:
 def _apart(first: Array, second: Array) -> Array:
     difference = first - second
     gap, slope = np.abs(difference[..., 0]), np.hypot.reduce(difference[..., 2:], -1, initial=0)
-    blur = np.abs(first[..., 1]) + np.abs(second[..., 1])
-    return distance_to_tie(gap, slope, blur)
+    roundoff = np.abs(first[..., 1]) + np.abs(second[..., 1])
+    return distance_to_tie(gap, slope, roundoff)

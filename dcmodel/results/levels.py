@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from dcmodel.display.words import LINES, counted, number, shortened
-from dcmodel.driver.hops import GIVEN_UP
-from dcmodel.verdict.status import Status
+from dcmodel.optimality.status import Status
+from dcmodel.search.hops import GIVEN_UP
 
 SAME_DIGITS = 1e-6
 """Values that agree to this share of their size are one value."""

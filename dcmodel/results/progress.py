@@ -12,7 +12,7 @@ from typing import Any
 from dcmodel.display.words import number
 from dcmodel.results.history import record_cells
 from dcmodel.results.result import Result, work
-from dcmodel.solver.run import Record
+from dcmodel.solver.evaluation_log import Record
 
 _EVALUATIONS = {
     "eval": 6,

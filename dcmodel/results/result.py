@@ -19,20 +19,20 @@ from dcmodel.display.convergence import plot_convergence
 from dcmodel.display.notebook import as_html
 from dcmodel.display.text import as_text
 from dcmodel.display.words import Summary, assignments, counted, number
-from dcmodel.driver import multistart
-from dcmodel.driver.attempt import Outcome
-from dcmodel.driver.formulation import Formulation, Instance
+from dcmodel.driver.local_solve import Outcome
 from dcmodel.errors import InvalidType, TooLarge
 from dcmodel.expressions.convert import as_expression
-from dcmodel.model.frame import PLAIN, Frame
+from dcmodel.formulation.formulation import Formulation, Instance
+from dcmodel.model.scaling import UNSCALED, Scaling
+from dcmodel.optimality.certificate import Certificate, data_of
+from dcmodel.optimality.status import Status, Stop
 from dcmodel.results.activity import Activity, Site, require_known
 from dcmodel.results.bundle import Bundle
 from dcmodel.results.dc_model import DCModel
 from dcmodel.results.history import History, history_of
 from dcmodel.results.levels import SAME_PROGRESS, Ending, hopped_to, reached
 from dcmodel.results.snapshots import Snapshot, Snapshots, snapshot_of, snapshots_of, thinning
-from dcmodel.verdict.certificate import Certificate, grounds_of
-from dcmodel.verdict.status import Status, Stop
+from dcmodel.search import multistart
 
 UNCERTIFIED_RADIUS = 1e-8
 """Without a certificate, branches are tied within this share of the size of x."""
@@ -46,7 +46,7 @@ class Origin(NamedTuple):
     """The last weights of the penalty."""
     feasible: bool
     final: Snapshot | None
-    frame: Frame
+    scaling: Scaling
     radius: float | None
     farkas: Array | None
     hopped: bool
@@ -137,13 +137,13 @@ class Result:
     def _site(self) -> Site:
         site = partial(Site, self._origin.instance, self.x, self._origin.weights, self.certificate)
         if self.certificate is not None:
-            return site(self.certificate.radius, grounds_of(self.certificate).standard.ball)
+            return site(self.certificate.radius, data_of(self.certificate).tolerances.ball)
         if self._origin.radius:
-            return site(self._origin.radius, self._origin.frame)
+            return site(self._origin.radius, self._origin.scaling)
         # Where the point is 0 up to rounding, the start tells the size of x.
         start = self.history[0].x if self.history else None
         size = max(length(self.x), 0.0 if start is None else min(length(start), 1.0))
-        return site(UNCERTIFIED_RADIUS * (size or 1.0), PLAIN)
+        return site(UNCERTIFIED_RADIUS * (size or 1.0), UNSCALED)
 
     def __getstate__(self) -> dict[str, Any]:
         """The fields, without what has been worked out from them."""
@@ -180,7 +180,7 @@ origin_of: Callable[[Result], Origin] = attrgetter("_origin")
 
 def result_of(instance: Instance, outcome: Outcome) -> Result:
     final = snapshot_of(instance, outcome.final) if outcome.final else None
-    snapshots = snapshots_of((snapshot_of(instance, m) for m in outcome.moments), outcome.centres)
+    snapshots = snapshots_of((snapshot_of(instance, m) for m in outcome.snapshots), outcome.centres)
     return Result(
         frozen(outcome.point),
         float(outcome.value),
@@ -201,7 +201,7 @@ def result_of(instance: Instance, outcome: Outcome) -> Result:
             outcome.weights,
             bool(outcome.feasible),
             final,
-            outcome.final.frame if outcome.final else PLAIN,
+            outcome.final.scaling if outcome.final else UNSCALED,
             outcome.radius,
             outcome.stop.farkas,
             outcome.hopped,
@@ -214,16 +214,16 @@ def dual_values(result: Result) -> list[Any]:
     instance, formulation = result._origin.instance, result._origin.instance.formulation
     if result.certificate is None or not formulation.constraints:
         return [None] * len(formulation.constraints)
-    grounds, flat = grounds_of(result.certificate), np.zeros(len(formulation.owners))
+    data, flat = data_of(result.certificate), np.zeros(len(formulation.owners))
     flat[instance.linear] = (
-        grounds.normals[0][instance.region.constraint_rows] if len(instance.linear) else 0.0
+        data.normals[0][instance.polyhedron.constraint_rows] if len(instance.linear) else 0.0
     )
-    if grounds.sensitivities:
-        flat[formulation.penalised] = grounds.sensitivities[1]
+    if data.output_adjoints:
+        flat[formulation.penalised] = data.output_adjoints[1]
     flat = np.where(formulation.equal, flat, np.maximum(flat, 0.0)) + 0.0
     # Equal matrices are computed once, and so have one adjoint to share.
-    places = [at.tobytes() for at in grounds.function.program.tape.outputs[3:]]
-    pairs = zip(grounds.sensitivities[2:], places, strict=True)
+    places = [at.tobytes() for at in data.function.program.tape.outputs[3:]]
+    pairs = zip(data.output_adjoints[2:], places, strict=True)
     return _by_constraint(formulation, flat, [whole / places.count(at) for whole, at in pairs])
 
 

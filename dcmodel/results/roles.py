@@ -5,12 +5,12 @@ from functools import cached_property
 import numpy as np
 
 from dcmodel.arrays import Array, Indices, Mask
+from dcmodel.branches.branch_model import BranchModel
 from dcmodel.expressions.expression import Expression
-from dcmodel.oracle.branches import BranchModel
+from dcmodel.optimality.certificate import Certificate, data_of
+from dcmodel.optimality.iterate import iterate_at
 from dcmodel.oracle.function import Function
-from dcmodel.oracle.provenance import Trace
-from dcmodel.verdict.certificate import Certificate, grounds_of
-from dcmodel.verdict.scene import scene_at
+from dcmodel.tape.provenance import Trace
 
 
 class Roles:
@@ -20,12 +20,12 @@ class Roles:
         self, function: Function, branches: BranchModel, certificate: Certificate | None = None
     ) -> None:
         self._function, self._certificate = function, certificate
-        self._circuit = function.program.circuit
-        self._roles = self._circuit.roles(branches)
+        self._kink_graph = function.program.kink_graph
+        self._roles = self._kink_graph.roles(branches)
 
     def _located(self, term: Expression) -> list[tuple[Trace, Indices, Indices]]:
         traces = self._function.program.tape.provenance.traces(term)
-        return [(t, *kinks) for t in traces if (kinks := self._circuit.kinks_at(t.outputs))]
+        return [(t, *kinks) for t in traces if (kinks := self._kink_graph.kinks_at(t.outputs))]
 
     def bends(self, term: Expression) -> Mask | None:
         """The entries that bend f up, and in a second row down. None if it has no exact kink."""
@@ -42,13 +42,13 @@ class Roles:
     def _shares(self) -> Array:
         certificate, function = self._certificate, self._function
         assert certificate is not None
-        grounds = grounds_of(certificate)
+        data = data_of(certificate)
         with np.errstate(all="ignore"):
             if certificate.points is None or certificate.weights is None:
-                centre = function.sample(grounds.centre)
-                scene = scene_at(function, grounds.region, centre, grounds.standard.frame)
-                branches = grounds.local(scene, certificate.radius).branches
-                return function.shares(centre, branches, grounds.branch_weights[0])
+                centre = function.sample(data.centre)
+                iterate = iterate_at(function, data.polyhedron, centre, data.tolerances.scaling)
+                branches = data.local(iterate, certificate.radius).branches
+                return function.shares(centre, branches, data.branch_weights[0])
             return np.asarray(certificate.weights @ list(map(self._own_shares, certificate.points)))
 
     def _own_shares(self, point: Array) -> Array:

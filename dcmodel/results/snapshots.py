@@ -7,8 +7,8 @@ from operator import attrgetter
 from dcmodel.display.notebook import as_html
 from dcmodel.display.text import as_text
 from dcmodel.display.words import GAP, ROWS, Summary, Table, assignments, counted, ends, number
-from dcmodel.driver.album import Moment
-from dcmodel.driver.formulation import Instance, Subject
+from dcmodel.driver.snapshot_buffer import SnapshotData
+from dcmodel.formulation.formulation import Instance, Subject
 from dcmodel.results.bundle import Bundle, bundle_of
 from dcmodel.results.dc_model import DCModel, published
 from dcmodel.results.expansion import Expansion
@@ -38,10 +38,12 @@ class Snapshot:
 subject_of: Callable[[Snapshot], Subject] = attrgetter("_subject")
 
 
-def snapshot_of(instance: Instance, moment: Moment) -> Snapshot:
-    expansion = Expansion(instance, moment) if moment.symbolic else None
-    bundle = bundle_of(moment.elements, instance.formulation.layout)
-    return Snapshot(bundle, published(moment, bundle, expansion), moment.evaluation, moment.subject)
+def snapshot_of(instance: Instance, snapshot: SnapshotData) -> Snapshot:
+    expansion = Expansion(instance, snapshot) if snapshot.symbolic else None
+    bundle = bundle_of(snapshot.elements, instance.formulation.layout)
+    return Snapshot(
+        bundle, published(snapshot, bundle, expansion), snapshot.evaluation, snapshot.subject
+    )
 
 
 class Snapshots(tuple[Snapshot, ...]):

@@ -15,10 +15,11 @@ import scipy.sparse as sp
 import sympy
 
 from dcmodel.arrays import ROUNDING, Array
+from dcmodel.branches.branch_model import BranchModel
 from dcmodel.errors import TooLarge
+from dcmodel.kinks.kinds import KINDS
 from dcmodel.model.delta import Cuts, Model
-from dcmodel.oracle.branches import KINDS, BranchModel
-from dcmodel.oracle.function import BLUR
+from dcmodel.oracle.function import ROUNDOFF_MARGIN
 from dcmodel.results.expansion import Expansion
 from dcmodel.syntax.sympy_export import TIDY
 
@@ -69,13 +70,13 @@ class _Pen:
 
     def written(self, form: Linear, size: float = 0.0) -> Any:
         """``size`` is that of any further terms that went into the constant."""
-        constant, blur = (
+        constant, roundoff = (
             form.get(sympy.S.One, Fraction(0)),
-            BLUR * ROUNDING * (self._size(form) + size),
+            ROUNDOFF_MARGIN * ROUNDING * (self._size(form) + size),
         )
-        if constant and blur:
-            short: Fraction = round(constant, -math.ceil(math.log10(blur)) - SAVED_DIGITS)
-            form = form | {sympy.S.One: short if abs(short - constant) <= blur else constant}
+        if constant and roundoff:
+            short: Fraction = round(constant, -math.ceil(math.log10(roundoff)) - SAVED_DIGITS)
+            form = form | {sympy.S.One: short if abs(short - constant) <= roundoff else constant}
         return sympy.Add(*(_number(value) * key for key, value in form.items()))
 
     def kink(self, build: Callable[..., Any], rows: Sequence[Linear], size: float = 0.0) -> Linear:
@@ -104,7 +105,7 @@ def _refuse_beyond(entries: float, depth: int = 0) -> None:
         )
 
 
-class _Circuit:
+class _Formulas:
     """The nodes of a branch model. With ``held``, B's: the concave ones keep their branches."""
 
     def __init__(self, model: BranchModel, pen: _Pen, held: bool) -> None:
@@ -162,8 +163,8 @@ def blend_to_sympy(model: Model, centre: Array, value: float, convex: bool, conc
     p, pen = _decimal(model.p), _Pen(centre)
     above = pen.pieces(model.plus)
     if (branches := model.branches) is not None:
-        circuit = _Circuit(branches, pen, held=True)
-        above.append(circuit.combination(branches.root_slope, branches.root_links))
+        kink_graph = _Formulas(branches, pen, held=True)
+        above.append(kink_graph.combination(branches.root_slope, branches.root_links))
     plus = pen.extreme(sympy.Max, above, abs(value))
     minus = pen.extreme(sympy.Min, pen.pieces(model.minus), abs(value))
     return pen.written(_combined([(p * convex, plus), ((1 - p) * concave, minus)]))
@@ -171,7 +172,9 @@ def blend_to_sympy(model: Model, centre: Array, value: float, convex: bool, conc
 
 def parts_to_sympy(expansion: Expansion, centre: Array, convex: bool, concave: bool) -> Any:
     model, pen = expansion.branches, _Pen(centre)
-    circuit = _Circuit(model, pen, held=False)
-    whole = circuit.combination(model.root_slope, model.root_links) if convex else {}
-    part = circuit.combination(0 * model.root_slope, expansion.concave_links * (convex != concave))
+    kink_graph = _Formulas(model, pen, held=False)
+    whole = kink_graph.combination(model.root_slope, model.root_links) if convex else {}
+    part = kink_graph.combination(
+        0 * model.root_slope, expansion.concave_links * (convex != concave)
+    )
     return pen.written(_combined([(1, whole), (concave - convex, part)]))

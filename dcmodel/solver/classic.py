@@ -3,23 +3,23 @@
 import numpy as np
 
 from dcmodel.arrays import length
+from dcmodel.model.bundle_store import BundleStore, default_capacity
 from dcmodel.model.delta import Model
-from dcmodel.model.frame import PLAIN
 from dcmodel.model.minimiser import Minimiser, Step
-from dcmodel.model.region import Region
-from dcmodel.model.store import Store, default_capacity
+from dcmodel.model.polyhedron import Polyhedron
+from dcmodel.model.scaling import UNSCALED
+from dcmodel.optimality import goldstein
+from dcmodel.optimality.accuracy import Tolerances
+from dcmodel.optimality.certificate import from_hull
+from dcmodel.optimality.goldstein import Hull
+from dcmodel.optimality.lipschitz import confirmed_singularity
+from dcmodel.optimality.stationarity import AT_THE_POINT, no_certificate_at
+from dcmodel.optimality.status import Status, Stop
 from dcmodel.oracle.function import Function, Sample
-from dcmodel.oracle.hazards import Hazard
+from dcmodel.solver.evaluation_log import EvaluationLog
 from dcmodel.solver.method import Conclusion, Method, Settings
-from dcmodel.solver.run import Run
 from dcmodel.solver.state import State
-from dcmodel.verdict import goldstein
-from dcmodel.verdict.certificate import from_hull
-from dcmodel.verdict.goldstein import Hull
-from dcmodel.verdict.judge import AT_THE_POINT, no_certificate_at
-from dcmodel.verdict.lipschitz import singularity
-from dcmodel.verdict.standard import Standard
-from dcmodel.verdict.status import Status, Stop
+from dcmodel.tape.singularities import Singularity
 
 PROBED_STEPS = 5
 """How many centres in a row may come from probes, which the model should have found."""
@@ -42,7 +42,12 @@ class Classic(Method):
     wide_radius = True
 
     def __init__(
-        self, function: Function, region: Region, run: Run, start: Sample, settings: Settings
+        self,
+        function: Function,
+        polyhedron: Polyhedron,
+        log: EvaluationLog,
+        start: Sample,
+        settings: Settings,
     ) -> None:
         self.epsilon = self._widest = settings.epsilon or 1e-2
         self.delta = settings.delta or 1e-4
@@ -50,10 +55,12 @@ class Classic(Method):
         self.reduction = settings.reduction or 0.5
         self.increase = settings.increase or 1e6
         self.balance = settings.balance or 0.5
-        bundle = Store(start, settings.bundle_size or default_capacity(function.size))
+        bundle = BundleStore(start, settings.bundle_size or default_capacity(function.size))
         self.expected = max(1.0, length(start.point) / 10)
         gamma = self.expected / (length(start.gradient) or 1.0)
-        self.state = State(function, region, bundle, run.backend, start, run, gamma, self.balance)
+        self.state = State(
+            function, polyhedron, bundle, log.backend, start, log, gamma, self.balance
+        )
         self.phi, self._probed_steps = 0.0, 0
 
     def begin(self) -> None:
@@ -61,7 +68,7 @@ class Classic(Method):
         self._gamma_max = self.increase * self._gamma_min
         self.state.p = self.balance
         self._convex: Step | None = None
-        self.line_search_trials, self._calls = 20, self.state.run.backend.calls
+        self.line_search_trials, self._calls = 20, self.state.log.backend.calls
         self._tried: set[int] = set()
         self._nulls = self._tests = self._failures = 0
 
@@ -81,18 +88,18 @@ class Classic(Method):
         state = self.state
         self._gamma_min = min(self._gamma_min, self._safe_gamma())
         self._sigma = self._gamma_min * self.delta**2 / 2
-        self.phi = max(self._sigma, state.centre.noise)
+        self.phi = max(self._sigma, state.centre.value_roundoff)
         margin = 1e-3 * (self._gamma_max - self._gamma_min)
         low = self._gamma_min + min(margin, 1e-3 * self._gamma_min)
         state.gamma = float(np.clip(state.gamma, low, self._gamma_max - margin))
-        step = Minimiser(state.run.backend, self.expected).best(self.model())
+        step = Minimiser(state.log.backend, self.expected).best(self.model())
         state.bundle.note_use(step.cut_weights, step.k)
         return step
 
     def rebalance(self, step: Step) -> bool:
         state = self.state
         if step.predicted > -self._sigma and state.p < FULL_BALANCE:
-            minimiser = Minimiser(state.run.backend, self.expected)
+            minimiser = Minimiser(state.log.backend, self.expected)
             self._convex = self._convex or minimiser.solve(step.model)
             # If d_γ itself promises too little, raising p could only ever lead to step 5.
             worthwhile = self._convex.predicted <= -max(self._sigma, self.phi)
@@ -119,7 +126,7 @@ class Classic(Method):
     def _hopeless(self, step: Step) -> bool:
         """Whether the steps from this centre keep failing, or only creep toward a pole."""
         state = self.state
-        spent = state.run.backend.calls - self._calls
+        spent = state.log.backend.calls - self._calls
         if (
             self._failures > FAILED_CONCLUSIONS
             or spent > QPS_PER_ELEMENT * state.bundle.capacity + QPS
@@ -181,20 +188,21 @@ class Classic(Method):
         return self._by_probing() if self._tests >= IDLE_TESTS else None
 
     @property
-    def _standard(self) -> Standard:
-        return Standard(PLAIN, 0.0, self.epsilon, self.delta, self.state.first_size)
+    def _tolerances(self) -> Tolerances:
+        return Tolerances(UNSCALED, 0.0, self.epsilon, self.delta, self.state.first_size)
 
     def _certified(self, hull: Hull) -> Stop:
         return Stop(
-            Status.stationary, certificate=from_hull(self.state, hull, self.epsilon, self._standard)
+            Status.stationary,
+            certificate=from_hull(self.state, hull, self.epsilon, self._tolerances),
         )
 
-    def _singular(self, radius: float) -> Hazard | None:
-        return singularity(self.state, self.state.hazards(radius), radius)
+    def _singular(self, radius: float) -> Singularity | None:
+        return confirmed_singularity(self.state, self.state.singularities(radius), radius)
 
     def _stalled(self) -> Stop:
-        if hazard := self._singular(self.epsilon) or self._singular(self._widest):
-            return Stop(Status.stalled, no_certificate_at(hazard))
+        if singularity := self._singular(self.epsilon) or self._singular(self._widest):
+            return Stop(Status.stalled, no_certificate_at(singularity))
         return self.state.stalled()
 
     def _by_probing(self) -> Conclusion:
@@ -202,8 +210,8 @@ class Classic(Method):
         state = self.state
         if self._singular(self.epsilon):
             return self._look_closer()
-        gain = max(self.descent * self.epsilon * self.delta, 4 * state.centre.noise)
-        found = goldstein.collect(state, self.epsilon, self._standard, gain)
+        gain = max(self.descent * self.epsilon * self.delta, 4 * state.centre.value_roundoff)
+        found = goldstein.collect(state, self.epsilon, self._tolerances, gain)
         if isinstance(found, tuple):
             return self._certified(found[0])
         self._probed_steps += 1

@@ -7,12 +7,12 @@ import numpy as np
 from dcmodel.arrays import length
 from dcmodel.backends.qp import Unsolved
 from dcmodel.model.minimiser import Step
+from dcmodel.optimality.status import Status, Stop
 from dcmodel.oracle.function import Sample
 from dcmodel.solver.line_search import line_search
 from dcmodel.solver.method import Method
-from dcmodel.solver.recession import run_off
+from dcmodel.solver.recession import test_unbounded
 from dcmodel.solver.state import State
-from dcmodel.verdict.status import Status, Stop
 
 FAILED_QPS = 6
 """How often Clarabel may fail at one centre, each time with a simpler subproblem."""
@@ -39,7 +39,7 @@ def minimise(method: Method, witness: Callable[[Method], None]) -> Stop:
         held_back = held_back + 1 if method.at_longest_step() else 0
         if state.stage and state.stage.over(state):
             return Stop(Status.stalled)
-        if stop := run_off(state, previous, held_back >= HELD_BACK, method.phi):
+        if stop := test_unbounded(state, previous, held_back >= HELD_BACK, method.phi):
             return stop
 
 

@@ -8,9 +8,9 @@ import numpy as np
 from dcmodel.arrays import Array
 from dcmodel.model.delta import Model
 from dcmodel.model.minimiser import Step
+from dcmodel.optimality.status import Stop
 from dcmodel.oracle.function import Sample
 from dcmodel.solver.state import State
-from dcmodel.verdict.status import Stop
 
 
 @dataclass(frozen=True)

@@ -4,38 +4,38 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from dcmodel.arrays import Array
+from dcmodel.optimality.iterate import Iterate, first_length
+from dcmodel.optimality.status import Status, Stop
 from dcmodel.oracle.function import Sample
-from dcmodel.solver.run import Run
-from dcmodel.verdict.scene import Scene, first_length
-from dcmodel.verdict.status import Status, Stop
+from dcmodel.solver.evaluation_log import EvaluationLog
 
 
 class Stage(Protocol):
     """One of several runs of a method, as under a penalty. It may end early."""
 
-    def over(self, scene: Scene) -> bool:
+    def over(self, iterate: Iterate) -> bool:
         """Whether to end at this new centre."""
 
-    def futile(self, scene: Scene) -> bool:
+    def futile(self, iterate: Iterate) -> bool:
         """Whether a search and a certificate would be wasted here, since more stages follow."""
 
 
 @dataclass(eq=False)
-class State(Scene):
-    """A scene whose evaluations go on a solve's account, with the method's γ and p."""
+class State(Iterate):
+    """An iterate whose evaluations go on a solve's account, with the method's γ and p."""
 
-    run: Run
+    log: EvaluationLog
     gamma: float
     p: float
     stage: Stage | None = None
 
     @property
     def first_size(self) -> float:
-        return first_length(self.run.first.point)
+        return first_length(self.log.first.point)
 
     def _sample(self, point: Array, label: str, threshold: float, generic: bool) -> Sample:
         parameters = (self.gamma, self.p)
-        return self.run.evaluate(self.function, point, label, threshold, parameters, generic)[0]
+        return self.log.evaluate(self.function, point, label, threshold, parameters, generic)[0]
 
     def stalled(self) -> Stop:
         """An honest stop, with its likely cause."""

@@ -28,7 +28,7 @@ class Costs(NamedTuple):
 
 
 def costs_of(function: Function) -> Costs:
-    tape, size, extent = function.program.tape, function.size, function.program.circuit.extent
+    tape, size, extent = function.program.tape, function.size, function.program.kink_graph.extent
     evaluation = (
         CALL
         + STEP * len(tape.steps)

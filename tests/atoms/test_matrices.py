@@ -5,9 +5,9 @@ import pytest
 from support import differences
 
 import dcmodel as dc
+from dcmodel import memory
 from dcmodel.atoms.stability import Leading
-from dcmodel.oracle import memory
-from dcmodel.structured.smooth_bound import Smoothed
+from dcmodel.heuristics.smooth_bound import Smoothed
 
 la = np.linalg
 SPELLINGS = {

@@ -16,12 +16,12 @@ from dcmodel.atoms.kinks import MAXIMUM, MINIMUM, SUM_LARGEST, SUM_SMALLEST
 from dcmodel.atoms.matrices import LAMBDA_SUM_LARGEST, NUCLEAR, SIGMA_SUM, SOLVE
 from dcmodel.atoms.order import QUANTILE
 from dcmodel.atoms.reductions import reduced
+from dcmodel.compiler.lowering import compiled
 from dcmodel.expressions.atom import ATOMS, Reduction, Smooth
 from dcmodel.expressions.expression import op_of
 from dcmodel.expressions.graph import symbols_of
 from dcmodel.interop.cvxpy_translation import Translation
-from dcmodel.oracle.kink_steps import KinkStep
-from dcmodel.oracle.tape import Tape
+from dcmodel.tape.kink_steps import KinkStep
 
 REFERENCE = (Path(__file__).parents[2] / "docs" / "reference.md").read_text(encoding="utf-8")
 CONDITIONS = (LESS, LESS_EQUAL, AND, OR, NOT)
@@ -155,7 +155,7 @@ def test_printed_form_reads_back(atom):
 def test_a_kink_has_branching(atom):
     term, x = applied(atom)
     if atom.branching is None:
-        assert not any(isinstance(step, KinkStep) for step in Tape([term], [x]).steps), (
+        assert not any(isinstance(step, KinkStep) for step in compiled([term], [x]).steps), (
             "it lowers to a kink"
         )
     else:

@@ -10,7 +10,7 @@ from scipy import special
 from support import assert_certified, assert_failed, assert_solved, differences, minimise
 
 import dcmodel as dc
-from dcmodel.oracle.tape import Tape
+from dcmodel.compiler.lowering import compiled
 
 _rng = np.random.default_rng(0)
 POINT, A, B = _rng.uniform(0.1, 2, (3, 4)), _rng.normal(size=(4, 5)), _rng.normal(size=(2, 3, 4))
@@ -78,7 +78,7 @@ def test_a_long_vector_is_sorted_whole(size):
 )
 def test_an_order_statistic_costs_its_length(pick):
     x, point = dc.Variable(10_000), np.random.default_rng(0).normal(size=10_000)
-    assert len(Tape([pick(x)], [x]).template) < 3 * x.size
+    assert len(compiled([pick(x)], [x]).template) < 3 * x.size
     assert dc.compile(pick(x))(point)[0] == pytest.approx(pick(point))
 
 

@@ -5,7 +5,7 @@ import pytest
 from support import both_methods, crescent, minimise
 
 import dcmodel as dc
-from dcmodel.driver import album
+from dcmodel.driver import snapshot_buffer
 
 
 def assert_consistent(result):
@@ -64,7 +64,7 @@ def test_snapshots_are_thinned_to_fit(monkeypatch):
     x = dc.Variable(2)
     f = 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
     whole = minimise(f, [-1.2, 1], keep_models=True)
-    monkeypatch.setattr(album, "MOST_BYTES", 25_000)
+    monkeypatch.setattr(snapshot_buffer, "MOST_BYTES", 25_000)
     result = minimise(f, [-1.2, 1], keep_models=True)
     assert result.snapshots.thinned and 2 < len(result.snapshots) < len(whole.snapshots)
     assert f"of {len(whole.snapshots)} centres" in result.message

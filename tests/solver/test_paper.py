@@ -5,7 +5,7 @@ import pytest
 from support import assert_certified, black_box, both_methods, crescent, funnel, minimise
 
 import dcmodel as dc
-from dcmodel.model.store import Store
+from dcmodel.model.bundle_store import BundleStore
 from dcmodel.oracle.function import Sample
 from dcmodel.solver import loop
 
@@ -128,7 +128,7 @@ def test_every_trial_step_minimises_the_model_and_p_follows_step_2(monkeypatch):
 
 
 def test_update_sorts_the_elements_for_the_new_centre():
-    store = Store(sample(0, 10, -2), capacity=20)
+    store = BundleStore(sample(0, 10, -2), capacity=20)
     # Seen from the new centre, where f(1) = 5, an element at 2 has α = 5 - f + g.
     for value, slope in [(6, 4), (7, -1), (8, 3.05), (9, 3.95), (11, -1), (12, 7), (13, 9)]:
         store.insert(sample(2, value, slope), 1.0)
@@ -143,7 +143,7 @@ def test_aggregate_is_the_weighted_average_and_follows_the_centre():
     def f(x):
         return sample(x, np.dot(x, x), 2 * np.array(x))
 
-    store, first, second = Store(f([1, 1]), capacity=3), f([2, 0]), f([0, 3])
+    store, first, second = BundleStore(f([1, 1]), capacity=3), f([2, 0]), f([0, 3])
     for element in (first, second):
         store.insert(element, store.error_of(element))
     store.note_use(np.array([0.2, 0.6, 0.2]), 0)
@@ -161,7 +161,7 @@ def test_aggregate_is_the_weighted_average_and_follows_the_centre():
 
 
 def test_idle_elements_go_before_any_is_aggregated():
-    store = Store(sample(0, 0, 1), capacity=3)
+    store = BundleStore(sample(0, 0, 1), capacity=3)
     store.insert(sample(1, 1, 2), 1.0)
     store.insert(sample(2, 2, 3), 4.0)
     store.note_use(np.array([0.5, 0.0, 0.5]), 0)

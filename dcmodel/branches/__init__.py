@@ -1,0 +1,1 @@
+"""The branch model of a tape at a point, and its Hessian."""

@@ -1,0 +1,184 @@
+"""The derivatives of f with the branches of its kinks weighted, as the Lagrangian has them."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from dcmodel.arrays import Array, Indices, Mask, Matrix, Triplets, assemble, gathered
+from dcmodel.branches.branch_model import BranchModel
+from dcmodel.branches.kink_graph import KinkGraph
+from dcmodel.kinks.kinds import KINDS, NORM
+from dcmodel.kinks.nodes import Nodes
+from dcmodel.tape.eigenvalues import Eigenvalues
+from dcmodel.tape.rounding import gradient_terms
+from dcmodel.tape.smooth_steps import BlackBox
+from dcmodel.tape.tape import Sweep
+
+
+class Curvature(NamedTuple):
+    """The Hessian J'SJ, where S holds the second derivatives of single atoms."""
+
+    jacobian: sp.csr_array
+    inner: sp.csr_array
+    entries: Indices
+    """The entries of the work vector whose gradients J holds."""
+    squared: Mask
+    """Those among them that are squared."""
+    spans: Array
+    """The move of each over which its curvature changes."""
+    shared: tuple[Matrix, Matrix] | None = None
+    """U and V, if J is ``jacobian + U V``. That is what shared entries add in a large model."""
+
+    def moves(self, step: Array) -> Array:
+        """J d."""
+        moves = self.jacobian @ step
+        if self.shared is not None:
+            moves = moves + self.shared[0] @ (self.shared[1] @ step)
+        return np.asarray(moves)
+
+    def times(self, step: Array) -> Array:
+        """H d."""
+        forces = self.inner @ self.moves(step)
+        product = forces @ self.jacobian
+        if self.shared is not None:
+            product = product + (forces @ self.shared[0]) @ self.shared[1]
+        return np.asarray(product)
+
+
+def _row_seeds(kink_graph: KinkGraph, model: BranchModel, weights: Array) -> Array:
+    shares = weights * model.node_adjoints(weights)[model.owner] * ~model.shared[model.owner]
+    return np.asarray(shares * kink_graph.row_signs(model.ids))
+
+
+def _seeds(kink_graph: KinkGraph, model: BranchModel, weights: Array) -> Array:
+    seeds = np.zeros(len(kink_graph.tape.template))
+    np.add.at(seeds, kink_graph.row_positions(model.ids), _row_seeds(kink_graph, model, weights))
+    seeds[kink_graph.tape.outputs[0]] += 1.0
+    return seeds
+
+
+def adjoint_of(kink_graph: KinkGraph, sweep: Sweep, model: BranchModel, weights: Array) -> Array:
+    """The derivative of the weighted branches with respect to the whole work vector."""
+    return kink_graph.tape.pull(
+        kink_graph.passing(sweep, model.screening), _seeds(kink_graph, model, weights)
+    )
+
+
+def abs_gradient(kink_graph: KinkGraph, sweep: Sweep, model: BranchModel, weights: Array) -> Array:
+    """The weighted gradient if nothing cancelled, which sets its rounding error.
+
+    The two sides of one abs cancel exactly, however heavy it is. Different kinks do not.
+    """
+    tape, total = kink_graph.tape, len(kink_graph.tape.template)
+    pairs, pair = np.unique(
+        model.owner * total + kink_graph.row_positions(model.ids), return_inverse=True
+    )
+    within_nodes = np.bincount(pair, _row_seeds(kink_graph, model, weights), len(pairs))
+    sizes = np.zeros(total)
+    np.add.at(sizes, pairs % total, np.abs(within_nodes))
+    sizes[tape.outputs[0]] += 1.0
+    slopes = kink_graph.passing(sweep, model.screening)
+    return gradient_terms(tape, slopes, _seeds(kink_graph, model, weights), sizes)
+
+
+def curvature(
+    kink_graph: KinkGraph,
+    sweep: Sweep,
+    model: BranchModel,
+    weights: Array,
+    gradients: Callable[[Indices], sp.csr_array],
+) -> Curvature | None:
+    """The Hessian of the weighted branches, or None if it is 0."""
+    if not any(kink_graph.tape.steps[i].curved for i in kink_graph.live):
+        return None
+    adjoint = adjoint_of(kink_graph, sweep, model, weights)
+    parts = list(_turning(kink_graph, sweep, model, weights, adjoint)) if model.bases else []
+    exact = model.ids[model.conic] % kink_graph.height
+    adjoint[kink_graph.outputs[kink_graph.owners[exact]]] = 0.0
+    if sweep.held is not None:
+        adjoint[sweep.held] = 0.0
+    steps = [kink_graph.tape.steps[i] for i in kink_graph.live]
+    parts += [part for step in steps for part in step.curvature(sweep.work, adjoint)]
+    rows, columns, values = gathered(parts)
+    kept = np.isfinite(values) & (values != 0)
+    if not kept.any():
+        return None
+    entries, index = np.unique(np.concatenate([rows[kept], columns[kept]]), return_inverse=True)
+    rows, columns = np.split(index, 2)
+    inner = assemble((rows, columns, values[kept]), (len(entries), len(entries)), sparse=True)
+    spans = np.full(len(sweep.work), np.inf)
+    for positions, moves in (part for step in steps for part in step.spans(sweep.work)):
+        np.fmin.at(spans, positions, np.where(moves > 0, moves, np.inf))
+    squared = np.isin(entries, kink_graph.squared)
+    usual = np.where(squared, np.inf, np.abs(sweep.work[entries]).clip(1))
+    spans = np.where(spans[entries] < np.inf, spans[entries], usual)
+    shared = None if kink_graph.narrow else kink_graph.through_shared(sweep, entries)
+    return Curvature(gradients(entries), inner, entries, squared, spans, shared)
+
+
+def _turning(
+    kink_graph: KinkGraph, sweep: Sweep, model: BranchModel, weights: Array, adjoint: Array
+) -> Iterator[Triplets]:
+    """The curvature of the eigenvalues. Kinks may read the same ones, each in its cluster."""
+    rows, passing = kink_graph.rows(model.ids), kink_graph.passing(sweep, model.screening)
+    seeds = np.bincount(rows, _row_seeds(kink_graph, model, weights), kink_graph.height)
+    exact = np.bincount(rows, model.conic, kink_graph.height) > 0
+    tables = zip(
+        kink_graph.kink_steps, kink_graph.by_step(seeds), kink_graph.by_step(exact), strict=True
+    )
+    for (i, kink), own, inside in tables:
+        if isinstance(kink, Eigenvalues):
+            screened = np.broadcast_to(passing[i][0], own.size).reshape(own.shape)
+            yield from kink.bending(sweep.work, own + adjoint[kink.out, None] * screened, inside)
+
+
+def secant(
+    kink_graph: KinkGraph, sweep: Sweep, before: Sweep, model: BranchModel, weights: Array
+) -> tuple[Array, float]:
+    """The change in the weighted gradient that the external terms caused, and their skew.
+
+    A quadratic has the same linearisation error at both ends of a step, and so a skew of 0.
+    Across a kink the skew is anywhere up to 1.
+    """
+    shares, change = adjoint_of(kink_graph, before, model, weights), np.zeros(len(sweep.work))
+    uneven = total = 0.0
+    for i in kink_graph.live[::-1]:
+        step = kink_graph.tape.steps[i]
+        if isinstance(step, BlackBox) and (share := shares[step.out].item()):
+            source, new, old = step.sources[0], sweep.slopes[i][0], before.slopes[i][0]
+            source.add(change, share * (new - old))
+            move = source.read(sweep.work) - source.read(before.work)
+            rise = (sweep.work[step.out] - before.work[step.out]).item()
+            uneven += abs(share * ((new + old) @ move - 2 * rise))
+            total += abs(share * ((new - old) @ move))
+    kink_graph.tape.pull(before.slopes, change)
+    return change[: kink_graph.tape.size].copy(), uneven / total if total else 0.0
+
+
+def branch_shares(kink_graph: KinkGraph, sweep: Sweep, model: BranchModel, weights: Array) -> Array:
+    """The derivative of the weighted f with respect to each branch of each kink.
+
+    The entries of a 2-norm have its derivative between them, less what cancels at its zero.
+    """
+
+    def parts(nodes: Nodes, kinds: Indices, weights: Array) -> Array:
+        lengths = np.sqrt(nodes.per_node(weights**2))[nodes.owner].clip(1e-300)
+        return np.where(kinds[nodes.owner] == KINDS.index(NORM), weights**2 / lengths, weights)
+
+    rows = model.ids % kink_graph.height
+    signs = np.where(model.in_concave, -1.0, 1.0) * kink_graph.kink_signs[kink_graph.owners[rows]]
+    shares = signs * parts(model, model.kind, weights) * model.node_adjoints(weights)[model.owner]
+    if model.screening is None:
+        return np.bincount(rows, shares, kink_graph.height)
+    every, node_adjoints = (
+        kink_graph.nodes(sweep),
+        adjoint_of(kink_graph, sweep, model, weights)[kink_graph.outputs],
+    )
+    screened = (
+        parts(every, kink_graph.kinds, every.active)
+        * node_adjoints[kink_graph.owners]
+        * ~model.screening.near
+    )
+    return np.asarray(np.bincount(rows, shares, kink_graph.height) + screened)

@@ -1,0 +1,1 @@
+"""The problem as data: objective, constraints, options and starts."""

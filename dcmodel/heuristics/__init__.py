@@ -1,0 +1,1 @@
+"""Ways to propose better points. None of them proves anything."""

@@ -1,0 +1,239 @@
+"""Perturbations: minimising a few losing branches of concave kinks alone, to see where they would
+win."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from dcmodel.arrays import Array, Indices, Mask, dense, length
+from dcmodel.heuristics.assignments import Assignments, Target
+from dcmodel.heuristics.warmup import FULL_MATRIX
+from dcmodel.linalg.quasi_newton import bfgs
+from dcmodel.model.scaling import Scaling
+from dcmodel.optimality.iterate import Iterate
+from dcmodel.oracle.function import Sample
+
+TRIALS, TRIALS_PER_BRANCH, MOST_TRIALS = 4, 3, 200
+"""The evaluations of a perturbation. It only has to land in another basin."""
+OVERSHOOT = 2.0
+"""A perturbation ends once the branches have fallen by this many times their margin."""
+LEVEL = 1e-3
+"""Or once their slope has fallen to this share."""
+DAMPING = 20.0
+"""The factor on a step of Polyak's that overshoots."""
+CANDIDATES, BRANCHES_EACH = 12, 4
+"""A hop tries at most so many perturbations, and one for every so many losing branches to an
+unknown."""
+FITS = 4
+"""How many samples of branches are fitted for each of those, at an evaluation or two each."""
+UNFITTED = 0.1
+"""A fit that leaves more than this share is also tried at twice the length, as squares need."""
+CORNERED = 1e-6
+"""A trial that moves by only this share of its way is held in a corner of the polyhedron."""
+NOISIER, CLEAR = 1e3, 1e-3
+"""A landing may have this many times the start's rounding error, and this share of its value."""
+
+Evaluate = Callable[[Array], Sample]
+"""At a point of the polyhedron."""
+
+
+class Perturbed(NamedTuple):
+    landing: Sample
+    """Where the branches are least."""
+    lowest: Sample
+    """Where f is."""
+
+
+class _Landed(Exception):
+    pass
+
+
+def _sound(sample: Sample, start: Sample) -> bool:
+    """Far out, the terms of f may cancel to a low value that is all rounding error."""
+    return sample.finite and sample.value_roundoff <= NOISIER * start.value_roundoff + CLEAR * abs(
+        start.value
+    )
+
+
+def kick(iterate: Iterate, evaluate: Evaluate, start: Sample, aim: Target, free: Mask) -> Perturbed:
+    """Only the ``free`` variables move, unless linear constraints make others follow."""
+    function, scaling, terms, margin = iterate.function, iterate.scaling, aim[:2], aim.margin
+    first, gradient = function.part(start, *terms)
+    if free.all() and len(free) <= FULL_MATRIX:
+        block = np.arange(len(free))
+    else:
+        scaling = Scaling(scaling.units)
+        block = np.argsort(-np.abs(scaling.scale_gradient(gradient)), kind="stable")
+        block = block[free[block]][:FULL_MATRIX]
+    slope = length(scaling.scale_gradient(gradient)[block])
+    landing, lowest, least = start, start, first
+    if not 0 < (reach := margin / np.float64(slope)) < np.inf:
+        return Perturbed(landing, lowest)
+    left = min(TRIALS + TRIALS_PER_BRANCH * min(aim.branches, len(block)), MOST_TRIALS)
+    last = np.full(len(free), np.nan)
+
+    def objective(scaled: Array) -> tuple[float, Array]:
+        nonlocal landing, lowest, least, left, last
+        sample = start
+        if scaled.any():
+            step = scaling.unscale_step(np.bincount(block, reach * scaled, len(free)))
+            point = iterate.polyhedron.move(start.point, step, iterate.backend, scaling)
+            if length(scaling.scale_step(point - last)) < CORNERED * length(
+                scaling.scale_step(point - start.point)
+            ):
+                raise _Landed
+            sample, last, left = evaluate(point), point, left - 1
+        value, gradient = function.part(sample, *terms)
+        gradient = scaling.scale_gradient(gradient)[block] / slope
+        if usable := _sound(sample, start) and np.isfinite(value + gradient.sum()):
+            landing, least = (sample, value) if value < least else (landing, least)
+            lowest = sample if sample.value < lowest.value else lowest
+        level = sample is landing and length(gradient) < LEVEL
+        if not left or level or least <= first - OVERSHOOT * margin:
+            raise _Landed
+        return (value / margin, gradient) if usable else (np.inf, 0 * scaled)
+
+    with suppress(_Landed):
+        bfgs(objective, len(block), None, smooth=True)
+    return Perturbed(landing, lowest)
+
+
+def kick_beside_winner(
+    iterate: Iterate,
+    evaluate: Evaluate,
+    start: Sample,
+    assignments: Assignments,
+    row: int,
+    free: Mask,
+) -> Perturbed | None:
+    """If the branch and the winner have like blocks of variables, start from the winner's.
+
+    That bridges any distance in any units, and a slope that has faded on the way.
+    """
+    ours, theirs = (assignments.variables(np.array([r])) for r in (row, assignments.rivals[row]))
+    ours, theirs = ours & ~theirs & free, theirs & ~ours
+    if not ours.any() or np.count_nonzero(ours) != np.count_nonzero(theirs):
+        return None
+    step = np.zeros(len(ours))
+    step[ours] = start.point[theirs] - start.point[ours]
+    copy = evaluate(iterate.polyhedron.move(start.point, step, iterate.backend, iterate.scaling))
+    terms = assignments.alone(np.array([row]))[:2]
+    if not _sound(copy, start) or iterate.function.part(copy, *terms)[0] > assignments.values[row]:
+        return None
+    return _toward(iterate, evaluate, copy, terms, assignments.stakes[row], ours)
+
+
+def _toward(
+    iterate: Iterate,
+    evaluate: Evaluate,
+    start: Sample,
+    terms: tuple[Indices, Array],
+    fall: float,
+    free: Mask,
+) -> Perturbed:
+    """Polyak's steps, for a branch that can fall by about so much. They need no line search, which
+    would be stuck on the kinks where a copied winner tends to sit."""
+    scaling, damping = Scaling(iterate.scaling.units), 1.0
+    here = landing = lowest = start
+    value, gradient = iterate.function.part(start, *terms)
+    least, floor, slope = value, value - fall, free * scaling.scale_gradient(gradient)
+    for _ in range(TRIALS + TRIALS_PER_BRANCH):
+        if not (value - floor > LEVEL * fall and 0 < length(slope) < np.inf):
+            break
+        step = scaling.unscale_step(
+            -damping * (value - floor) / length(slope) * slope / length(slope)
+        )
+        trial = evaluate(iterate.polyhedron.move(here.point, step, iterate.backend, scaling))
+        there, gradient = iterate.function.part(trial, *terms)
+        faded = (
+            there >= value and length(free * scaling.scale_gradient(gradient)) < length(slope) / 2
+        )
+        if faded or not (_sound(trial, start) and there - floor < 2 * fall):
+            damping /= DAMPING
+            continue
+        here, value, slope = trial, there, free * scaling.scale_gradient(gradient)
+        landing, least = (trial, value) if value < least else (landing, least)
+        lowest = min(lowest, trial, key=lambda sample: sample.value)
+        damping = min(DAMPING * damping, 1.0)
+    return Perturbed(landing, lowest)
+
+
+def fitted(
+    iterate: Iterate, evaluate: Evaluate, start: Sample, assignments: Assignments, rows: Indices
+) -> Sample:
+    """Newton's step to where these branches all vanish, as residuals do in an exact fit."""
+    scaling, terms = iterate.scaling, (assignments.positions[rows], assignments.factors[rows])
+    slopes = np.nan_to_num(
+        dense(scaling.scale_gradient(iterate.function.gradients(start, terms[0])))
+    )
+    step = scaling.unscale_step(np.linalg.lstsq(slopes, -assignments.values[rows] / terms[1])[0])
+    for factor in (1.0, 2.0):
+        landing = evaluate(
+            iterate.polyhedron.move(start.point, factor * step, iterate.backend, scaling)
+        )
+        if not _sound(landing, start):
+            return start
+        if iterate.function.part(landing, *terms)[0] <= UNFITTED * assignments.values[rows].sum():
+            break
+    return landing
+
+
+def kicked(iterate: Iterate, evaluate: Evaluate, rng: np.random.Generator) -> Sample:
+    """The lowest of some landings. Once one is lower than the centre, the next leave from there."""
+    start, assignments = iterate.centre, Assignments(iterate.function, iterate.centre)
+    crowding, best = np.count_nonzero(assignments.losers) / iterate.function.size, None
+    count = min(math.ceil(crowding / BRANCHES_EACH), CANDIDATES)
+    for _ in range(count):
+        for landing in _landings(iterate, evaluate, start, assignments, rng):
+            if landing is not start and (best is None or landing.value < best.value):
+                best = landing
+        if best is not None and best.value < start.value:
+            start, assignments = best, Assignments(iterate.function, best)
+            if not assignments.losers.any():
+                break
+    return best or start
+
+
+def _landings(
+    iterate: Iterate,
+    evaluate: Evaluate,
+    start: Sample,
+    assignments: Assignments,
+    rng: np.random.Generator,
+) -> Iterator[Sample]:
+    """Pick a kink in proportion to what it costs, and let a block that is worth little win one."""
+    blocks, stakes, losers = (
+        assignments.blocks,
+        assignments.stakes,
+        np.flatnonzero(assignments.losers),
+    )
+    row = drawn(rng, losers, stakes[losers])[0]
+    contenders = blocks[assignments.rows & (assignments.owners == assignments.owners[row])]
+    contenders = np.intersect1d(contenders, blocks[losers])
+    if len(contenders) > 1:
+        by_worth = contenders[np.argsort(assignments.worth[contenders], kind="stable")]
+        losers = losers[blocks[losers] == by_worth[(rng.geometric(0.5) - 1) % len(by_worth)]]
+        rows = drawn(rng, losers, stakes[losers])
+    else:  # No other variables win this kink, as under a cap. It may take many such to move far.
+        count = int(np.exp(rng.uniform(0, np.log(len(losers) + 1))))
+        rows = drawn(rng, losers, stakes[losers], count)
+    free = assignments.variables(rows)
+    size = int(np.count_nonzero(free))
+    beside = len(contenders) > 1 and kick_beside_winner(
+        iterate, evaluate, start, assignments, rows[0], free
+    )
+    yield (beside or kick(iterate, evaluate, start, assignments.alone(rows), free)).landing
+    if len(losers) >= 2 * size and len(free) <= FULL_MATRIX:
+        for _ in range(FITS if len(contenders) == 1 else 1):
+            yield fitted(
+                iterate, evaluate, start, assignments, drawn(rng, losers, stakes[losers], size)
+            )
+
+
+def drawn(rng: np.random.Generator, rows: Indices, weights: Array, count: int = 1) -> Indices:
+    """So many of the rows, with chances in proportion to their weights."""
+    keys = rng.exponential(size=len(rows)) / (weights + 1e-9 * (weights.max() or 1.0))
+    return rows[np.argsort(keys, kind="stable")[:count]]

@@ -1,0 +1,191 @@
+"""Bounds and linear constraints, which go into every subproblem."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from dcmodel.arrays import ROUNDING, Array, Indices, Matrix, dense, join, row_lengths
+from dcmodel.backends import qp
+from dcmodel.backends.cvxpy_clarabel import Backend, QuadraticProgram
+from dcmodel.branches.branch_model import distance_to_tie
+from dcmodel.model.scaling import UNSCALED, Scaling
+from dcmodel.oracle.function import ROUNDOFF_MARGIN
+
+FEASIBLE = 1e-8
+"""A constraint holds if it fails by at most this share of its own variation, plus rounding."""
+DRIFT = 1e-2
+"""The share of that allowance which steps may use up on linear constraints."""
+IDLE_SHARE = 0.1
+"""A constraint whose terms all vanish still varies by this share of what a unit move would do."""
+PARALLEL = 1e-13
+"""A ray runs along a constraint if they differ by at most this share of the terms that cancel."""
+PROJECTIONS = 4
+"""Each projection gains some ten digits, and a far start may need more."""
+
+
+def variation(slopes: Array, terms: Array, size: float) -> Array:
+    """How much each constraint varies, given its slope, the size of its terms and that of x.
+
+    A move counts up to a length of 1, so that a large x, such as a timestamp, excuses nothing.
+    """
+    moved = slopes * min(size, 1.0)
+    return np.asarray(np.minimum(moved, terms + IDLE_SHARE * np.minimum(moved, 1.0)))
+
+
+def _credible_slopes(matrix: Matrix) -> Array:
+    """Beyond 1, only a row's least coefficient counts, so that a large one excuses nothing."""
+    entries, least = sp.coo_array(matrix), np.full(matrix.shape[0], np.inf)
+    np.minimum.at(least, entries.row, np.where(entries.data, np.abs(entries.data), np.inf))
+    return np.asarray(np.minimum(row_lengths(matrix), np.maximum(least, 1.0)))
+
+
+@dataclass(frozen=True, eq=False)
+class StepConstraints:
+    """``rows @ d <= slack`` on a step d, with equality in the first ``equalities`` rows."""
+
+    rows: Matrix
+    slack: Array
+    equalities: int
+    roundoff: Array | float = 0.0
+    """The slack of each row that rounding alone may cause."""
+
+    def near(self, radius: float) -> Indices:
+        distances = distance_to_tie(self.slack, row_lengths(self.rows), self.roundoff)
+        return np.flatnonzero(distances <= radius)
+
+    def in_scaling(self, scaling: Scaling) -> StepConstraints:
+        return replace(self, rows=scaling.scale_gradient(self.rows))
+
+    def unscaled(self, scaling: Scaling) -> StepConstraints:
+        return replace(self, rows=scaling.unscale_gradient(self.rows))
+
+    def cone(self, near: Indices) -> StepConstraints:
+        """The directions that the near constraints allow."""
+        return StepConstraints(self.rows[near], np.zeros(len(near)), self.equalities)
+
+    def signed(self, multipliers: Array) -> Array:
+        """The multipliers, with those of inequalities made non-negative."""
+        free = np.arange(len(multipliers)) < self.equalities
+        return np.where(free, multipliers, np.maximum(multipliers, 0.0))
+
+
+def pinned(limits: StepConstraints | None, rows: Matrix) -> StepConstraints:
+    """The limits, after equalities that keep a step level on these rows."""
+    count = rows.shape[0]
+    if limits is None:
+        return StepConstraints(rows, np.zeros(count), count)
+    slack, roundoff = (np.append(np.zeros(count), part) for part in (limits.slack, limits.roundoff))
+    return StepConstraints(
+        join([rows, limits.rows], axis=0), slack, count + limits.equalities, roundoff
+    )
+
+
+class Polyhedron:
+    """The points within the bounds with ``matrix @ x <= right``, or ``==`` in the first rows."""
+
+    def __init__(
+        self, lower: Array, upper: Array, matrix: Matrix, right: Array, equalities: int
+    ) -> None:
+        self.lower, self.upper = lower, upper
+        self.matrix, self.right, self.equalities = matrix, right, equalities
+        identity = sp.eye_array(len(lower), format="csr")
+        fixed = np.flatnonzero(lower == upper)
+        above, below = (np.flatnonzero(np.isfinite(b) & (lower < upper)) for b in (upper, lower))
+        rows = join([identity[fixed], matrix, identity[above], -identity[below]], axis=0)
+        self._rows = dense(rows) if rows.shape[0] * len(lower) <= 10_000 else rows
+        self._sizes, self._slopes = abs(self._rows), _credible_slopes(matrix)
+        self._limits = np.concatenate([lower[fixed], right, upper[above], -lower[below]])
+        self.constraint_rows = slice(len(fixed), len(fixed) + len(right))
+        """Where the rows of ``matrix`` lie among those of `at`."""
+        self.unrestricted = not len(self._limits)
+        self.floor, self.ceiling = self._box()
+        """The bounds, tightened by the constraints on one variable, so that those hold exactly."""
+
+    def _box(self) -> tuple[Array, Array]:
+        floor, ceiling = self.lower.copy(), self.upper.copy()
+        rows = np.flatnonzero(np.diff(self.matrix.indptr) == 1)
+        at = self.matrix.indptr[rows]
+        columns, factors = self.matrix.indices[at], self.matrix.data[at]
+        levels, equal = self.right[rows] / factors + 0.0, rows < self.equalities
+        np.maximum.at(floor, columns[equal | (factors < 0)], levels[equal | (factors < 0)])
+        np.minimum.at(ceiling, columns[equal | (factors > 0)], levels[equal | (factors > 0)])
+        crossed = floor > ceiling
+        return np.where(crossed, self.lower, floor), np.where(crossed, self.upper, ceiling)
+
+    def at(self, point: Array) -> StepConstraints:
+        """The limits on a step from a feasible point. Its own rounding errors are ignored."""
+        equalities = self.constraint_rows.start + self.equalities
+        slack = np.maximum(self._limits - self._rows @ point, 0.0)
+        slack[:equalities] = 0.0
+        return StepConstraints(
+            self._rows,
+            slack,
+            equalities,
+            ROUNDOFF_MARGIN * ROUNDING * (self._sizes @ np.abs(point)),
+        )
+
+    def excess(self, point: Array) -> Array:
+        """By how much the point breaks each linear constraint."""
+        residual = self.matrix @ point - self.right
+        residual[: self.equalities] = np.abs(residual[: self.equalities])
+        return np.asarray(np.maximum(residual, 0.0))
+
+    def broken(self, point: Array, share: float = 1.0) -> Array:
+        """The linear constraints that the point breaks by more than a share of their allowance."""
+        terms = (self._sizes @ np.abs(point))[self.constraint_rows] + np.abs(self.right)
+        allowed = share * FEASIBLE * variation(self._slopes, terms, np.abs(point).max())
+        return np.asarray(~(self.excess(point) <= allowed + ROUNDOFF_MARGIN * ROUNDING * terms))
+
+    def blocks(self, direction: Array, beyond: float = 0.0) -> bool:
+        """Whether a limit at least ``beyond`` from the origin ends every ray in this direction."""
+        rates, equalities = self._rows @ direction, self.constraint_rows.start + self.equalities
+        rates[:equalities] = np.abs(rates[:equalities])
+        far = np.abs(self._limits) >= beyond * row_lengths(self._rows)
+        return bool((far & (rates > PARALLEL * (self._sizes @ np.abs(direction)))).any())
+
+    def move(
+        self, point: Array, step: Array, backend: Backend, scaling: Scaling = UNSCALED
+    ) -> Array:
+        """``point + step``, brought into the polyhedron. Bounds then hold exactly."""
+        moved = point + step
+        if self.unrestricted:
+            return moved
+        moved = self._snapped(moved, step, scaling)
+        if len(self.right) and self.broken(moved, DRIFT).any() and np.isfinite(moved).all():
+            projected = self.project(moved, backend, scaling)
+            return point if projected is None else projected
+        return moved
+
+    def _snapped(self, point: Array, step: Array, scaling: Scaling) -> Array:
+        """Within the bounds, and on those that the step misses only by its own rounding."""
+        rounding = ROUNDOFF_MARGIN * ROUNDING * np.abs(step)
+        if scaling.axes is None:
+            rounding = rounding + scaling.unscale_step(
+                np.full(len(step), ROUNDING * np.abs(scaling.scale_step(step)).max())
+            ) * (step != 0)
+        point = np.where(point - self.floor <= rounding, self.floor, point)
+        return np.where(self.ceiling - point <= rounding, self.ceiling, point)
+
+    def project(self, point: Array, backend: Backend, scaling: Scaling = UNSCALED) -> Array | None:
+        """The point of the polyhedron that is nearest in the scaling, or None if none was found."""
+        ones, inside = np.ones(len(point)), np.clip(point, self.floor, self.ceiling)
+        for _ in range(PROJECTIONS):
+            if not self.broken(inside, DRIFT).any():
+                return inside
+            limits, slack = self.at(point).in_scaling(scaling), self._limits - self._rows @ point
+            # Rows that only rounding breaks, such as repeated ones, could contradict each other.
+            slack[(slack < 0) & (-slack <= limits.roundoff)] = 0.0
+            excess = np.where(np.arange(len(slack)) < limits.equalities, np.abs(slack), -slack)
+            expected = np.max(excess / row_lengths(limits.rows).clip(1e-300))
+            program = QuadraticProgram(ones, 0 * ones, limits.rows, slack, limits.equalities)
+            try:
+                step = scaling.unscale_step(
+                    qp.solve(program, len(point), ones, expected, backend)[0]
+                )
+            except qp.Unsolved:
+                break
+            point = inside = self._snapped(point + step, step, scaling)
+        return None if self.broken(inside).any() else inside

@@ -1,0 +1,1 @@
+"""Deciding a status, and the evidence for it."""

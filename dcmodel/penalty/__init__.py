@@ -1,0 +1,1 @@
+"""Nonlinear constraints: an exact penalty, and the steering of its weights."""

@@ -1,0 +1,121 @@
+"""The exact penalty for constraints that are not affine: its weights, and their natural size."""
+
+import numpy as np
+
+from dcmodel.arrays import Array, Mask, generic_direction
+from dcmodel.atoms.matrices import largest_eigenvalues
+from dcmodel.formulation.formulation import Instance
+from dcmodel.model.equilibration import objective_scaling
+from dcmodel.optimality import feasibility
+from dcmodel.optimality.iterate import first_length
+from dcmodel.oracle.function import Function, Sample
+from dcmodel.penalty.lmi_scaling import RowScales
+from dcmodel.solver.evaluation_log import Merit
+
+HOPELESS = 1e4
+"""A trial that breaks a constraint by this many of its latest allowances is not looked into."""
+ASIDE = 1e-2
+"""The share of the size of x over which a constraint's slope is also measured."""
+NEAREST, FURTHEST = 3.0, 1e3
+"""A constraint is taken to reach 0 within so many times the size of x, if it holds or fails."""
+
+
+class Penalty:
+    """f + Σ ρ·violation, with one weight ρ for each entry of the penalised constraints."""
+
+    def __init__(self, instance: Instance) -> None:
+        self._instance = instance
+        self._equal = instance.formulation.equal[instance.formulation.penalised]
+        self.weights = self.units = np.ones(len(self._equal))
+        """``units`` are the weights in the largest violation."""
+        self.scales = RowScales(instance)
+        self.contradictory = False
+        """Whether no point was found that meets the linear constraints."""
+        self._allowances: Array | float = np.inf
+        self.size = 0.0
+        """The size of x so far."""
+
+    def function(self) -> Function:
+        return self._instance.function(self.setting)
+
+    def largest_violation(self) -> Function:
+        return self._instance.violation(np.append(self.units, self.scales.values))
+
+    @property
+    def setting(self) -> Array:
+        return np.append(self.weights, self.scales.values) if len(self.weights) else self.weights
+
+    def rescale(self, function: Function, sample: Sample) -> bool:
+        """Fit the scales to a point. Returns whether they changed."""
+        if changed := self.scales.fit(function, sample):
+            self._allowances = np.inf
+        return changed
+
+    def violations(self, sample: Sample) -> Array:
+        return feasibility.violations(sample, self._equal)
+
+    def _unscaled(self, sample: Sample) -> Array:
+        """The violations as the user's constraints have them."""
+        violations, formulation = self.violations(sample), self._instance.formulation
+        if (self.scales.values == 1).all():
+            return violations
+        owners = formulation.owners[formulation.penalised]
+        pairs = zip(formulation.matrices.values(), sample.outputs[2:], strict=True)
+        tops = [largest_eigenvalues(entries.reshape(m.shape)).ravel() for m, entries in pairs]
+        return np.concatenate([violations[~np.isin(owners, list(formulation.matrices))], *tops])
+
+    def value(self, sample: Sample) -> float:
+        """Under the present weights, whatever those were when the sample was taken."""
+        return float(sample.outputs[0].item() + self.weights @ self.violations(sample))
+
+    def violated(self, function: Function, sample: Sample) -> Mask:
+        if not (violations := self.violations(sample)).any():
+            return violations != 0
+        allowances = feasibility.allowances(function, sample, self.size)
+        self._allowances = np.where(allowances > 0, allowances, np.inf)
+        return ~(violations <= allowances)
+
+    def merit(self, function: Function, sample: Sample, rival: Merit | None) -> Merit:
+        """Feasibility takes some sweeps, so it is tested only where it could beat ``rival``."""
+        polyhedron = self._instance.polyhedron
+        linear = float(polyhedron.excess(sample.point).max()) if len(polyhedron.right) else 0.0
+        if not sample.outputs:
+            return Merit(sample.value, linear, not self.contradictory)
+        value, worst = (
+            sample.outputs[0].item(),
+            float(np.max(self._unscaled(sample), initial=linear)),
+        )
+        matters = rival is None or not rival.feasible or value < rival.value
+        hopeless = (self.violations(sample) > HOPELESS * self._allowances).any()
+        feasible = matters and not (
+            self.contradictory or (rival and hopeless) or self.violated(function, sample).any()
+        )
+        return Merit(value, worst, feasible)
+
+    def natural_weights(self, function: Function, sample: Sample) -> Array:
+        """The objective's slope over each constraint's: the multiplier that it alone would need."""
+        scaling = objective_scaling(function, self._instance.polyhedron, sample)
+        (objective,), slopes, *_ = function.output_slopes(sample, scaling.directions(function.size))
+        reach = first_length(scaling.scale_step(sample.point))
+        # A constraint that is flat here, but far from 0, must be steeper where it matters.
+        gaps = np.nan_to_num(np.abs(sample.outputs[1]), posinf=0.0)
+        slopes = np.maximum(
+            slopes, gaps / reach / np.where(self.violations(sample) > 0, FURTHEST, NEAREST)
+        )
+        # One that is flat at 0, as a product is, shows its slope only in its curvature.
+        beside = (
+            function.program.tape.forward(
+                function.blank.copy(),
+                sample.point
+                + scaling.unscale_step(ASIDE * reach * generic_direction(function.size)),
+            )
+            if not function.external
+            else None
+        )
+        if beside is not None:
+            change = np.abs(beside.work[function.program.tape.outputs[2]] - sample.outputs[1])
+            slopes = np.maximum(slopes, np.nan_to_num(change, posinf=0.0) / (ASIDE * reach))
+        slopes = np.nan_to_num(slopes, posinf=0.0)
+        usual = slopes.max() or 1.0
+        objective = objective or abs(sample.outputs[0].item()) / reach or 1.0
+        return np.asarray(objective / np.where(slopes > 0, slopes, usual))

@@ -1,0 +1,1 @@
+"""Many local solves: starts and hops."""

@@ -1,0 +1,1 @@
+"""Values and derivatives at a point."""

@@ -1,0 +1,226 @@
+"""A graph compiled into array steps on one work vector, and the sweeps over them."""
+
+from bisect import bisect_right
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dcmodel.arrays import Array, Indices, Mask, generic_direction
+from dcmodel.errors import InvalidValue
+from dcmodel.expressions.expression import Expression
+from dcmodel.expressions.leaves import Parameter, key_of
+from dcmodel.tape.matrix_steps import EighStep
+from dcmodel.tape.provenance import Provenance
+from dcmodel.tape.recursion import Recursion
+from dcmodel.tape.selection_steps import ExactValue
+from dcmodel.tape.smooth_steps import Elementwise, Slopes, TapeStep
+
+
+@dataclass(eq=False)
+class Sweep:
+    """One evaluation: every intermediate value, and every step's slopes."""
+
+    work: Array
+    slopes: list[Slopes]
+    tied: bool
+    held: Indices | None = None
+    """Entries at a pole that are treated as constants."""
+    sensitivities: tuple[int, tuple[Any, Any]] | None = field(default=None, init=False)
+    """The latest that were worked out here, after the number of their root."""
+    errors: Array | None = field(default=None, init=False)
+    """The entries' rounding errors, once they have been worked out."""
+
+
+class Plan(NamedTuple):
+    """The steps as the compiler has laid them out."""
+
+    steps: list[TapeStep]
+    recursions: list[Recursion]
+    template: Array
+    """The work vector before a sweep: zero, apart from the constants."""
+    starts: Indices
+    terms: list[Expression]
+    """The expression that owns the positions from each of ``starts`` on."""
+    root: Expression
+    """The one that owns those before."""
+
+
+class Tape:
+    """The steps that compute some roots. The first ``size`` entries of the work vector are x."""
+
+    def __init__(
+        self,
+        plan: Plan,
+        size: int,
+        outputs: list[Indices],
+        parameters: Mapping[Parameter, Indices],
+        provenance: Provenance,
+    ) -> None:
+        self.size = size
+        self.steps = plan.steps
+        self.recursions = plan.recursions
+        inner = {i: run for run in self.recursions for i in run.span}
+        self.stages = list(dict.fromkeys(inner.get(i, i) for i in range(len(self.steps))))
+        """The numbers of the steps in order, with each recursion in place of its own."""
+        self.template = plan.template
+        self.outputs = outputs
+        self.parameters = parameters
+        self.provenance = provenance
+        self._plan = plan
+
+    @cached_property
+    def _direction(self) -> Array:
+        return generic_direction(self.size)
+
+    @cached_property
+    def _rotations(self) -> list[EighStep]:
+        return [step for step in self.steps if isinstance(step, EighStep)]
+
+    @cached_property
+    def selections(self) -> list[ExactValue]:
+        return [step for step in self.steps if isinstance(step, ExactValue)]
+
+    @cached_property
+    def _for_slopes_only(self) -> Indices:
+        """The entries of the selections' formulas, on whose values no root's value depends."""
+        if not self.selections:
+            return np.arange(0)
+        entries = np.zeros(len(self.template), dtype=bool)
+        entries[np.concatenate(self.outputs)] = True
+        for step in self.selections:
+            entries[np.concatenate([source.positions for source in step.sources[1:]])] = True
+        return np.flatnonzero(~self.beneath(entries, stop_at=self.selections))
+
+    def sizes(self, work: Array) -> Array:
+        """What rounding each entry is relative to: itself, or for an eigenvalue the largest."""
+        if not (self._rotations or self.selections):
+            return work
+        sizes = work.copy()
+        sizes[self._for_slopes_only] = 0.0
+        for step in self._rotations:
+            step.outputs(sizes)[:] = np.abs(step.outputs(work)).max(axis=(1, 2), keepdims=True)
+        return sizes
+
+    def step_at(self, position: int) -> int:
+        """The number of the step that writes an entry of the work vector, or -1."""
+        return bisect_right(self.steps, position, key=lambda step: step.out.start) - 1
+
+    def term_at(self, position: int) -> Expression:
+        """The user's term that computes an entry of the work vector."""
+        index = int(np.searchsorted(self._plan.starts, position, side="right")) - 1
+        return self._plan.terms[index] if index >= 0 else self._plan.root
+
+    def blank(self, values: Mapping[Parameter, Any] | None = None) -> Array:
+        """A work vector with the constants, and the given or else the present parameter values."""
+        work, values = self.template.copy(), values or {}
+        copied = {key_of(parameter): value for parameter, value in values.items()}
+        for parameter, positions in self.parameters.items():
+            value = values.get(parameter, copied.get(key_of(parameter), parameter.value))
+            if value is None:
+                raise InvalidValue(
+                    f"The parameter {parameter.name} has no value. "
+                    f"Set {parameter.name}.value first."
+                )
+            work[positions] = np.ravel(value)
+        return work
+
+    def forward(self, work: Array, point: Array) -> Sweep:
+        """Fill a blank work vector. The caller silences NumPy's warnings."""
+        work[: self.size] = point
+        slopes, tied = [], False
+        for stage in self.stages:
+            if isinstance(stage, Recursion):
+                stage.fill(work)
+            for i in steps_of(stage):
+                slope, tie = self.steps[i].forward(work)
+                slopes.append(slope)
+                tied = tied or tie
+        if tied:
+            self._break_ties(work, slopes)
+        return Sweep(work, slopes, tied)
+
+    def _break_ties(self, work: Array, slopes: list[Slopes]) -> None:
+        tangent = np.zeros(len(work))
+        tangent[: self.size] = self._direction
+        for stage in self.stages:
+            if not isinstance(stage, Recursion):
+                slopes[stage] = self.steps[stage].follow(work, tangent, slopes[stage])
+                self.steps[stage].push(slopes[stage], tangent)
+                continue
+            # Each round settles at least the first tie that was still wrong.
+            edges = stage.edges(slopes)
+            for _ in stage.order:
+                tangent[stage.out] = 0.0
+                stage.carry(edges, tangent, back=False)
+                for i in stage.span:
+                    slopes[i] = self.steps[i].follow(work, tangent, slopes[i])
+                before, edges = edges, stage.edges(slopes)
+                if np.array_equal(before, edges, equal_nan=True):
+                    break
+
+    def push(self, slopes: Sequence[Slopes], tangent: Array, added: Array | None = None) -> Array:
+        """Carry the variables' tangent to every entry, in place. Each also gains its ``added``."""
+        for stage in self.stages:
+            if isinstance(stage, Recursion):
+                tangent[stage.out] = 0.0 if added is None else added[stage.out]
+                stage.carry(stage.edges(slopes), tangent, back=False)
+                continue
+            step = self.steps[stage]
+            step.push(slopes[stage], tangent)
+            if added is not None:
+                out = tangent[step.out]
+                out[~np.isfinite(out)] = 0.0
+                out += added[step.out]
+        return tangent
+
+    def pull(self, slopes: Sequence[Slopes], adjoint: Array, guarded: bool = True) -> Array:
+        """Carry an adjoint back, in place. If ``guarded``, a zero cancels NaN and infinity."""
+        for stage in self.stages[::-1]:
+            if isinstance(stage, Recursion):
+                stage.carry(stage.edges(slopes), adjoint, back=True)
+            else:
+                self.steps[stage].pull(slopes[stage], adjoint, guarded)
+        return adjoint
+
+    def reverse(self, sweep: Sweep) -> Array:
+        """The derivative of the first root with respect to every entry of the work vector."""
+        for guarded in (False, True):
+            adjoint = np.zeros(len(sweep.work))
+            adjoint[self.outputs[0]] = 1.0
+            if np.isfinite(self.pull(sweep.slopes, adjoint, guarded)[: self.size]).all():
+                break
+        return adjoint
+
+    def totals(self, counts: Array, passed: Mask, most: float) -> Array:
+        """Give each ``passed`` entry the sum of the counts of what it reads, up to ``most``."""
+        for stage in self.stages:
+            if isinstance(stage, Recursion):
+                stage.carry(1.0 * passed[stage.rows], counts, back=False)
+                counts[stage.out] = np.minimum(counts[stage.out], most)
+            elif passed[out := self.steps[stage].out].any():
+                total = np.minimum(self.steps[stage].tally(counts), most)
+                counts[out] = np.where(passed[out], total, counts[out])
+        return counts
+
+    def beneath(self, entries: Mask, stop_at: Sequence[TapeStep] = ()) -> Mask:
+        """These entries, and all that they read through any branch."""
+        marks, stops = 1.0 * entries, set(stop_at)
+        for stage in self.stages[::-1]:
+            if isinstance(stage, Recursion):
+                stage.carry(np.ones(len(stage.rows)), marks, back=True, strongest=True)
+            elif marks[(step := self.steps[stage]).out].any() and step not in stops:
+                step.mark(marks)
+        return marks > 0
+
+    def soften(self, sweep: Sweep) -> None:
+        """Replace the infinite slopes at poles by the steep ones beside them."""
+        for i, step in enumerate(self.steps):
+            if isinstance(step, Elementwise):
+                sweep.slopes[i] = step.finite_slopes(sweep.work, sweep.slopes[i])
+
+
+def steps_of(stage: int | Recursion) -> Sequence[int]:
+    return stage.span if isinstance(stage, Recursion) else (stage,)

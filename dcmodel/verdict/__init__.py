@@ -1,1 +1,0 @@
-"""How a solve ended, and the evidence for it."""
