@@ -154,7 +154,9 @@ class _Counted:
     external = True
 
     def __init__(self, call: Callable[[Array], Array], columns: slice, width: int) -> None:
-        self._call, self._columns, self._width = call, columns, width
+        self._call = call
+        self._columns = columns
+        self._width = width
 
     def __call__(self, points: Array, disturbed: bool = False) -> Array:
         values = [self._call(point)[self._columns] for point in points]
@@ -170,7 +172,8 @@ def _evaluators(
     )
     if not (f.external or rows.external):
         return f, rows
-    count, known = len(problem.equal), {}
+    count = len(problem.equal)
+    known = {}
 
     def call(point: Array) -> Array:
         key = point.tobytes()
@@ -191,8 +194,10 @@ class _Measured:
     """Some functions at the claimed point, with what rounding and small moves do to each."""
 
     def __init__(self, at: Batch | _Counted, claim: Claim) -> None:
-        self.at, self._claim = at, claim
-        point, count = claim.point, EXTERNAL_SAMPLES if at.external else SAMPLES
+        self.at = at
+        self._claim = claim
+        point = claim.point
+        count = EXTERNAL_SAMPLES if at.external else SAMPLES
         shaken = point * (1 + 2 * ROUNDING * _random(count, len(point)))
         samples = at(np.clip(shaken, *claim.box), disturbed=True)
         self.values: Array = at(point[None])[0]
@@ -213,7 +218,8 @@ class _Measured:
 
     def decidable(self, moves: Array) -> Mask:
         """Whether the noise is small beside the values, or beside how they change from here."""
-        claim, scale = self._claim, np.abs(self.values)
+        claim = self._claim
+        scale = np.abs(self.values)
         if not (self.noise <= DECIDABLE * scale).all():
             others = [claim.start] + [np.clip(0.0, *claim.box)] * (not self.at.external)
             scale = np.maximum(scale, self._change(self.at(np.array(others))))
@@ -238,7 +244,10 @@ class _Rays:
     """The search for a fall, along rays that are kept on the active constraints."""
 
     def __init__(self, f: _Measured, rows: _Measured, equal: Mask, claim: Claim) -> None:
-        self._f, self._rows, self._equal, self._claim = f, rows, equal, claim
+        self._f = f
+        self._rows = rows
+        self._equal = equal
+        self._claim = claim
         self._external = f.at.external or rows.at.external
         self._tolerated = _violations(rows.values, equal) + np.nan_to_num(rows.rounding, posinf=0.0)
 
@@ -250,8 +259,11 @@ class _Rays:
         allowed = gain + rounding + min(profit, DECIDABLE * max(abs(f.values[0]), 0.01))
         rays = self._first_steps()
         # For each ray, the largest fall per first step that its shorter steps leave possible.
-        rates, latest = np.full(len(rays), np.inf), np.zeros(len(rays))
-        best, lowest, first = 0.0, None, 0
+        rates = np.full(len(rays), np.inf)
+        latest = np.zeros(len(rays))
+        best = 0.0
+        lowest = None
+        first = 0
         while len(rays) and first < DECADES:
             decades = np.arange(first, min(first + (1 if self._external else 3 + first), DECADES))
             points = self._feasible(claim.point + 10.0 ** decades[:, None, None] * rays)
@@ -270,15 +282,20 @@ class _Rays:
                 beyond = fall - allowed - 2 * claim.slope * row_lengths(ends - claim.point)
                 beyond = np.where(alive & (decade > 0), beyond, 0.0)
                 if beyond.max() > best:
-                    best, lowest = beyond.max(), ends[beyond.argmax()]
+                    best = beyond.max()
+                    lowest = ends[beyond.argmax()]
                 rates = np.minimum(rates, (fall + rounding) / 10.0**decade)
                 latest = np.maximum(latest, fall)
-            rays, rates, latest, first = rays[alive], rates[alive], latest[alive], decades[-1] + 1
+            rays = rays[alive]
+            rates = rates[alive]
+            latest = latest[alive]
+            first = decades[-1] + 1
         return lowest
 
     def _first_steps(self) -> Array:
         """Down the leftover slope, on along the solve's way, and both ways along x and axes."""
-        claim, size = self._claim, len(self._claim.point)
+        claim = self._claim
+        size = len(self._claim.point)
         directions = [claim.downhill, claim.point - claim.start]
         if not self._external:
             others = np.random.default_rng(size).permutation(size)[: AXES - 1]
@@ -301,7 +318,8 @@ class _Rays:
         for correction in range(CORRECTIONS + 1):
             rows = self._rows.at(points[pending])
             broken = ~(_violations(rows, self._equal) <= self._tolerated).all(axis=1)
-            pending, rows = pending[broken], rows[broken]
+            pending = pending[broken]
+            rows = rows[broken]
             if not len(pending) or correction == CORRECTIONS or self._inverse is None:
                 break
             active, inverse = self._inverse

@@ -16,7 +16,8 @@ from dcmodel.display.notebook import as_html
 from dcmodel.display.text import as_text
 from dcmodel.display.words import LINES, Summary, counted, entries, first, number, shortened
 from dcmodel.driver.checking import Verdict, check
-from dcmodel.driver.local_solve import LocalSolve, Outcome
+from dcmodel.driver.local_solve import solve_local
+from dcmodel.driver.outcome import Outcome
 from dcmodel.errors import InvalidType
 from dcmodel.expressions.comparison import Constraint, sides_of
 from dcmodel.expressions.expression import Expression
@@ -159,7 +160,7 @@ class Problem:
             x0: A number, a flat array, an array in the shape of the only variable, or a dict from
                 variable to value. A variable without a start takes its ``value``, or else the point
                 of its bounds nearest to 0. If f or its slope is not finite there, it is moved
-                inside the bounds, or a square matrix to the identity.
+                inside the bounds and the domain of every term.
             method: ``"structured"``, the default, sees the formula. ``"classic"`` is the published
                 method, which sees only values and subgradients.
             epsilon: ε, the radius of the stationarity test. By default it follows the scale of x,
@@ -236,7 +237,7 @@ class Problem:
                 return _asks_to_stop(options, record)
 
             watched = options.verbose or options.callback
-            outcome = LocalSolve(instance, options, observe if watched else None).solve(start)
+            outcome = solve_local(instance, start, options, observer=observe if watched else None)
             result = result_of(instance, outcome)
             if outcome.error is None or not math.isnan(outcome.value):
                 self._adopt(result)

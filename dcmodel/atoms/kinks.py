@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from dcmodel.arrays import Array, row_lengths
 from dcmodel.atoms import ties
 from dcmodel.atoms.reductions import reduced
 from dcmodel.errors import InvalidType, InvalidValue
@@ -72,9 +73,16 @@ NORM_1 = Reduction(
     call="norm({x}, 1{axis})",
     cvxpy="norm1",
 )
+
+
+def _euclidean(us: Array) -> Array:
+    """Without the overflow and underflow of the squares."""
+    return row_lengths(us.reshape(math.prod(us.shape[:-1]), us.shape[-1])).reshape(us.shape[:-1])
+
+
 NORM_2 = Reduction(
     "norm2",
-    partial(np.linalg.norm, axis=-1),
+    _euclidean,
     sympy=lambda s, us: s.root(s.Add(*(s.Pow(u, 2) for u in us))),
     lower=lambda tape, us: tape.norm(us),
     branching=Branching(ties.zero_groups, "zeros"),

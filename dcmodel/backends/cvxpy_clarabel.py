@@ -94,12 +94,11 @@ class QuadraticProgram:
         factor's images as its last variables and its first rows."""
         if self.factor is None:
             return self
-        (rank, size), width = self.factor.shape, len(self.q)
+        rank, size = self.factor.shape
+        width = len(self.q)
         if size * size <= 2 * self.factor.size:
-            P, full = (
-                np.diag(self.P) if self.P.ndim == 1 else dense(self.P).copy(),
-                dense(self.factor),
-            )
+            P = np.diag(self.P) if self.P.ndim == 1 else dense(self.P).copy()
+            full = dense(self.factor)
             P[:size, :size] += full.T @ full
             return replace(self, P=P, factor=None)
         images = [
@@ -112,7 +111,8 @@ class QuadraticProgram:
             P = np.append(self.P, np.ones(rank))
         else:
             P = sp.csr_array(sp.block_diag([sp.csr_array(self.P), sp.eye_array(rank)], "csr"))
-        q, b = np.append(self.q, np.zeros(rank)), np.append(np.zeros(rank), self.b)
+        q = np.append(self.q, np.zeros(rank))
+        b = np.append(np.zeros(rank), self.b)
         equalities = self.equalities + rank
         return replace(self, P=P, q=q, A=join(rows, 0), b=b, equalities=equalities, factor=None)
 
@@ -139,7 +139,8 @@ class Backend:
     def _solve(
         self, qp: QuadraticProgram, changes: dict[str, Any], accepted: tuple[str, ...]
     ) -> tuple[Array, Array] | None:
-        order, matrices = len(qp.q) + len(qp.b), qp.cones[len(qp.cones) - qp.semidefinite :]
+        order = len(qp.q) + len(qp.b)
+        matrices = qp.cones[len(qp.cones) - qp.semidefinite :]
         entries = qp.A.size + qp.P.size + int(matrices @ matrices) // 2
         # An allocation that fails inside Clarabel would end the process.
         if order > LONG and ROW_BYTES * order + ENTRY_BYTES * entries > spare():
@@ -249,12 +250,15 @@ class _Template:
         return np.where(rows < qp.equalities, rows, rows + self.equalities - qp.equalities)
 
     def fill(self, qp: QuadraticProgram) -> None:
-        size, rows = len(qp.q), 1 + self._rows(qp)
-        data, diagonal = np.zeros(self.data.shape), np.ones(self.x.size)
+        size = len(qp.q)
+        rows = 1 + self._rows(qp)
+        data = np.zeros(self.data.shape)
+        diagonal = np.ones(self.x.size)
         data[1 + self.equalities :, -1] = 1.0
         data[0, :size], data[rows, :size], data[rows, -1] = qp.q, qp.A, qp.b
         diagonal[:size] = qp.P / 2
-        self.data.value, self.diagonal.value = data, diagonal
+        self.data.value = data
+        self.diagonal.value = diagonal
 
     def solution(self, qp: QuadraticProgram) -> tuple[Array, Array]:
         duals = np.concatenate([constraint.dual_value for constraint in self.constraints[::-1]])
@@ -277,7 +281,9 @@ class _Fresh:
 
     def __init__(self, qp: QuadraticProgram, x: Any = None, constant: float = 0.0) -> None:
         self.x = cp.Variable(len(qp.q)) if x is None else x
-        A, b, linear = sp.csr_array(qp.A), qp.b, qp.linear_rows
+        A = sp.csr_array(qp.A)
+        b = qp.b
+        linear = qp.linear_rows
         self.blocks: list[tuple[Any, Any]] = []
         if qp.equalities:
             rows = slice(qp.equalities)
@@ -289,7 +295,8 @@ class _Fresh:
             if semidefinite:
                 self.blocks.append((table, _semidefinite(A, b, self.x, table)))
                 continue
-            head, tail = table[:, 0], table[:, 1:].ravel()
+            head = table[:, 0]
+            tail = table[:, 1:].ravel()
             entries = cp.reshape(b[tail] - A[tail] @ self.x, (-1, len(head)), order="F")
             self.blocks.append(((head, tail), cp.SOC(b[head] - A[head] @ self.x, entries)))
         P = sp.diags_array(qp.P, format="csc") if qp.P.ndim == 1 else sp.csc_array(qp.P)
@@ -324,7 +331,8 @@ def as_problem(qp: QuadraticProgram, size: int, constant: float, factor: float) 
     """``qp`` for users to print and solve, with ``constant`` added to its objective and the sum
     multiplied by ``factor``. Its first ``size`` variables are the step "d"."""
     qp = qp.explicit()
-    qp, constant = replace(qp, P=factor * qp.P, q=factor * qp.q), factor * constant
+    qp = replace(qp, P=factor * qp.P, q=factor * qp.q)
+    constant = factor * constant
     parts = [cp.Variable(size, name="d")]
     if len(qp.q) > size:
         parts.append(cp.Variable(len(qp.q) - size, name="v"))

@@ -33,14 +33,19 @@ class FixedVariables:
     """The variables that a tight row pins, each perhaps with the variable t of its kink."""
 
     def __init__(self, qp: QuadraticProgram, size: int, moves: Array) -> None:
-        self._qp, self._size, self._moves = qp, size, moves
+        self._qp = qp
+        self._size = size
+        self._moves = moves
         self._A = A = sp.csr_array(qp.A)
         A.sum_duplicates()
-        counts, rows = np.diff(A.indptr), np.arange(len(qp.b))
-        room, linear = RESTING * row_lengths(scaled(A, columns=moves)), rows < qp.linear_rows
+        counts = np.diff(A.indptr)
+        rows = np.arange(len(qp.b))
+        room = RESTING * row_lengths(scaled(A, columns=moves))
+        linear = rows < qp.linear_rows
         self._tight = tight = linear & (np.abs(qp.b) <= room)
         self._bounds = linear & (rows >= qp.equalities) & (counts == 1)
-        self._pin, self._factor = np.full(len(qp.q), -1), np.ones(len(qp.q))
+        self._pin = np.full(len(qp.q), -1)
+        self._factor = np.ones(len(qp.q))
         singles = np.flatnonzero(tight & (counts == 1))[::-1]  # So that an equality comes last.
         singles = singles[A.data[A.indptr[singles]] != 0]
         self._pin[A.indices[A.indptr[singles]]] = singles
@@ -48,11 +53,14 @@ class FixedVariables:
 
         pairs = np.flatnonzero(tight & (counts == 2) & (rows >= qp.equalities))
         at = A.indptr[pairs]
-        own, t = A.indices[at], A.indices[at + 1]
+        own = A.indices[at]
+        t = A.indices[at + 1]
         usable = (own < size) & (t >= size) & (self._pin[t] >= 0) & (A.data[at] != 0)
         own, first = np.unique(own[usable], return_index=True)
-        pairs, at = pairs[usable][first], at[usable][first]
-        self._own, self._t = own, A.indices[at + 1]
+        pairs = pairs[usable][first]
+        at = at[usable][first]
+        self._own = own
+        self._t = A.indices[at + 1]
         self._ratio = A.data[at + 1] / A.data[at]
         self._by_kink = self._pin[own] < 0
         self._pin[own[self._by_kink]] = pairs[self._by_kink]
@@ -87,10 +95,13 @@ class FixedVariables:
             stiffness = stiffness + row_lengths(qp.factor.T) ** 2
         waiting = self._bounds & ~self._tight & (qp.b > 0) & self._crowded
         noise = PRICE * np.abs(qp.q * self._moves).max() / self._moves[:size]
-        x, duals, solved = np.zeros(len(qp.q)), np.zeros(len(qp.b)), False
+        x = np.zeros(len(qp.q))
+        duals = np.zeros(len(qp.b))
+        solved = False
         while True:
             pulls = self._price(x, duals)
-            wanting, used = pulls > noise, self._A @ x
+            wanting = pulls > noise
+            used = self._A @ x
             crossed = (waiting & (used > qp.b)).any()
             if solved and not crossed:
                 promised = (pulls[wanting] ** 2 / stiffness[wanting]).sum() / 2
@@ -102,14 +113,18 @@ class FixedVariables:
             count = min(2 * np.count_nonzero(wanting) + SPARE, max(free, RELEASED))
             order = np.argsort(-pulls / np.sqrt(stiffness), kind="stable")[:count]
             self._release(order[np.isfinite(pulls[order])])
-            (x, duals), solved = self._solve_free(solve, waiting), True
+            x, duals = self._solve_free(solve, waiting)
+            solved = True
 
     def _solve_free(self, solve: Solve, waiting: Mask) -> tuple[Array, Array]:
-        qp, held, x = self._qp, self._held, np.zeros(len(self._held))
+        qp = self._qp
+        held = self._held
+        x = np.zeros(len(self._held))
         x[held] = qp.b[self._pin[held]] / self._factor[held]
         kinks = self._by_kink & held[self._own]
         x[self._own[kinks]] -= self._ratio[kinks] * x[self._t[kinks]]
-        free, duals = np.flatnonzero(~held), np.zeros(len(qp.b))
+        free = np.flatnonzero(~held)
+        duals = np.zeros(len(qp.b))
         A = self._A[:, free]
         needed = (np.diff(A.indptr) > 0) & ~waiting
         needed[qp.linear_rows :] = True

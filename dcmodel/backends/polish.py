@@ -34,11 +34,13 @@ def polish(qp: QuadraticProgram, x: Array, duals: Array) -> tuple[Array, Array] 
         refined = _refine(qp, qp.A[np.flatnonzero(active)], qp.b[active], x, duals[active])
         if refined is None:
             return None
-        point, multipliers = refined[0], np.zeros(len(qp.b))
+        point = refined[0]
+        multipliers = np.zeros(len(qp.b))
         multipliers[active] = refined[1]
         excess = qp.A @ point - qp.b
         allowed = TOLERANCE * max(np.abs(point).max(), 1e-3)
-        violated, negative = excess > allowed, ~equality & (multipliers < -TOLERANCE)
+        violated = excess > allowed
+        negative = ~equality & (multipliers < -TOLERANCE)
         if not (violated.any() or negative.any()):
             residual = np.abs(qp.times_P(point) + qp.q + multipliers @ qp.A).max()
             exact = residual <= TOLERANCE and (np.abs(excess[active]) <= allowed).all()
@@ -53,7 +55,8 @@ def _refine(
     qp: QuadraticProgram, A: Matrix, b: Array, x: Array, duals: Array
 ) -> tuple[Array, Array] | None:
     """Iterative refinement with a regularised matrix, so that degenerate parts stay put."""
-    solve, previous = _factor(qp.P, A), np.inf
+    solve = _factor(qp.P, A)
+    previous = np.inf
     if solve is None:
         return None
     for _ in range(10):
@@ -61,7 +64,8 @@ def _refine(
         size = np.abs(residual).max()
         if not size < previous / 2:
             break
-        change, previous = solve(residual), size
+        change = solve(residual)
+        previous = size
         x, duals = x + change[: len(x)], duals + change[len(x) :]
     return (x, duals) if np.isfinite(size) else None
 

@@ -71,7 +71,9 @@ def solve(
     """
 
     def on_columns(part: QuadraticProgram, free: Indices) -> tuple[Array, Array]:
-        steps, whole, moves = int(np.count_nonzero(free < size)), part.explicit(), units[free]
+        steps = int(np.count_nonzero(free < size))
+        whole = part.explicit()
+        moves = units[free]
         if added := len(whole.q) - len(free):
             moves = np.append(moves, row_lengths(scaled(part.factor, columns=moves[:steps])))
         x, duals = _refined(whole, steps, moves, expected, backend, negligible)
@@ -121,7 +123,9 @@ def _solve(
 ) -> tuple[Array, Array]:
     if len(qp.q) * max(len(qp.q), len(qp.b)) <= SMALL:
         qp = replace(qp, A=dense(qp.A), P=dense(qp.P))
-    fallback, cautious, rescaled = None, False, 0
+    fallback = None
+    cautious = False
+    rescaled = 0
     for attempt in range(ATTEMPTS):
         normalised = _normalise(qp, size, units * expected)
         answer = backend.solve(normalised.qp, cautious)
@@ -131,14 +135,16 @@ def _solve(
             if fallback is not None:
                 break
             # A step far longer than expected looks unbounded. After that, try short and careful.
-            expected, cautious = expected * (1e4, 1e6, 1e-10, 1e-5, 1.0)[attempt], attempt >= 2
+            expected = expected * (1e4, 1e6, 1e-10, 1e-5, 1.0)[attempt]
+            cautious = attempt >= 2
             continue
         fallback = normalised.restore(*answer)
         ratio = length(fallback[0][:size] / units[:size]) / expected
         settled = ratio == 0 or (ratio < 1 and 1e-8 * normalised.cost <= negligible)
         if WELL_SCALED[0] <= ratio <= WELL_SCALED[1] or settled or rescaled:
             break
-        expected, rescaled = expected * max(ratio, 1e-6), rescaled + 1
+        expected = expected * max(ratio, 1e-6)
+        rescaled = rescaled + 1
     if fallback is None:
         raise Unsolved
     return fallback
@@ -160,7 +166,8 @@ def _normalise(qp: QuadraticProgram, size: int, columns: Array) -> _Scaled:
     sizes = np.abs(qp.q * columns)
     columns = columns / np.sqrt(np.maximum(1.0, stiffness / (1e3 * sizes.max() or np.inf)))
     P = qp.P * columns**2 if qp.P.ndim == 1 else scaled(qp.P, columns, columns)
-    q, A = qp.q * columns, scaled(qp.A, columns=columns)
+    q = qp.q * columns
+    A = scaled(qp.A, columns=columns)
     # A far constraint is scaled by its bound, so that it does not loosen the tolerances.
     rows = np.maximum(row_lengths(A), np.abs(qp.b))
     for table, semidefinite in qp.cone_rows():
@@ -197,7 +204,8 @@ def _change_basis(qp: QuadraticProgram, size: int) -> tuple[QuadraticProgram, Ar
     few_rows = full and 2 * (len(qp.b) + 1) <= size and size > 30 and not sp.issparse(qp.P)
     if not few_rows and (qp.P.ndim == 1 or sp.issparse(qp.A) or sp.issparse(qp.P)):
         return qp, None
-    A, diagonal = dense(qp.A), qp.P if qp.P.ndim == 1 else np.diag(qp.P)
+    A = dense(qp.A)
+    diagonal = qp.P if qp.P.ndim == 1 else np.diag(qp.P)
     block = diagonal[:size] if qp.P.ndim == 1 else qp.P[:size, :size]
     if few_rows:
         span = np.linalg.qr(_divided(block, np.vstack([A[:, :size], qp.q[:size]]).T))[0]

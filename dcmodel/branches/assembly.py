@@ -19,17 +19,22 @@ def branch_model(
     kink_graph: KinkGraph, sweep: Sweep, reach: float, rule: ScreeningRule | None = None
 ) -> BranchModel:
     """With a ``rule``, the far kinks of a large model are screened."""
-    every, size = kink_graph.nodes(sweep), kink_graph.tape.size
+    every = kink_graph.nodes(sweep)
+    size = kink_graph.tape.size
     screening = screen(kink_graph, sweep, every, reach, rule)
     near = np.flatnonzero(screening.near) if screening else np.arange(len(every.owner))
     graph = _Graph(kink_graph, sweep, near, screening)
     nodes, depth = graph.reached()
-    copies, kept = graph.rows_of(nodes), nodes % max(len(graph.kinks), 1)
-    rows, mirrored = near[copies % graph.height], copies >= graph.height
-    owner, kinks = np.repeat(np.arange(len(nodes)), graph.widths[kept]), graph.kinks[kept]
+    copies = graph.rows_of(nodes)
+    kept = nodes % max(len(graph.kinks), 1)
+    rows = near[copies % graph.height]
+    mirrored = copies >= graph.height
+    owner = np.repeat(np.arange(len(nodes)), graph.widths[kept])
+    kinks = graph.kinks[kept]
     sparse = len(rows) * (size + len(nodes)) > SMALL
     slopes = graph.slopes(sparse)
-    root_slope, (_, root_nodes, root_factors) = slopes[graph.entry_of[-1:]], graph.root_links
+    root_slope = slopes[graph.entry_of[-1:]]
+    _, root_nodes, root_factors = graph.root_links
     link_rows, link_nodes, link_factors = graph.links_of(copies)
     links = (link_rows, np.searchsorted(nodes, link_nodes), link_factors)
     counts = kink_graph.counts[kinks]
@@ -67,8 +72,10 @@ class _Graph:
         self, kink_graph: KinkGraph, sweep: Sweep, near: Indices, screening: Screening | None
     ) -> None:
         widths = np.bincount(kink_graph.owners[near], minlength=len(kink_graph.outputs))
-        self.kinks, self.height = np.flatnonzero(widths), max(len(near), 1)
-        self.widths, self._size = widths[self.kinks], kink_graph.tape.size
+        self.kinks = np.flatnonzero(widths)
+        self.height = max(len(near), 1)
+        self.widths = widths[self.kinks]
+        self._size = kink_graph.tape.size
         self._first_rows = np.cumsum(self.widths) - self.widths
         self.signs = np.outer([1, -1], kink_graph.signs[near]).ravel()
         # The two branches of abs read one entry, whose Jacobian is then computed once.
@@ -77,10 +84,8 @@ class _Graph:
         jacobian = kink_graph.jacobians.rows(
             kink_graph.passing(sweep, screening), entries, widths > 0
         )
-        self._jacobian, self._entry = (
-            jacobian,
-            np.repeat(np.arange(len(entries)), np.diff(jacobian.indptr)),
-        )
+        self._jacobian = jacobian
+        self._entry = np.repeat(np.arange(len(entries)), np.diff(jacobian.indptr))
         linked = (jacobian.indices >= self._size) & (jacobian.data != 0)
         targets = jacobian.indices[linked] - self._size
         self._factors = jacobian.data[linked] * kink_graph.kink_signs[targets]
@@ -100,7 +105,8 @@ class _Graph:
         down, targets = np.divmod(nodes, len(self.kinks))
         links = own[rows], targets, np.where(down, -sizes, sizes)
         (rows, targets, scales), down = split_links(links, owner, spectral)
-        order, first = np.argsort(rows, kind="stable"), len(self._pointers) - 1
+        order = np.argsort(rows, kind="stable")
+        first = len(self._pointers) - 1
         self._factors = np.append(self._factors, ((1 - 2 * down) / self.signs[rows])[order])
         self._targets = np.append(self._targets, targets[order])
         self._scales = np.append(self._scales, scales[order])
@@ -110,7 +116,8 @@ class _Graph:
 
     def _links(self, entries: Indices, signs: Array) -> Triplets:
         sizes = self._pointers[entries + 1] - self._pointers[entries]
-        at, rows = _ranges(self._pointers[entries], sizes), np.repeat(np.arange(len(sizes)), sizes)
+        at = _ranges(self._pointers[entries], sizes)
+        rows = np.repeat(np.arange(len(sizes)), sizes)
         values = signs[rows] * self._factors[at]
         nodes = self._targets[at] + len(self.kinks) * (values < 0)
         return rows, nodes, np.abs(values) * self._scales[at]
@@ -124,7 +131,8 @@ class _Graph:
 
     def reached(self) -> tuple[Indices, int]:
         """The nodes on which f depends, and the length of the longest path to one."""
-        reached, depth = np.zeros(2 * len(self.kinks), dtype=bool), 0
+        reached = np.zeros(2 * len(self.kinks), dtype=bool)
+        depth = 0
         frontier = np.unique(self.root_links[1])
         while len(frontier):
             clock.check()
@@ -134,9 +142,12 @@ class _Graph:
 
     def slopes(self, sparse: bool) -> Matrix:
         """Those of the entries with respect to the variables."""
-        jacobian, shape = self._jacobian, (self._jacobian.shape[0], self._size)
+        jacobian = self._jacobian
+        shape = (self._jacobian.shape[0], self._size)
         direct = jacobian.indices < self._size
-        rows, columns, values = self._entry[direct], jacobian.indices[direct], jacobian.data[direct]
+        rows = self._entry[direct]
+        columns = jacobian.indices[direct]
+        values = jacobian.data[direct]
         if not sparse:
             return assemble((rows, columns, values), shape, sparse)
         return sp.csr_array(

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from dcmodel import clock
 from dcmodel.arrays import Array, Indices, Mask, Matrix, Triplets, assemble, gathered, sketch
+from dcmodel.branches.nesting import substituted
 from dcmodel.kinks.kinds import KINDS, SPECTRUM
 from dcmodel.kinks.nodes import Basis, Kind, Nodes
 
@@ -123,15 +123,16 @@ class BranchModel(Nodes):
         """The change in each node's value; the weights; the rows' values."""
         direct = self.slopes @ step
         held = self.linearised | self.in_concave if choice is not None else self.linearised
-        nodes, weights, changes = np.zeros(len(self.count)), self.active, direct
-        for level in range(self.depth):
-            clock.check()
-            before, changes = nodes, direct + self.links @ nodes if level else direct
-            found = self.support(self.offsets + changes)
-            weights = np.where(held, self.active if choice is None else choice, found)
-            nodes = self.per_node((weights - self.active) * self.offsets + weights * changes)
-            if level and np.array_equal(nodes, before):
-                break
+        kept = self.active if choice is None else choice
+        weights, changes = self.active, direct
+
+        def passed_up(nodes: Array) -> Array:
+            nonlocal weights, changes
+            changes = direct + self.links @ nodes if self.depth > 1 else direct
+            weights = np.where(held, kept, self.support(self.offsets + changes))
+            return self.per_node((weights - self.active) * self.offsets + weights * changes)
+
+        nodes = substituted(passed_up, np.zeros(len(self.count)), self.depth)
         return nodes, weights, self.offsets + changes
 
     def node_adjoints(self, weights: Array) -> Array:
@@ -139,15 +140,10 @@ class BranchModel(Nodes):
         return self._carried_back(self._back, weights)
 
     def _carried_back(self, back: Matrix, weights: Array) -> Array:
-        node_adjoints = self.root_links
-        for _ in range(self.depth - 1):
-            before, node_adjoints = (
-                node_adjoints,
-                self.root_links + back @ (weights * node_adjoints[self.owner]),
-            )
-            if np.array_equal(node_adjoints, before):
-                break
-        return node_adjoints
+        def passed_down(adjoints: Array) -> Array:
+            return np.asarray(self.root_links + back @ (weights * adjoints[self.owner]))
+
+        return substituted(passed_down, self.root_links, self.depth - 1)
 
     @cached_property
     def _back(self) -> Matrix:
@@ -171,14 +167,12 @@ class BranchModel(Nodes):
     @cached_property
     def tangents(self) -> Array:
         """Each row's gradient, with inner kinks on their active branches, seen through `sketch`."""
-        direct = tangents = np.asarray(self.slopes @ sketch(len(self.root_slope)))
-        for _ in range(self.depth - 1):
-            clock.check()
-            inner = self.per_node(self.active[:, None] * tangents)
-            before, tangents = tangents, direct + self.links @ inner
-            if np.array_equal(tangents, before):
-                break
-        return tangents
+        direct = np.asarray(self.slopes @ sketch(len(self.root_slope)))
+
+        def passed_up(tangents: Array) -> Array:
+            return np.asarray(direct + self.links @ self.per_node(self.active[:, None] * tangents))
+
+        return substituted(passed_up, direct, self.depth - 1)
 
     @cached_property
     def distances(self) -> Array:
@@ -216,7 +210,8 @@ class BranchModel(Nodes):
         line = np.full(len(self.owner), -1)
         line[numbers] = np.arange(len(numbers))
         lines, rows, factors = line[entries[0]], *entries[1:]
-        kept, shape = lines >= 0, (len(numbers), len(self.owner))
+        kept = lines >= 0
+        shape = (len(numbers), len(self.owner))
         return assemble((lines[kept], rows[kept], factors[kept]), shape, sp.issparse(self.slopes))
 
     def held(self, weights: Array, most: int) -> Matrix:
@@ -239,10 +234,13 @@ class BranchModel(Nodes):
         held = self.linearised | self.in_concave
         values = self.offsets + changes
         attained = self.per_node(np.where(held, self.active, self.support(values)) * values)
-        offsets = direct = values - self.slopes @ step
-        for _ in range(self.depth - 1):
-            offsets = direct - self.links @ (attained - self.per_node(self.active * offsets))
-        return self.altered(offsets=offsets)
+        direct = values - self.slopes @ step
+
+        def passed_up(offsets: Array) -> Array:
+            nodes = attained - self.per_node(self.active * offsets)
+            return np.asarray(direct - self.links @ nodes)
+
+        return self.altered(offsets=substituted(passed_up, direct, self.depth - 1))
 
     def altered(self, **changes: Any) -> BranchModel:
         """The model with other fields. It keeps this one's view of which kinks are near."""

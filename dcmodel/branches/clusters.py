@@ -32,14 +32,16 @@ def cluster_rows(
     """All the ``needed`` eigenvalues, and on each side up to ``most`` of the ``wanted`` ones."""
     near = np.zeros(len(needed), dtype=bool)
     for table in blocks(nodes.owner, kink_graph.spectral):
-        (diagonal, places), (rows, columns, *_) = sides(nodes, table), triangle_of(table)
+        diagonal, places = sides(nodes, table)
+        rows, columns, *_ = triangle_of(table)
         kept = np.zeros(diagonal.shape, dtype=bool)
         for ranks in (places, -places):
             least = (ranks * needed[diagonal]).max(axis=1, keepdims=True).clip(1)
             room = np.maximum(most, GROWTH * least)
             kept |= (ranks > 0) & ((ranks <= least) | (wanted[diagonal] & (ranks <= room)))
         near[table] = kept[:, rows] & kept[:, columns]
-        order, kink = kept.sum(axis=1).max(), nodes.owner[table[kept.sum(axis=1).argmax(), 0]]
+        order = kept.sum(axis=1).max()
+        kink = nodes.owner[table[kept.sum(axis=1).argmax(), 0]]
         if order > 2 * most:
             term = describe(kink_graph.tape.term_at(int(kink_graph.outputs[kink])))
             memory.require(
@@ -57,7 +59,9 @@ def split_links(links: Triplets, owner: Indices, spectral: Mask) -> tuple[Triple
     Eigenvalues grow with a semidefinite matrix as a maximum does with a positive factor, so the
     kink graph stays monotone. Also returns which of the new links are the subtracted ones.
     """
-    (rows, targets, factors), parts, width = links, [], links[1].max() + 1
+    rows, targets, factors = links
+    parts = []
+    width = links[1].max() + 1
     for table in blocks(owner, spectral):
         place = np.full(len(owner), -1)
         place[table.ravel()] = np.arange(table.size)
@@ -114,11 +118,13 @@ def carried(before: BranchModel, weights: Array, model: BranchModel) -> Array:
     if not len(before.ids):
         return model.active
     at = np.minimum(np.searchsorted(before.ids, model.ids), len(before.ids) - 1)
-    moved, known = weights[at], (before.ids[at] == model.ids) & ~model.spectral
+    moved = weights[at]
+    known = (before.ids[at] == model.ids) & ~model.spectral
     nodes = {basis.kink: node for node, basis in before.bases.items() if not before.concave[node]}
     for basis, rows, own in _cones(model):
         if (node := nodes.get(basis.kink)) is not None:
-            old, theirs = before.bases[node], before.rows_of(node)
+            old = before.bases[node]
+            theirs = before.rows_of(node)
             values, axes = decomposed((weights - before.active)[theirs])
             overlap = old.axes.T @ basis.axes[:, own]
             turned = overlap[old.first : old.first + len(values)].T @ axes

@@ -57,7 +57,8 @@ class KinkGraph:
 
     def __init__(self, tape: Tape) -> None:
         self.tape = tape
-        steps, total = tape.steps, len(tape.template)
+        steps = tape.steps
+        total = len(tape.template)
         live = [i for i, step in enumerate(steps) if any(s.live for s in step.sources)]
         self.live = live
         self.kink_steps = [(i, step) for i in live if isinstance(step := steps[i], KinkStep)]
@@ -96,7 +97,8 @@ class KinkGraph:
         if len(terminal) < 2 * WIDE:
             return np.zeros(0, dtype=np.intp)
         steps = self.tape.steps
-        counts, readers = entry_counts(self.tape, terminal), reader_counts(steps, len(terminal))
+        counts = entry_counts(self.tape, terminal)
+        readers = reader_counts(steps, len(terminal))
         for step in steps:
             if isinstance(step, FactorStep):
                 readers[step.out] = 0
@@ -128,8 +130,10 @@ class KinkGraph:
 
     def basis(self, sweep: Sweep, kink: int, row: int | None = None) -> Basis:
         """That of a spectral kink, for a cluster that starts at this row."""
-        tape, start = self.tape, self._first_rows[kink]
-        step, position = tape.steps[tape.step_at(self.outputs[kink])], self.positions[start]
+        tape = self.tape
+        start = self._first_rows[kink]
+        step = tape.steps[tape.step_at(self.outputs[kink])]
+        position = self.positions[start]
         rotation = tape.steps[index := tape.step_at(position)]
         assert isinstance(step, Eigenvalues) and isinstance(rotation, FactorStep)
         matrix = (position - rotation.out.start) // len(step.chosen) ** 2
@@ -143,7 +147,8 @@ class KinkGraph:
 
     @cached_property
     def extent(self) -> Extent:
-        tape, rows = self.tape, self.positions[self._usual]
+        tape = self.tape
+        rows = self.positions[self._usual]
         variables = entry_counts(tape, np.arange(len(tape.template)) < tape.size)
         curved = (s for i in self.live if tape.steps[i].curved for s in tape.steps[i].sources)
         pairs = sum(float((source.read(variables) ** 2).sum()) for source in curved)
@@ -203,7 +208,8 @@ class KinkGraph:
 
     def passing(self, sweep: Sweep, screening: Screening | None) -> list[Slopes]:
         """The slopes, with only the screened branches left in those of the kinks."""
-        slopes, screened = list(sweep.slopes), self.by_step(~screening.near) if screening else None
+        slopes = list(sweep.slopes)
+        screened = self.by_step(~screening.near) if screening else None
         for i, kink in self.kink_steps:
             slopes[i] = (
                 kink.only(slopes[i], next(screened)) if screened else [0.0] * len(kink.sources)
@@ -250,7 +256,8 @@ class KinkGraph:
             return None
         definitions = len(self.tape.template) + np.arange(count)
         rows = self.jacobians.rows(sweep.slopes, np.append(positions, definitions), self.is_shared)
-        readers, defined = rows[: len(positions), -count:], rows[len(positions) :]
+        readers = rows[: len(positions), -count:]
+        defined = rows[len(positions) :]
         if not readers.count_nonzero():
             return None
         # One shared entry may read another: V = V₀ + N V, where some power of N is 0.

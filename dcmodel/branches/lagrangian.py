@@ -1,6 +1,7 @@
 """The derivatives of f with the branches of its kinks weighted, as the Lagrangian has them."""
 
 from collections.abc import Callable, Iterator
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from dcmodel.kinks.kinds import KINDS, NORM
 from dcmodel.kinks.nodes import Nodes
 from dcmodel.tape.eigenvalues import Eigenvalues
 from dcmodel.tape.rounding import gradient_terms
-from dcmodel.tape.smooth_steps import BlackBox
+from dcmodel.tape.smooth_steps import BlackBox, TapeStep
 from dcmodel.tape.tape import Sweep
 
 
@@ -71,7 +72,8 @@ def abs_gradient(kink_graph: KinkGraph, sweep: Sweep, model: BranchModel, weight
 
     The two sides of one abs cancel exactly, however heavy it is. Different kinks do not.
     """
-    tape, total = kink_graph.tape, len(kink_graph.tape.template)
+    tape = kink_graph.tape
+    total = len(kink_graph.tape.template)
     pairs, pair = np.unique(
         model.owner * total + kink_graph.row_positions(model.ids), return_inverse=True
     )
@@ -100,17 +102,15 @@ def curvature(
     if sweep.held is not None:
         adjoint[sweep.held] = 0.0
     steps = [kink_graph.tape.steps[i] for i in kink_graph.live]
-    parts += [part for step in steps for part in step.curvature(sweep.work, adjoint)]
-    rows, columns, values = gathered(parts)
+    bends = [list(step.curvature(sweep.work, adjoint)) for step in steps]
+    rows, columns, values = gathered([*parts, *chain.from_iterable(bends)])
     kept = np.isfinite(values) & (values != 0)
     if not kept.any():
         return None
     entries, index = np.unique(np.concatenate([rows[kept], columns[kept]]), return_inverse=True)
     rows, columns = np.split(index, 2)
     inner = assemble((rows, columns, values[kept]), (len(entries), len(entries)), sparse=True)
-    spans = np.full(len(sweep.work), np.inf)
-    for positions, moves in (part for step in steps for part in step.spans(sweep.work)):
-        np.fmin.at(spans, positions, np.where(moves > 0, moves, np.inf))
+    spans = _spans(steps, bends, sweep.work)
     squared = np.isin(entries, kink_graph.squared)
     usual = np.where(squared, np.inf, np.abs(sweep.work[entries]).clip(1))
     spans = np.where(spans[entries] < np.inf, spans[entries], usual)
@@ -118,11 +118,23 @@ def curvature(
     return Curvature(gradients(entries), inner, entries, squared, spans, shared)
 
 
+def _spans(steps: list[TapeStep], bends: list[list[Triplets]], work: Array) -> Array:
+    """The least span of each entry, among the steps that add curvature in it."""
+    spans = np.full(len(work), np.inf)
+    for step, own in zip(steps, bends, strict=True):
+        for positions, moves in step.spans(work):
+            rows, _, values = gathered(own)
+            bent = np.isin(positions, rows[np.isfinite(values) & (values != 0)])
+            np.fmin.at(spans, positions, np.where(bent & (moves > 0), moves, np.inf))
+    return spans
+
+
 def _turning(
     kink_graph: KinkGraph, sweep: Sweep, model: BranchModel, weights: Array, adjoint: Array
 ) -> Iterator[Triplets]:
     """The curvature of the eigenvalues. Kinks may read the same ones, each in its cluster."""
-    rows, passing = kink_graph.rows(model.ids), kink_graph.passing(sweep, model.screening)
+    rows = kink_graph.rows(model.ids)
+    passing = kink_graph.passing(sweep, model.screening)
     seeds = np.bincount(rows, _row_seeds(kink_graph, model, weights), kink_graph.height)
     exact = np.bincount(rows, model.conic, kink_graph.height) > 0
     tables = zip(
@@ -142,12 +154,15 @@ def secant(
     A quadratic has the same linearisation error at both ends of a step, and so a skew of 0.
     Across a kink the skew is anywhere up to 1.
     """
-    shares, change = adjoint_of(kink_graph, before, model, weights), np.zeros(len(sweep.work))
+    shares = adjoint_of(kink_graph, before, model, weights)
+    change = np.zeros(len(sweep.work))
     uneven = total = 0.0
     for i in kink_graph.live[::-1]:
         step = kink_graph.tape.steps[i]
         if isinstance(step, BlackBox) and (share := shares[step.out].item()):
-            source, new, old = step.sources[0], sweep.slopes[i][0], before.slopes[i][0]
+            source = step.sources[0]
+            new = sweep.slopes[i][0]
+            old = before.slopes[i][0]
             source.add(change, share * (new - old))
             move = source.read(sweep.work) - source.read(before.work)
             rise = (sweep.work[step.out] - before.work[step.out]).item()
@@ -172,10 +187,8 @@ def branch_shares(kink_graph: KinkGraph, sweep: Sweep, model: BranchModel, weigh
     shares = signs * parts(model, model.kind, weights) * model.node_adjoints(weights)[model.owner]
     if model.screening is None:
         return np.bincount(rows, shares, kink_graph.height)
-    every, node_adjoints = (
-        kink_graph.nodes(sweep),
-        adjoint_of(kink_graph, sweep, model, weights)[kink_graph.outputs],
-    )
+    every = kink_graph.nodes(sweep)
+    node_adjoints = adjoint_of(kink_graph, sweep, model, weights)[kink_graph.outputs]
     screened = (
         parts(every, kink_graph.kinds, every.active)
         * node_adjoints[kink_graph.owners]

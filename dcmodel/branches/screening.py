@@ -50,7 +50,8 @@ def screen(
     whole = rule is None or len(spectral) - np.count_nonzero(spectral) <= few
     if whole and not spectral.any():
         return None
-    near, spacing = ~spectral, np.inf
+    near = ~spectral
+    spacing = np.inf
     if rule is None:
         near |= cluster_rows(kink_graph, nodes, near, spectral, 2 * CLUSTER)
     else:
@@ -86,7 +87,8 @@ def _near_kinks(
     reach: float,
     rule: ScreeningRule,
 ) -> Mask:
-    curved, concave = kink_graph.curved, _node_adjoints(kink_graph, sweep) < 0
+    curved = kink_graph.curved
+    concave = _node_adjoints(kink_graph, sweep) < 0
     near = _nearest(distances, concave, curved, kink_graph.tape.size, kink_graph.deep, rule)
     near |= (curved & ~concave & (distances <= reach)) | kink_graph.spectral
     if flat.any():
@@ -99,7 +101,8 @@ def _near_kinks(
 def crossed(kink_graph: KinkGraph, sweep: Sweep, near: Mask, move: Array) -> tuple[Indices, float]:
     """The screened convex branches that overtake along a move, the soonest first, and by about how
     much they raise f."""
-    nodes, node_adjoints = kink_graph.nodes(sweep), _node_adjoints(kink_graph, sweep)
+    nodes = kink_graph.nodes(sweep)
+    node_adjoints = _node_adjoints(kink_graph, sweep)
     rates = entry_tangents(kink_graph.tape, sweep, move[:, None])[0]
     values = nodes.offsets + kink_graph.signs * rates[kink_graph.positions]
     excess = (values - values[nodes.rivals]) * (1 - 2 * nodes.active)
@@ -123,7 +126,8 @@ def _separation(kink_graph: KinkGraph, sweep: Sweep, nodes: Nodes, directions: A
         * kink_graph.signs
     )
     tangents[~np.isfinite(tangents)] = 0.0
-    separation, kinds = np.zeros((2, len(nodes.owner))), kink_graph.kinds[nodes.owner]
+    separation = np.zeros((2, len(nodes.owner)))
+    kinds = kink_graph.kinds[nodes.owner]
     for i, kind in enumerate(KINDS):
         if (own := kinds == i).any():
             np.copyto(separation, kind.separation(nodes, own, tangents.T), where=own)
@@ -156,7 +160,8 @@ def _nearest(
         CONCAVE_NESTED if deep else CONCAVE,
     )
     for group, count in zip((convex, concave & ~curved), counts, strict=True):
-        rows, count = np.flatnonzero(group & np.isfinite(distances)), int(rule.budget * count)
+        rows = np.flatnonzero(group & np.isfinite(distances))
+        count = int(rule.budget * count)
         if len(rows) > count:
             rows = rows[np.argpartition(distances[rows], count)[:count]]
         near[rows] = True

@@ -12,19 +12,24 @@ import numpy as np
 
 from dcmodel.arrays import Array, Mask, scaled
 from dcmodel.branches.branch_model import BranchModel
+from dcmodel.branches.nesting import substituted
 from dcmodel.linalg.svec import blocks, triangle_of
 
 
 def concave_links(model: BranchModel) -> Array:
     """The factor of each node in the concave part."""
-    convex, concave = ~(model.concave | model.shared), model.concave & ~model.shared
+    convex = ~(model.concave | model.shared)
+    concave = model.concave & ~model.shared
     # How often f owes each node's debt, and how often that of its negative.
-    own, negated = model.root_links, np.zeros(len(model.count))
+    first = np.array([model.root_links, np.zeros(len(model.count))])
     links = scaled(model.links, 1.0 * _owing_rows(model))
-    for _ in range(model.depth - 1):
+
+    def passed_down(debts: Array) -> Array:
+        own, negated = debts
         passed = (own + negated * convex) * ~concave, (negated + own * concave) * ~convex
-        own, negated = (part[model.owner] @ links for part in passed)
-        own = own + model.root_links
+        return np.asarray(first + np.array([part[model.owner] @ links for part in passed]))
+
+    own, negated = substituted(passed_down, first, model.depth - 1)
     return np.asarray(np.where(concave, own, 0.0) - np.where(convex, negated, 0.0))
 
 

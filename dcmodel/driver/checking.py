@@ -1,36 +1,39 @@
 """Judging a point that came from elsewhere."""
 
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dcmodel.arrays import ROUNDING, Array, frozen
 from dcmodel.display.text import as_text
 from dcmodel.display.words import Summary, entries, number
-from dcmodel.driver.local_solve import LocalSolve
+from dcmodel.driver.local_solve import solve_local
 from dcmodel.formulation.formulation import Instance
 from dcmodel.formulation.options import Options
 from dcmodel.formulation.starts import Start
-from dcmodel.model.polyhedron import FEASIBLE, Polyhedron, variation
+from dcmodel.model.polyhedron import Polyhedron, variation
 from dcmodel.model.scaling import UNSCALED
-from dcmodel.optimality.accuracy import WITH_HIDDEN_KINKS
 from dcmodel.optimality.certificate import Certificate, audited
 from dcmodel.optimality.derivatives import roughness
 from dcmodel.optimality.iterate import Iterate, iterate_at
 from dcmodel.optimality.scales import fitting_scaling
 from dcmodel.optimality.stationarity import Finding, Objection, StationarityTest, hides_a_slope
-from dcmodel.oracle.function import ROUNDOFF_MARGIN, Sample
+from dcmodel.oracle.function import Sample
 from dcmodel.penalty.penalty import Penalty
+from dcmodel.tolerances import FEASIBLE, ROUNDOFF_MARGIN, WITH_HIDDEN_KINKS
 
 HEAVY = 1e6
 """Weights this many times the natural ones are taken to exceed every multiplier."""
 LIGHT = 2.0
 """The point is judged under this many times its multipliers. More would magnify its violations."""
-FRAMES = 4
+SCALINGS = 4
 """In how many scalings a point may be judged."""
 LOOK = 30
 """The evaluations spent on finding a better point, and on each of up to ten unknowns."""
+
+NO_EVIDENCE = (
+    "No evidence of stationarity was found, and no better point. Loosen epsilon and delta."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -69,63 +72,68 @@ class Verdict:
 
 
 def check(instance: Instance, point: Array, options: Options) -> Verdict:
-    polyhedron, penalty, sign = instance.polyhedron, Penalty(instance), instance.formulation.sign
+    polyhedron = instance.polyhedron
+    penalty = Penalty(instance)
     penalty.size = 1.0
     outside = np.maximum(np.maximum(polyhedron.lower - point, point - polyhedron.upper), 0.0)
     # Other solvers meet bounds only to a tolerance, and f may be undefined beyond them.
-    strays = outside > FEASIBLE * variation(
-        np.ones(len(point)), np.abs(point), penalty.size
-    ) + ROUNDOFF_MARGIN * ROUNDING * np.abs(point)
-    function, point = (
-        penalty.function(),
-        point if strays.any() else np.clip(point, polyhedron.lower, polyhedron.upper),
-    )
+    allowed = FEASIBLE * variation(np.ones(len(point)), np.abs(point), penalty.size)
+    strays = bool((outside > allowed + ROUNDOFF_MARGIN * ROUNDING * np.abs(point)).any())
+    if not strays:
+        point = np.clip(point, polyhedron.lower, polyhedron.upper)
+    function = penalty.function()
     sample = function.sample(point)
     if penalty.rescale(function, sample):
-        sample = (function := penalty.function()).sample(point)
+        function = penalty.function()
+        sample = function.sample(point)
     value, violation, _ = penalty.merit(function, sample, None)
-    verdict = partial(Verdict, sign * value + 0.0, float(np.maximum(violation, outside.max())))
+    violation = float(np.maximum(violation, outside.max()))
+    refused = Verdict(
+        instance.formulation.sign * value + 0.0, violation, True, False, None, None, ""
+    )
     broken = instance.linear[polyhedron.broken(point)]
-    if sample.outputs:
-        broken = np.append(
-            broken, instance.formulation.penalised[penalty.violated(function, sample)]
-        )
-    if strays.any() or len(broken):
-        names = "; ".join(filter(None, [instance.names(broken), "the bounds" * bool(strays.any())]))
-        return verdict(False, False, None, None, f"The point breaks these constraints: {names}.")
+    if sample.penalised:
+        violated = instance.formulation.penalised[penalty.violated(function, sample)]
+        broken = np.append(broken, violated)
+    if strays or len(broken):
+        names = "; ".join(filter(None, [instance.names(broken), "the bounds" * strays]))
+        message = f"The point breaks these constraints: {names}."
+        return replace(refused, feasible=False, message=message)
     if not sample.finite:
-        return verdict(
-            True,
-            False,
-            None,
-            None,
-            f"The point is outside the domain: {function.outside_domain(sample)}.",
-        )
+        message = f"The point is outside the domain: {function.outside_domain(sample)}."
+        return replace(refused, message=message)
     if fault := roughness(function, sample):
-        return verdict(True, False, None, None, fault)
+        return replace(refused, message=fault)
     iterate = _iterate(penalty, polyhedron, sample)
     finding = _examine(iterate, options)
-    lower = finding.point if isinstance(finding, Sample) else None
-    if isinstance(finding, Certificate):
-        if (refutation := audited(finding, iterate.centre)) is None:
-            message = "The point is stationary, with a certificate."
-            return verdict(True, True, finding, None, message)
-        if (lower := refutation.lower) is None:
-            return verdict(refutation.feasible, False, None, None, refutation.message)
-    budget = Options(max_evaluations=LOOK * (1 + min(len(point), 10)))
-    outcome = LocalSolve(instance, budget, None).solve(
-        Start(point if lower is None else lower, np.ones(len(point), dtype=bool))
-    )
+    if isinstance(finding, Objection):
+        return _with_better_point(
+            instance, replace(refused, message=finding.message), sample, point
+        )
+    if isinstance(finding, Sample):
+        return _with_better_point(instance, refused, sample, finding.point)
+    refutation = audited(finding, iterate.centre)
+    if refutation is None:
+        message = "The point is stationary, with a certificate."
+        return replace(refused, stationary=True, certificate=finding, message=message)
+    if refutation.lower is None:
+        return replace(refused, feasible=refutation.feasible, message=refutation.message)
+    return _with_better_point(instance, refused, sample, refutation.lower)
+
+
+def _with_better_point(
+    instance: Instance, refused: Verdict, sample: Sample, start: Array
+) -> Verdict:
+    """The verdict on a sample, after a short solve has looked for a better point."""
+    budget = Options(max_evaluations=LOOK * (1 + min(len(start), 10)))
+    outcome = solve_local(instance, Start(start, np.ones(len(start), dtype=bool)), budget)
     if outcome.error is not None:
         raise outcome.error
-    if outcome.feasible and sign * outcome.value < value - ROUNDOFF_MARGIN * sample.value_roundoff:
-        gain = number(value - sign * outcome.value, 2)
-        message = f"It is not stationary: a feasible point is better by {gain}."
-        return verdict(True, False, None, frozen(outcome.point), message)
-    message = (
-        "No evidence of stationarity was found, and no better point. Loosen epsilon and delta."
-    )
-    return verdict(True, False, None, None, getattr(finding, "message", "") or message)
+    gain = instance.formulation.sign * (refused.value - outcome.value)
+    if outcome.feasible and gain > ROUNDOFF_MARGIN * sample.value_roundoff:
+        message = f"It is not stationary: a feasible point is better by {number(gain, 2)}."
+        return replace(refused, better=frozen(outcome.point), message=message)
+    return replace(refused, message=refused.message or NO_EVIDENCE)
 
 
 def _iterate(penalty: Penalty, polyhedron: Polyhedron, sample: Sample) -> Iterate:
@@ -133,7 +141,7 @@ def _iterate(penalty: Penalty, polyhedron: Polyhedron, sample: Sample) -> Iterat
     iterate = iterate_at(penalty.function(), polyhedron, sample, UNSCALED)
     if not iterate.function.external:
         iterate.bundle.rescale(fitting_scaling(iterate))
-    if not sample.outputs:
+    if not sample.penalised:
         return iterate
     natural = penalty.natural_weights(iterate.function, sample)
 
@@ -152,7 +160,7 @@ def _iterate(penalty: Penalty, polyhedron: Polyhedron, sample: Sample) -> Iterat
 
 
 def _examine(iterate: Iterate, options: Options) -> Finding:
-    for _ in range(FRAMES):
+    for _ in range(SCALINGS):
         test = StationarityTest(
             iterate,
             iterate.local(0.0, iterate.rule(options.epsilon)),

@@ -16,6 +16,7 @@ from dcmodel.atoms import kinks
 from dcmodel.atoms.conditions import WHERE
 from dcmodel.backends.cvxpy_clarabel import Backend
 from dcmodel.backends.qp import Unsolved
+from dcmodel.descent import Descender
 from dcmodel.expressions import shapes
 from dcmodel.expressions.batch import Batch
 from dcmodel.expressions.expression import Expression, args_of, op_of
@@ -24,10 +25,8 @@ from dcmodel.expressions.operations import atom_of
 from dcmodel.formulation.formulation import Instance
 from dcmodel.model.polyhedron import Polyhedron
 from dcmodel.oracle.function import Function, Program
-from dcmodel.solver import loop
 from dcmodel.solver.evaluation_log import EvaluationLog, Halt, Merit
 from dcmodel.solver.method import Settings
-from dcmodel.structured.recovery import Structured
 
 EDGE = 1e-7
 """A margin that a move of this share of the size of x could close is on the edge."""
@@ -75,8 +74,10 @@ class Interior:
         polyhedron = Polyhedron(
             lower, upper, polyhedron.matrix, polyhedron.right, polyhedron.equalities
         )
-        # At a pole it is open on which side the domain lies: above 0, below it, or either.
-        for side in (1.0, -1.0, 0.0) if self._nonzero else (1.0,):
+        # A definite matrix is also regular, so the poles join only if they must. It is open on
+        # which side of one the domain lies: above 0, below it, or either.
+        sides = [None] * bool(self._positive) + [1.0, -1.0, 0.0] * bool(self._nonzero)
+        for side in sides:
             found = point
             for _ in range(ROUNDS):
                 before = found
@@ -87,11 +88,13 @@ class Interior:
                     break
         return point
 
-    def _least_margin(self, point: Array, side: float) -> Expression:
-        nonzero = _flat(self._nonzero)
-        signs = np.sign(np.nan_to_num(self._around(self._nonzero, point)))
-        signs = np.where((signs[0] * signs > 0).all(axis=0), signs[0], side)
-        margins = _flat([*self._positive, nonzero * signs if side else abs(nonzero)])
+    def _least_margin(self, point: Array, side: float | None) -> Expression:
+        margins = _flat(self._positive)
+        if side is not None:
+            nonzero = _flat(self._nonzero)
+            signs = np.sign(np.nan_to_num(self._around(self._nonzero, point)))
+            signs = np.where((signs[0] * signs > 0).all(axis=0), signs[0], side)
+            margins = _flat([margins, nonzero * signs if side else abs(nonzero)])
         values = self._around([margins], point)
         # No move helps one that is level to both sides, as a constant is.
         useful = np.isfinite(values[0]) & ((values != values[0]).any(axis=0) | (values[0] < 0))
@@ -109,9 +112,7 @@ class Interior:
         with suppress(Halt, Unsolved):
             start, _ = log.evaluate(function, point, "start", np.inf)
             if start.finite:
-                loop.minimise(
-                    Structured(function, polyhedron, log, start, Settings()), lambda _: None
-                )
+                Descender(polyhedron, log).descend(function, start, Settings(warm_up=False))
         return point if log.best is None else log.best.point
 
 

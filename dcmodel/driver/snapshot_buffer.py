@@ -9,6 +9,9 @@ from dcmodel.model.bundle_store import Element
 from dcmodel.model.delta import Model
 from dcmodel.model.scaling import Scaling
 from dcmodel.solver.method import Method
+from dcmodel.solver.monitor import Monitor
+from dcmodel.solver.state import State
+from dcmodel.structured.step import Structured
 from dcmodel.tape.tape import Sweep
 
 MOST_BYTES = 2**30
@@ -33,21 +36,6 @@ class SnapshotData:
     """The centre's, if making it again would call the user's function."""
 
 
-def snapshot_of(
-    instance: Instance, method: Method, evaluation: int, symbolic: bool
-) -> SnapshotData:
-    state = method.state
-    return SnapshotData(
-        [replace(element) for element in state.bundle.elements],
-        method.final_model(),
-        state.scaling,
-        instance.subject(state.function),
-        evaluation,
-        symbolic,
-        state.centre.sweep if state.function.external else None,
-    )
-
-
 def room() -> float:
     return min(MOST_BYTES, SHARE_OF_MEMORY * memory.limit())
 
@@ -63,7 +51,8 @@ class SnapshotBuffer:
     last."""
 
     def __init__(self, room: float) -> None:
-        self._room, self._stride = room, 1
+        self._room = room
+        self._stride = 1
         self._kept: list[tuple[int, int, SnapshotData]] = []
         """Each with the number of its centre, and its size."""
         self._latest: SnapshotData | None = None
@@ -87,3 +76,50 @@ class SnapshotBuffer:
     def snapshots(self) -> tuple[SnapshotData, ...]:
         latest = () if self._latest is None else (self._latest,)
         return (*(snapshot for _, _, snapshot in self._kept), *latest)
+
+
+class Recorder(Monitor):
+    """Keeps the latest descent, and with a ``buffer`` a snapshot of each centre."""
+
+    def __init__(self, instance: Instance, symbolic: bool, buffer: SnapshotBuffer | None) -> None:
+        self._instance = instance
+        self._symbolic = symbolic
+        self._method: Method | None = None
+        self.buffer = buffer
+
+    @property
+    def state(self) -> State | None:
+        return None if self._method is None else self._method.state
+
+    @property
+    def radius(self) -> float | None:
+        """The latest ε, if it follows the scales of the problem."""
+        return self._method.state.epsilon if isinstance(self._method, Structured) else None
+
+    def began(self, method: Method) -> None:
+        self._method = method
+
+    def modelled(self, method: Method) -> None:
+        if self.buffer is not None:
+            self.buffer.add(self._snapshot(method))
+
+    def finish(self) -> SnapshotData | None:
+        """The last snapshot, unless no descent has begun."""
+        if self._method is None:
+            return None
+        final = self._snapshot(self._method)
+        if self.buffer is not None:
+            self.buffer.add(final)
+        return final
+
+    def _snapshot(self, method: Method) -> SnapshotData:
+        state = method.state
+        return SnapshotData(
+            [replace(element) for element in state.bundle.elements],
+            method.final_model(),
+            state.scaling,
+            self._instance.subject(state.function),
+            state.log.place(state.centre),
+            self._symbolic or isinstance(method, Structured),
+            state.centre.sweep if state.function.external else None,
+        )

@@ -104,8 +104,8 @@ class Differences:
         for i in np.flatnonzero(self._lower < self._upper).tolist():
             first, second, step = self._quotients(point, values, i, steps[i])
             changes[:, i] = np.maximum(np.abs(first), np.abs(second)) * step
-            blur = noise + 4 * ROUNDING * abs(point[i]) * changes[:, i] / step
-            bends[:, i] = np.abs(first - second) * step - 2 * blur
+            roundoff = noise + 4 * ROUNDING * abs(point[i]) * changes[:, i] / step
+            bends[:, i] = np.abs(first - second) * step - 2 * roundoff
             slopes[:, i] = self._resolved(point, values, i, (first + second) / 2, step)
         suspect = ~(bends <= ASKEW * changes.max(axis=1, keepdims=True, initial=0.0))
         return slopes, float(np.nan_to_num(bends[suspect].max(initial=0.0), nan=np.inf))
@@ -113,14 +113,14 @@ class Differences:
     def _resolved(self, point: Array, values: Array, i: int, slope: Array, step: float) -> Array:
         """The slope over longer steps, while rounding blurs it and they meet no kink."""
         while LONGER * step <= 2 * max(abs(point[i]), 1.0):
-            blur = 4 * ROUNDING * (np.abs(values) + np.abs(slope * point[i]))
-            if (np.abs(slope) * step > RESOLVED * blur).any():
+            roundoff = 4 * ROUNDING * (np.abs(values) + np.abs(slope * point[i]))
+            if (np.abs(slope) * step > RESOLVED * roundoff).any():
                 break
             first, second, longer = self._quotients(point, values, i, LONGER * step)
             mean = (first + second) / 2
             # Rounding inside the function may have swallowed the shorter step whole.
             emerged = (slope == 0) & (np.abs(first - second) <= np.abs(mean) / 2)
-            if longer <= step or not (emerged | (np.abs(mean - slope) <= blur / step)).all():
+            if longer <= step or not (emerged | (np.abs(mean - slope) <= roundoff / step)).all():
                 break
             slope, step = mean, longer
         return slope

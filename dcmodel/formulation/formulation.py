@@ -46,7 +46,9 @@ class Formulation:
     def __init__(
         self, objective: Expression, sign: float, constraints: Sequence[Constraint]
     ) -> None:
-        self.objective, self.sign, self.constraints = objective, sign, tuple(constraints)
+        self.objective = objective
+        self.sign = sign
+        self.constraints = tuple(constraints)
         residuals = [residual_of(constraint) for constraint in constraints]
         self.variables: list[Variable] = variables_of([objective, *residuals])
         self.parameters: list[Parameter] = parameters_of([objective, *residuals])
@@ -115,7 +117,8 @@ class Formulation:
     @cached_property
     def matrix_rows(self) -> dict[int, Indices]:
         """For each semidefinite constraint, the numbers of its rows among all of them."""
-        found, count = {}, 0
+        found = {}
+        count = 0
         for i, matrix in self.matrices.items():
             found[i] = count + np.arange(math.prod(matrix.shape[:-1])).reshape(matrix.shape[:-1])
             count += found[i].size
@@ -187,7 +190,8 @@ class Formulation:
         """The problem with the parameters' present values."""
         values = {parameter: parameter.value for parameter in self.parameters}
         entries = self._kinds[0]
-        matrix, offsets = sp.csr_array((0, self.size)), np.zeros(0)
+        matrix = sp.csr_array((0, self.size))
+        offsets = np.zeros(0)
         if self.residuals:
             tape = self._checker.tape
             with np.errstate(all="ignore"):

@@ -9,13 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from dcmodel.descent import METHODS
 from dcmodel.errors import InvalidType, InvalidValue
-from dcmodel.solver.classic import Classic
 from dcmodel.solver.evaluation_log import Record
 from dcmodel.solver.method import Settings
-from dcmodel.structured.recovery import Structured
-
-METHODS: dict[str, type[Structured | Classic]] = {"structured": Structured, "classic": Classic}
 
 _ELSEWHERE = {
     "tol": "delta",
@@ -32,12 +29,10 @@ _ELSEWHERE = {
 
 @dataclass(frozen=True)
 class Options(Settings):
-    method: str = "structured"
     max_evaluations: int = 20_000
     time_limit: float = math.inf
     verbose: bool = False
     callback: Callable[[Record], object] | None = None
-    warm_up: bool | None = None
     keep_models: bool = False
     starts: Any = None
     hops: int = 0

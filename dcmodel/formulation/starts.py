@@ -1,6 +1,6 @@
 """Where a solve starts: the user's start in any of its forms, and the points of a multistart."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +16,7 @@ from dcmodel.expressions.leaves import Variable, key_of
 from dcmodel.expressions.printing import describe
 from dcmodel.inputs import real_array
 from dcmodel.model.polyhedron import Polyhedron
+from dcmodel.solver.evaluation_log import EvaluationLog
 
 RUN_BYTES, RUN_BYTES_PER_UNKNOWN = 5000, 100
 """The least that is kept of each start of a multistart."""
@@ -26,6 +27,8 @@ class Start:
     point: Array
     chosen: Mask
     """The entries that the user set. The others may be moved if f is not finite there."""
+    jump: Callable[[EvaluationLog, Array], Array] | None = None
+    """For a hop: what leads from the point, once that is in the polyhedron, to the true start."""
 
 
 def split(variables: Sequence[Variable], point: Array) -> list[Array]:

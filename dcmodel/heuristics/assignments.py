@@ -54,14 +54,16 @@ class Assignments:
 
     def __init__(self, function: Function, sample: Sample) -> None:
         assert sample.sweep is not None
-        self._tape, self._kink_graph = function.program.tape, function.program.kink_graph
+        self._tape = function.program.tape
+        self._kink_graph = function.program.kink_graph
         kink_graph, work = self._kink_graph, sample.sweep.work
         nodes = kink_graph.nodes(sample.sweep)
         node_adjoints = concavity(function, sample)[kink_graph.owners]
         self.rows: Mask = node_adjoints > 0
         """Those of the kinks that bend f down."""
         self.won: Mask = self.rows & (nodes.active > 0)
-        self.owners, self.rivals = kink_graph.owners, nodes.rivals
+        self.owners = kink_graph.owners
+        self.rivals = nodes.rivals
         self.positions, self.factors = kink_graph.positions, -node_adjoints * kink_graph.signs
         """A branch that won would add its factor times its entry of the work vector to f."""
         self.values: Array = np.where(self.rows, self.factors * work[self.positions], 0.0)
@@ -70,7 +72,7 @@ class Assignments:
 
     @property
     def blocks(self) -> Indices:
-        """Team 0 is the constants."""
+        """Block 0 is the constants."""
         return self._kink_graph.blocks
 
     @cached_property
@@ -79,7 +81,7 @@ class Assignments:
         return self.rows & ~self.won & (self.blocks > 0) & np.isfinite(self.values)
 
     @cached_property
-    def stakes(self) -> Array:
+    def costs(self) -> Array:
         """What each branch's kink adds to f now, above 0 or the least that any kink adds."""
         paid = np.where(self.won, self.values, self.values[self.rivals])
         return np.where(self.rows, paid - paid[self.rows].min(initial=0.0), 0.0)
@@ -95,13 +97,14 @@ class Assignments:
 
     def forced(self, row: int) -> Target:
         """f with this branch in the place of its kink, or of its rival among several winners."""
-        kink_graph, owner, factor = self._kink_graph, self.owners[row], self.factors[row]
-        kink, own = (
-            kink_graph.outputs[owner],
-            factor * kink_graph.signs[row] * kink_graph.kink_signs[owner],
-        )
+        kink_graph = self._kink_graph
+        owner = self.owners[row]
+        factor = self.factors[row]
+        kink = kink_graph.outputs[owner]
+        own = factor * kink_graph.signs[row] * kink_graph.kink_signs[owner]
         if kink_graph.counts[owner] > 1:
-            kink, own = self.positions[self.rivals[row]], self.factors[self.rivals[row]]
+            kink = self.positions[self.rivals[row]]
+            own = self.factors[self.rivals[row]]
         positions = np.array([self._tape.outputs[0][0], self.positions[row], kink])
         return Target(positions, np.array([1.0, factor, -own]), self.margins[row], 1)
 

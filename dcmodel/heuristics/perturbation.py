@@ -3,7 +3,6 @@ win."""
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -47,10 +46,6 @@ class Perturbed(NamedTuple):
     """Where f is."""
 
 
-class _Landed(Exception):
-    pass
-
-
 def _sound(sample: Sample, start: Sample) -> bool:
     """Far out, the terms of f may cancel to a low value that is all rounding error."""
     return sample.finite and sample.value_roundoff <= NOISIER * start.value_roundoff + CLEAR * abs(
@@ -58,50 +53,75 @@ def _sound(sample: Sample, start: Sample) -> bool:
     )
 
 
-def kick(iterate: Iterate, evaluate: Evaluate, start: Sample, aim: Target, free: Mask) -> Perturbed:
+def perturb(
+    iterate: Iterate, evaluate: Evaluate, start: Sample, target: Target, free: Mask
+) -> Perturbed:
     """Only the ``free`` variables move, unless linear constraints make others follow."""
-    function, scaling, terms, margin = iterate.function, iterate.scaling, aim[:2], aim.margin
-    first, gradient = function.part(start, *terms)
-    if free.all() and len(free) <= FULL_MATRIX:
-        block = np.arange(len(free))
-    else:
-        scaling = Scaling(scaling.units)
-        block = np.argsort(-np.abs(scaling.scale_gradient(gradient)), kind="stable")
-        block = block[free[block]][:FULL_MATRIX]
-    slope = length(scaling.scale_gradient(gradient)[block])
-    landing, lowest, least = start, start, first
-    if not 0 < (reach := margin / np.float64(slope)) < np.inf:
-        return Perturbed(landing, lowest)
-    left = min(TRIALS + TRIALS_PER_BRANCH * min(aim.branches, len(block)), MOST_TRIALS)
-    last = np.full(len(free), np.nan)
-
-    def objective(scaled: Array) -> tuple[float, Array]:
-        nonlocal landing, lowest, least, left, last
-        sample = start
-        if scaled.any():
-            step = scaling.unscale_step(np.bincount(block, reach * scaled, len(free)))
-            point = iterate.polyhedron.move(start.point, step, iterate.backend, scaling)
-            if length(scaling.scale_step(point - last)) < CORNERED * length(
-                scaling.scale_step(point - start.point)
-            ):
-                raise _Landed
-            sample, last, left = evaluate(point), point, left - 1
-        value, gradient = function.part(sample, *terms)
-        gradient = scaling.scale_gradient(gradient)[block] / slope
-        if usable := _sound(sample, start) and np.isfinite(value + gradient.sum()):
-            landing, least = (sample, value) if value < least else (landing, least)
-            lowest = sample if sample.value < lowest.value else lowest
-        level = sample is landing and length(gradient) < LEVEL
-        if not left or level or least <= first - OVERSHOOT * margin:
-            raise _Landed
-        return (value / margin, gradient) if usable else (np.inf, 0 * scaled)
-
-    with suppress(_Landed):
-        bfgs(objective, len(block), None, smooth=True)
-    return Perturbed(landing, lowest)
+    branches = _LosingBranches(iterate, evaluate, start, target, free)
+    if 0 < branches.reach < np.inf:
+        bfgs(branches, len(branches.block), None, smooth=True)
+    return Perturbed(branches.landing, branches.lowest)
 
 
-def kick_beside_winner(
+class _LosingBranches:
+    """The objective of BFGS: the target's branches over their margin, in a block of variables."""
+
+    def __init__(
+        self, iterate: Iterate, evaluate: Evaluate, start: Sample, target: Target, free: Mask
+    ) -> None:
+        self._iterate = iterate
+        self._evaluate = evaluate
+        self._target = target
+        self._start = self.landing = self.lowest = start
+        self._first, gradient = iterate.function.part(start, *target[:2])
+        self._least = self._first
+        self._scaling = iterate.scaling
+        self.block = np.arange(len(free))
+        if not free.all() or len(free) > FULL_MATRIX:
+            self._scaling = Scaling(iterate.scaling.units)
+            steepest = np.argsort(-np.abs(self._scaling.scale_gradient(gradient)), kind="stable")
+            self.block = steepest[free[steepest]][:FULL_MATRIX]
+        self._slope = length(self._scaling.scale_gradient(gradient)[self.block])
+        self._points: list[Array] = []
+
+    @property
+    def reach(self) -> float:
+        """The step that would close the margin if the branches were linear."""
+        return self._target.margin / np.float64(self._slope)
+
+    def __call__(self, scaled: Array) -> tuple[float, Array] | None:
+        sample = self._sample(scaled) if scaled.any() else self._start
+        if sample is None:
+            return None
+        target = self._target
+        value, gradient = self._iterate.function.part(sample, *target[:2])
+        gradient = self._scaling.scale_gradient(gradient)[self.block] / self._slope
+        usable = _sound(sample, self._start) and np.isfinite(value + gradient.sum())
+        if usable and value < self._least:
+            self.landing = sample
+            self._least = value
+        if usable and sample.value < self.lowest.value:
+            self.lowest = sample
+        trials = TRIALS + TRIALS_PER_BRANCH * min(target.branches, len(self.block))
+        spent = len(self._points) == min(trials, MOST_TRIALS)
+        level = sample is self.landing and length(gradient) < LEVEL
+        if spent or level or self._least <= self._first - OVERSHOOT * target.margin:
+            return None
+        return (value / target.margin, gradient) if usable else (np.inf, 0 * scaled)
+
+    def _sample(self, scaled: Array) -> Sample | None:
+        iterate, scaling, origin = self._iterate, self._scaling, self._start.point
+        step = scaling.unscale_step(np.bincount(self.block, self.reach * scaled, len(origin)))
+        point = iterate.polyhedron.move(origin, step, iterate.backend, scaling)
+        if self._points:
+            moved = length(scaling.scale_step(point - self._points[-1]))
+            if moved < CORNERED * length(scaling.scale_step(point - origin)):
+                return None
+        self._points.append(point)
+        return self._evaluate(point)
+
+
+def perturb_beside_winner(
     iterate: Iterate,
     evaluate: Evaluate,
     start: Sample,
@@ -123,7 +143,7 @@ def kick_beside_winner(
     terms = assignments.alone(np.array([row]))[:2]
     if not _sound(copy, start) or iterate.function.part(copy, *terms)[0] > assignments.values[row]:
         return None
-    return _toward(iterate, evaluate, copy, terms, assignments.stakes[row], ours)
+    return _toward(iterate, evaluate, copy, terms, assignments.costs[row], ours)
 
 
 def _toward(
@@ -136,10 +156,13 @@ def _toward(
 ) -> Perturbed:
     """Polyak's steps, for a branch that can fall by about so much. They need no line search, which
     would be stuck on the kinks where a copied winner tends to sit."""
-    scaling, damping = Scaling(iterate.scaling.units), 1.0
+    scaling = Scaling(iterate.scaling.units)
+    damping = 1.0
     here = landing = lowest = start
     value, gradient = iterate.function.part(start, *terms)
-    least, floor, slope = value, value - fall, free * scaling.scale_gradient(gradient)
+    least = value
+    floor = value - fall
+    slope = free * scaling.scale_gradient(gradient)
     for _ in range(TRIALS + TRIALS_PER_BRANCH):
         if not (value - floor > LEVEL * fall and 0 < length(slope) < np.inf):
             break
@@ -154,7 +177,9 @@ def _toward(
         if faded or not (_sound(trial, start) and there - floor < 2 * fall):
             damping /= DAMPING
             continue
-        here, value, slope = trial, there, free * scaling.scale_gradient(gradient)
+        here = trial
+        value = there
+        slope = free * scaling.scale_gradient(gradient)
         landing, least = (trial, value) if value < least else (landing, least)
         lowest = min(lowest, trial, key=lambda sample: sample.value)
         damping = min(DAMPING * damping, 1.0)
@@ -165,7 +190,8 @@ def fitted(
     iterate: Iterate, evaluate: Evaluate, start: Sample, assignments: Assignments, rows: Indices
 ) -> Sample:
     """Newton's step to where these branches all vanish, as residuals do in an exact fit."""
-    scaling, terms = iterate.scaling, (assignments.positions[rows], assignments.factors[rows])
+    scaling = iterate.scaling
+    terms = (assignments.positions[rows], assignments.factors[rows])
     slopes = np.nan_to_num(
         dense(scaling.scale_gradient(iterate.function.gradients(start, terms[0])))
     )
@@ -181,17 +207,20 @@ def fitted(
     return landing
 
 
-def kicked(iterate: Iterate, evaluate: Evaluate, rng: np.random.Generator) -> Sample:
+def perturbed(iterate: Iterate, evaluate: Evaluate, rng: np.random.Generator) -> Sample:
     """The lowest of some landings. Once one is lower than the centre, the next leave from there."""
-    start, assignments = iterate.centre, Assignments(iterate.function, iterate.centre)
-    crowding, best = np.count_nonzero(assignments.losers) / iterate.function.size, None
+    start = iterate.centre
+    assignments = Assignments(iterate.function, iterate.centre)
+    crowding = np.count_nonzero(assignments.losers) / iterate.function.size
+    best = None
     count = min(math.ceil(crowding / BRANCHES_EACH), CANDIDATES)
     for _ in range(count):
         for landing in _landings(iterate, evaluate, start, assignments, rng):
             if landing is not start and (best is None or landing.value < best.value):
                 best = landing
         if best is not None and best.value < start.value:
-            start, assignments = best, Assignments(iterate.function, best)
+            start = best
+            assignments = Assignments(iterate.function, best)
             if not assignments.losers.any():
                 break
     return best or start
@@ -205,31 +234,29 @@ def _landings(
     rng: np.random.Generator,
 ) -> Iterator[Sample]:
     """Pick a kink in proportion to what it costs, and let a block that is worth little win one."""
-    blocks, stakes, losers = (
-        assignments.blocks,
-        assignments.stakes,
-        np.flatnonzero(assignments.losers),
-    )
-    row = drawn(rng, losers, stakes[losers])[0]
+    blocks = assignments.blocks
+    costs = assignments.costs
+    losers = np.flatnonzero(assignments.losers)
+    row = drawn(rng, losers, costs[losers])[0]
     contenders = blocks[assignments.rows & (assignments.owners == assignments.owners[row])]
     contenders = np.intersect1d(contenders, blocks[losers])
     if len(contenders) > 1:
         by_worth = contenders[np.argsort(assignments.worth[contenders], kind="stable")]
         losers = losers[blocks[losers] == by_worth[(rng.geometric(0.5) - 1) % len(by_worth)]]
-        rows = drawn(rng, losers, stakes[losers])
+        rows = drawn(rng, losers, costs[losers])
     else:  # No other variables win this kink, as under a cap. It may take many such to move far.
         count = int(np.exp(rng.uniform(0, np.log(len(losers) + 1))))
-        rows = drawn(rng, losers, stakes[losers], count)
+        rows = drawn(rng, losers, costs[losers], count)
     free = assignments.variables(rows)
     size = int(np.count_nonzero(free))
-    beside = len(contenders) > 1 and kick_beside_winner(
+    beside = len(contenders) > 1 and perturb_beside_winner(
         iterate, evaluate, start, assignments, rows[0], free
     )
-    yield (beside or kick(iterate, evaluate, start, assignments.alone(rows), free)).landing
+    yield (beside or perturb(iterate, evaluate, start, assignments.alone(rows), free)).landing
     if len(losers) >= 2 * size and len(free) <= FULL_MATRIX:
         for _ in range(FITS if len(contenders) == 1 else 1):
             yield fitted(
-                iterate, evaluate, start, assignments, drawn(rng, losers, stakes[losers], size)
+                iterate, evaluate, start, assignments, drawn(rng, losers, costs[losers], size)
             )
 
 

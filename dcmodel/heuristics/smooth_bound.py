@@ -23,7 +23,8 @@ class Smoothed:
 
     def __call__(self, matrix: Array) -> tuple[float, Array]:
         form, axes = scipy.linalg.schur(matrix, output="complex", check_finite=False)
-        least, gap = self.leading.heights(np.diag(form)).max(), self.width / 2
+        least = self.leading.heights(np.diag(form)).max()
+        gap = self.width / 2
         for _ in range(NEWTON_STEPS):  # On logarithms, since the energy is near a power of the gap.
             energy, slopes, fall = self._energy(form, least + gap)
             if not abs(change := np.log(self.width * energy) * energy / (gap * fall)) > SOLVED:
@@ -40,6 +41,8 @@ class Smoothed:
             return np.trace(reach).real, slopes, np.trace(slopes).real
         # Cayley's transform turns the equations of discrete time into those of continuous time.
         step = form / level
+        if not np.diag(step + unit).all():  # The gap is lost in the rounding of the level.
+            return np.nan, np.full(form.shape, np.nan), np.nan
         inverse = scipy.linalg.solve_triangular(step + unit, unit, check_finite=False)
         reach, sight = _gramians(unit - 2 * inverse, np.sqrt(2) * inverse)
         energy = np.vdot(step, step @ reach).real / level

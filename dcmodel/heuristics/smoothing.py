@@ -4,13 +4,12 @@ BFGS minimises f with each spectral abscissa and radius smoothed, ever less. Onl
 decides the best point.
 """
 
-from collections import deque
-from contextlib import suppress
 from copy import copy
 from dataclasses import replace
 
 import numpy as np
 
+from dcmodel import tally
 from dcmodel.arrays import Array, length
 from dcmodel.atoms.stability import Leading
 from dcmodel.heuristics.scaled_problem import ScaledProblem
@@ -21,6 +20,7 @@ from dcmodel.model.polyhedron import Polyhedron
 from dcmodel.model.scaling import Scaling
 from dcmodel.oracle.function import Function, Sample
 from dcmodel.solver.evaluation_log import EvaluationLog
+from dcmodel.solver.monitor import Gains
 from dcmodel.tape.smooth_steps import BlackBox
 from dcmodel.tape.tape import Tape
 
@@ -39,10 +39,6 @@ ASTRAY = 1e3
 """A level goes at most so many first steps. Further out lie the asymptotes of high gain."""
 
 
-class _LevelEnded(Exception):
-    pass
-
-
 def applies(function: Function) -> bool:
     """Another black box would be called twice at each point."""
     own = all(isinstance(box.term.function, Leading) for box in function.program.boxes)
@@ -53,6 +49,7 @@ def smooth_out(
     function: Function, polyhedron: Polyhedron, log: EvaluationLog, scaling: Scaling
 ) -> None:
     """Try to improve on the run's best point."""
+    tally.count("heuristic: smoothing")
     for width in WIDTHS:
         assert log.best is not None
         centre = function.sample(log.best.point)
@@ -60,8 +57,11 @@ def smooth_out(
         sizes = {box: _size(box, centre.sweep.work) for box in function.program.boxes}
         for level in range(LEVELS):
             widths = {box: size * width * NARROWING**level for box, size in sizes.items()}
-            centre, added = _descend(function, polyhedron, log, scaling, centre, widths)
-            if not added > FINE * (log.first.value - log.best.value):
+            problem = ScaledProblem(polyhedron, centre.point, scaling)
+            smoothed = _Level(function, problem, log, centre, widths)
+            bfgs(smoothed, function.size, problem.limits(), smooth=True)
+            centre = smoothed.lowest
+            if not smoothed.added > FINE * (log.first.value - log.best.value):
                 break
 
 
@@ -82,45 +82,54 @@ def _smoothed(tape: Tape, widths: dict[BlackBox, float]) -> Tape:
     return smooth
 
 
-def _descend(
-    function: Function,
-    polyhedron: Polyhedron,
-    log: EvaluationLog,
-    scaling: Scaling,
-    start: Sample,
-    widths: dict[BlackBox, float],
-) -> tuple[Sample, float]:
-    """Where the smoothed f is least, and by how much it differs from f there."""
-    tape, problem = (
-        _smoothed(function.program.tape, widths),
-        ScaledProblem(polyhedron, start.point, scaling),
-    )
-    lowest, values, scale = start, deque([np.inf], maxlen=LATEST), 0.0
-    last = len(log.history) + EVALUATIONS * (function.size + 2)
+class _Level:
+    """The objective of BFGS at one width: the smoothed f, over its first slope."""
 
-    def objective(scaled: Array) -> tuple[float, Array]:
-        nonlocal lowest, scale
-        if len(log.history) > last or (point := problem.point(scaled, ASTRAY)) is None:
-            raise _LevelEnded
-        assert log.best is not None
-        sample = start
+    def __init__(
+        self,
+        function: Function,
+        problem: ScaledProblem,
+        log: EvaluationLog,
+        start: Sample,
+        widths: dict[BlackBox, float],
+    ) -> None:
+        self._function = function
+        self._problem = problem
+        self._log = log
+        self._tape = _smoothed(function.program.tape, widths)
+        self._last = len(log.history) + EVALUATIONS * (function.size + 2)
+        self._gains = Gains()
+        self._least = np.inf
+        self._scale = 0.0
+        self._start = self.lowest = start
+        """Where the smoothed f is least."""
+
+    @property
+    def added(self) -> float:
+        """By how much the smoothed f differs from f there."""
+        return abs(self._least - self.lowest.value)
+
+    def __call__(self, scaled: Array) -> tuple[float, Array] | None:
+        function, log, tape = self._function, self._log, self._tape
+        point = self._problem.point(scaled, ASTRAY)
+        if len(log.history) > self._last or point is None:
+            return None
+        sample = self._start
         if scaled.any():
-            sample, _ = log.evaluate(
-                function, point, "smoothing", np.nextafter(log.best.value, -np.inf)
-            )
+            assert log.best is not None
+            threshold = np.nextafter(log.best.value, -np.inf)
+            sample, _ = log.evaluate(function, point, "smoothing", threshold)
         sweep = tape.forward(function.blank.copy(), point)
-        value, slope = sweep.work[tape.outputs[0]].item(), tape.reverse(sweep)[: function.size]
+        value = sweep.work[tape.outputs[0]].item()
+        slope = tape.reverse(sweep)[: function.size]
         if not (sample.finite and np.isfinite(value) and np.isfinite(slope).all()):
             return np.inf, 0 * scaled
-        if value < values[-1]:
-            lowest = sample
-            values.append(value)
-            if len(values) == LATEST and values[0] - value < SETTLED * abs(value - sample.value):
-                raise _LevelEnded
-        slope = problem.steps.scale_gradient(slope)
-        scale = scale or length(slope) or 1.0
-        return value / scale, slope / scale
-
-    with suppress(_LevelEnded):
-        bfgs(objective, function.size, problem.limits(), smooth=True)
-    return lowest, abs(values[-1] - lowest.value)
+        if value < self._least:
+            self.lowest = sample
+            self._least = value
+            self._gains.note(value)
+            if self._gains.gain(LATEST - 1) < SETTLED * self.added:
+                return None
+        slope = self._problem.steps.scale_gradient(slope)
+        self._scale = self._scale or length(slope) or 1.0
+        return value / self._scale, slope / self._scale

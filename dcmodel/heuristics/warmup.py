@@ -1,16 +1,14 @@
 """A quasi-Newton warm-up. Far from the solution, many small kinks look smooth."""
 
 from collections import deque
-from contextlib import suppress
-from typing import NamedTuple
 
 import numpy as np
-import scipy.optimize
 
+from dcmodel import tally
 from dcmodel.arrays import Array, length
 from dcmodel.heuristics.assignments import subtracted_sums
 from dcmodel.heuristics.scaled_problem import ScaledProblem
-from dcmodel.linalg.quasi_newton import bfgs
+from dcmodel.linalg.quasi_newton import bfgs, limited_memory_bfgs
 from dcmodel.model.bundle_store import default_capacity
 from dcmodel.model.polyhedron import Polyhedron
 from dcmodel.model.scaling import UNSCALED, Scaling
@@ -19,6 +17,8 @@ from dcmodel.optimality.iterate import iterate_at
 from dcmodel.optimality.scales import fitting_scaling
 from dcmodel.oracle.function import Function, Sample
 from dcmodel.solver.evaluation_log import EvaluationLog
+from dcmodel.solver.method import WarmStart
+from dcmodel.solver.monitor import Gains
 from dcmodel.structured.costs import COSTLY_STEP, UPDATE, costs_of
 
 MANY_KINKS, FEW_KINKS = 3, 0.1
@@ -40,20 +40,6 @@ RELAXED = 0.02
 has countless shallow minima, which that smooths over. Only the true f decides the best point."""
 ASTRAY = 1e10
 """So many first steps away, it leaves an escape to the loop."""
-
-
-class Warmed(NamedTuple):
-    best: Sample
-    reach: float
-    """How far it moved lately, as a guess of what is left."""
-    recent: list[Sample]
-    """Its latest samples, if cuts will be needed."""
-    finished: bool = False
-    """Whether the stationarity test may be asked before any step."""
-
-
-class _Done(Exception):
-    pass
 
 
 def possible(function: Function, polyhedron: Polyhedron) -> bool:
@@ -78,77 +64,102 @@ def _kinks(function: Function) -> float:
     return function.program.kink_graph.extent.rows / 2 / function.size
 
 
+def _smooth(function: Function) -> bool:
+    return not function.hidden_kinks and _kinks(function) <= FEW_KINKS
+
+
 def warm_up(
     function: Function, polyhedron: Polyhedron, log: EvaluationLog, start: Sample
-) -> Warmed:
+) -> WarmStart:
     """It runs in units in which its first step is a sensible one."""
-    size, scaling = function.size, UNSCALED
+    size = function.size
+    scaling = _scaling(function, polyhedron, start)
+    problem = ScaledProblem(polyhedron, start.point, scaling)
+    if not length(problem.steps.scale_gradient(start.gradient)) > 0:
+        return WarmStart(start)
+    tally.count("heuristic: warm-up")
+    phase = _WarmUp(function, problem, log, start)
+    smooth = _smooth(function)
+    # BFGS meets the bounds one at a time, and L-BFGS-B many at once.
+    boxed = not (polyhedron.unrestricted or len(polyhedron.right)) and scaling.axes is None
+    if size <= FULL_MATRIX and not (smooth and boxed):
+        bfgs(phase, size, problem.limits(), smooth)
+    else:
+        limited_memory_bfgs(phase, *problem.bounds(), phase.budget)
+    lately = length(scaling.scale_step(phase.best.point - phase.centres[0]))
+    finished = function.external or (smooth and phase.settled(10))
+    return WarmStart(phase.best, start, lately, list(phase.cuts), finished)
+
+
+def _scaling(function: Function, polyhedron: Polyhedron, start: Sample) -> Scaling:
+    scaling = UNSCALED
     if not function.external:
         scaling = fitting_scaling(iterate_at(function, polyhedron, start, UNSCALED))
-    if scaling.units is None or (scaling.axes is not None and size > FULL_MATRIX):
-        scaling = Scaling(np.ones(size) if scaling.units is None else scaling.units)
-    problem = ScaledProblem(polyhedron, start.point, scaling)
-    steps = problem.steps
-    if not (slope := length(steps.scale_gradient(start.gradient))) > 0:
-        return Warmed(start, 0.0, [])
-    smooth = not function.hidden_kinks and _kinks(function) <= FEW_KINKS
-    to_the_end = smooth or function.external
+    if scaling.units is None:
+        return Scaling(np.ones(function.size))
+    return scaling if function.size <= FULL_MATRIX else Scaling(scaling.units)
+
+
+def _window_and_budget(function: Function, log: EvaluationLog) -> tuple[int, float]:
+    """Both in evaluations."""
     costs = costs_of(function)
-    ratio = costs.step / (costs.evaluation + UPDATE * size * min(size, FULL_MATRIX))
-    window = int(np.clip(WINDOW * ratio, 20, 20 + 3 * min(size, FULL_MATRIX)))
-    windows = WINDOWS[2 if function.external else smooth]
-    most = min(max(BUDGET * ratio, windows * window), log.evaluations_left / 2)
-    best, values, centres = start, [start.value], deque([start.point], maxlen=4)
-    recent: deque[Sample] = deque(maxlen=function.hidden_kinks * default_capacity(size))
+    stored = min(function.size, FULL_MATRIX)
+    per_step = costs.step / (costs.evaluation + UPDATE * function.size * stored)
+    window = int(np.clip(WINDOW * per_step, 20, 20 + 3 * stored))
+    windows = WINDOWS[2 if function.external else _smooth(function)]
+    return window, min(max(BUDGET * per_step, windows * window), log.evaluations_left / 2)
 
-    sums, shares = subtracted_sums(function, start)
 
-    def settled(count: int) -> bool:
-        fall = start.value - best.value
-        least = FINISHED * size_of_f(best.value, fall) if to_the_end else PROGRESS * fall
-        return len(values) > count and values[-count] - best.value <= least
+class _WarmUp:
+    """The objective of BFGS: f with its subtracted sums relaxed, over its first slope."""
 
-    def objective(scaled: Array) -> tuple[float, Array]:
-        nonlocal best
-        sample = start
-        if scaled.any():
-            if (point := problem.point(scaled, ASTRAY)) is None:
-                raise _Done
-            sample, lower = log.evaluate(
-                function, point, "warmup", np.nextafter(best.value, -np.inf)
-            )
-            if lower:
-                best = sample
-                centres.append(point)
-            values.append(best.value)
-            recent.extend([sample.light()] if sample.finite and recent.maxlen else [])
-        if len(values) > most or settled(window):
-            raise _Done
+    def __init__(
+        self, function: Function, problem: ScaledProblem, log: EvaluationLog, start: Sample
+    ) -> None:
+        self._function = function
+        self._problem = problem
+        self._log = log
+        self._start = self.best = start
+        self._slope = length(problem.steps.scale_gradient(start.gradient))
+        self._window, self.budget = _window_and_budget(function, log)
+        self._sums = subtracted_sums(function, start)
+        self._gains = Gains()
+        self._gains.note(start.value)
+        self.centres = deque([start.point], maxlen=4)
+        kept = function.hidden_kinks * default_capacity(function.size)
+        self.cuts: deque[Sample] = deque(maxlen=kept)
+
+    def settled(self, evaluations: int) -> bool:
+        fall = self._start.value - self.best.value
+        least = PROGRESS * fall
+        if _smooth(self._function) or self._function.external:
+            least = FINISHED * size_of_f(self.best.value, fall)
+        return self._gains.gain(evaluations - 1) <= least
+
+    def __call__(self, scaled: Array) -> tuple[float, Array] | None:
+        sample = self._sample(scaled) if scaled.any() else self._start
+        if sample is None or len(self._gains) > self.budget or self.settled(self._window):
+            return None
         if not sample.finite:
             return np.inf, 0 * scaled
         value, gradient = sample.value, sample.gradient
+        sums, shares = self._sums
         if len(sums):
-            part = function.part(sample, sums, -RELAXED * shares)
-            value, gradient = value + part[0], gradient + part[1]
-        return value / slope, steps.scale_gradient(gradient) / slope
+            left_out = self._function.part(sample, sums, -RELAXED * shares)
+            value = value + left_out[0]
+            gradient = gradient + left_out[1]
+        return value / self._slope, self._problem.steps.scale_gradient(gradient) / self._slope
 
-    with suppress(_Done):
-        # BFGS meets the bounds one at a time, and L-BFGS-B many at once.
-        boxed = not (polyhedron.unrestricted or len(polyhedron.right)) and scaling.axes is None
-        if size <= FULL_MATRIX and not (smooth and boxed):
-            bfgs(objective, size, problem.limits(), smooth)
-        else:
-            sides = (
-                steps.scale_step(side - start.point)
-                for side in (polyhedron.floor, polyhedron.ceiling)
-            )
-            scipy.optimize.minimize(
-                objective,
-                np.zeros(size),
-                jac=True,
-                method="L-BFGS-B",
-                bounds=scipy.optimize.Bounds(*sides),
-                options={"ftol": 0.0, "gtol": 0.0, "maxfun": most, "maxiter": most},
-            )
-    reach = length(scaling.scale_step(best.point - centres[0]))
-    return Warmed(best, reach, list(recent), function.external or (smooth and settled(10)))
+    def _sample(self, scaled: Array) -> Sample | None:
+        point = self._problem.point(scaled, ASTRAY)
+        if point is None:
+            return None
+        threshold = np.nextafter(self.best.value, -np.inf)
+        sample, lower = self._log.evaluate(self._function, point, "warmup", threshold)
+        if lower:
+            self.best = sample
+            self.centres.append(point)
+        self._gains.note(self.best.value)
+        if sample.finite and self.cuts.maxlen:
+            self.cuts.append(sample.light())
+        return sample

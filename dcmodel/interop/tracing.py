@@ -124,10 +124,10 @@ class Tracer:
                         continue
                     raise
                 sweep = tape.forward(tape.blank(), point)
-                ours, blur = (
+                ours, roundoff = (
                     a[tape.outputs[0]] for a in (sweep.work, rounding_errors(tape, sweep))
                 )
-                same = np.abs(ours - theirs) <= MARGIN * blur + AGREEMENT * np.abs(theirs)
+                same = np.abs(ours - theirs) <= MARGIN * roundoff + AGREEMENT * np.abs(theirs)
             if len(wrong := np.flatnonzero(~same & (np.isfinite(ours) | np.isfinite(theirs)))):
                 return (
                     f"on a variable it is another function than on numbers, with the value "

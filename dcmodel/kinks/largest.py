@@ -58,7 +58,8 @@ class Largest(Kind):
     def state(self, nodes: Nodes, working: Mask, choice: Array) -> Statement:
         # A maximum of two rows is its active row plus t >= 0, which halves the dense rows. The
         # sum of the k largest rows is the least k t + sum(s) with s >= 0 and s >= row - t.
-        owner, rows = nodes.owner, np.flatnonzero(working)
+        owner = nodes.owner
+        rows = np.flatnonzero(working)
         anchored = ((nodes.per_node(working * 1) == 2) & (nodes.count == 1))[owner] & working
         stated = np.flatnonzero(~(anchored & (nodes.active > 0))[rows])
         relative = stated[anchored[rows[stated]]]

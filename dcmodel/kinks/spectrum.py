@@ -76,12 +76,14 @@ class Spectrum(Kind):
 
     def separation(self, nodes: Nodes, own: Mask, tangents: Array) -> tuple[Array, Array]:
         # Of each eigenvalue and the nearest on the other side, as if they were alone.
-        gaps, slopes = np.full(len(own), np.inf), np.zeros(len(own))
+        gaps = np.full(len(own), np.inf)
+        slopes = np.zeros(len(own))
         for table in blocks(nodes.owner, own):
             diagonal, places = sides(nodes, table)
             at = np.arange(diagonal.shape[1])
             other = at - places
-            low, high = np.minimum(at, other), np.maximum(at, other)
+            low = np.minimum(at, other)
+            high = np.maximum(at, other)
             rivals = np.take_along_axis(diagonal, other, 1)
             between = np.take_along_axis(table, high * (high + 1) // 2 + low, 1)
             rates = [tangents[diagonal] - tangents[rivals], np.sqrt(2) * tangents[between]]
@@ -93,7 +95,8 @@ class Spectrum(Kind):
         # The rows within any distance then make a block of adjacent eigenvalues, on both sides.
         distances = distances.copy()
         for table in blocks(nodes.owner, own):
-            (diagonal, places), (rows, columns, *_) = sides(nodes, table), triangle_of(table)
+            diagonal, places = sides(nodes, table)
+            rows, columns, *_ = triangle_of(table)
             found = distances[diagonal]
             below = np.minimum.accumulate(found, axis=1)
             above = np.minimum.accumulate(found[:, ::-1], axis=1)[:, ::-1]
@@ -105,7 +108,8 @@ class Spectrum(Kind):
         # As many eigenvalues on each side as the weights share out.
         favoured = np.zeros(len(own), dtype=bool)
         for table in blocks(nodes.owner, own):
-            (diagonal, places), values = sides(nodes, table), decomposed(weights[table])[0]
+            diagonal, places = sides(nodes, table)
+            values = decomposed(weights[table])[0]
             counts = _counts(nodes.active[table])
             joined = (values > FAVOURED).sum(axis=1, keepdims=True) - counts
             left = counts - (values > 1 - FAVOURED).sum(axis=1, keepdims=True)
@@ -122,7 +126,8 @@ class Spectrum(Kind):
     def held(self, nodes: Nodes, own: Mask, weights: Array) -> Triplets:
         parts = []
         for table in blocks(nodes.owner, own):
-            (values, axes), (rows, columns, *_) = decomposed(weights[table]), triangle_of(table)
+            values, axes = decomposed(weights[table])
+            rows, columns, *_ = triangle_of(table)
             shared = (values > SHARED) & (values < 1 - SHARED)
             leaders = shared.argmax(axis=1)
             wanted = shared[:, rows] & shared[:, columns] & (rows != leaders[:, None])
@@ -130,9 +135,11 @@ class Spectrum(Kind):
         return gathered(parts)
 
     def room(self, nodes: Nodes, own: Mask, weights: Array) -> tuple[Array, Triplets]:
-        room, parts = np.zeros(len(own)), []
+        room = np.zeros(len(own))
+        parts = []
         for table in blocks(nodes.owner, own):
-            (values, axes), (rows, columns, *_) = decomposed(weights[table]), triangle_of(table)
+            values, axes = decomposed(weights[table])
+            rows, columns, *_ = triangle_of(table)
             limits = np.maximum([values, 1 - values], INVALID)
             found = np.sqrt(limits[..., rows] * limits[..., columns]).min(axis=0)
             leaders = limits.min(axis=0).argmax(axis=1)
@@ -148,15 +155,21 @@ class Spectrum(Kind):
         select: list[Part] = []
         t: list[Triplets] = []
         s: list[Part] = []
-        owners, costs, cones, duals_of = [], [], [], []
-        height, added, anchored = 0, 0, np.zeros(len(working), dtype=bool)
+        owners = []
+        costs = []
+        cones = []
+        duals_of = []
+        height = 0
+        added = 0
+        anchored = np.zeros(len(working), dtype=bool)
         for whole in blocks(nodes.owner, working):
             rows, columns, _, diagonal = triangle_of(whole)
             single = _counts(nodes.active[whole])[:, 0] == 1
             for table, copies in ((whole[single], 1), (whole[~single], 2)):
                 at = height + np.arange(copies * table.size).reshape(copies, *table.shape)
                 chosen = (nodes.active[table[:, diagonal]] > 0) & (copies == 2)
-                inside, owner = chosen[:, rows] & chosen[:, columns], nodes.owner[table]
+                inside = chosen[:, rows] & chosen[:, columns]
+                owner = nodes.owner[table]
                 for cone, marked, sign in zip(at, (~inside, inside), (1.0, -1.0), strict=False):
                     select.append((cone[marked], table[marked], sign))
                     level = marked & (rows == columns)

@@ -5,12 +5,14 @@ Linear limits are kept by Goldfarb's (1969) projection of the inverse Hessian.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, Protocol
 
 import numpy as np
+import scipy.optimize
 from scipy.linalg import blas
 
 from dcmodel.arrays import Array, dense, length, row_lengths
-from dcmodel.model.polyhedron import StepConstraints
 
 ARMIJO, WOLFE = 1e-4, 0.5
 """The shares of the first slope in the two tests of the search."""
@@ -21,22 +23,71 @@ RESTARTS = 5
 PARALLEL = 1e-10
 """A direction runs along a limit if their cosine is below this."""
 
-Objective = Callable[[Array], tuple[float, Array]]
+Objective = Callable[[Array], tuple[float, Array] | None]
+"""It gives the value and the gradient, or None to end the descent. It keeps its own best point."""
+_Total = Callable[[Array], tuple[float, Array]]
 
 
-def bfgs(objective: Objective, size: int, limits: StepConstraints | None, smooth: bool) -> None:
+class LinearConstraints(Protocol):
+    """rows @ x <= slack. The first so many hold with equality."""
+
+    @property
+    def rows(self) -> Any: ...
+    @property
+    def slack(self) -> Array: ...
+    @property
+    def equalities(self) -> int: ...
+
+
+class _Ended(Exception):
+    pass
+
+
+def _raising(objective: Objective) -> _Total:
+    def total(point: Array) -> tuple[float, Array]:
+        answer = objective(point)
+        if answer is None:
+            raise _Ended
+        return answer
+
+    return total
+
+
+def bfgs(objective: Objective, size: int, limits: LinearConstraints | None, smooth: bool) -> None:
     """Minimise from 0, within the limits. The first step has a length of about 1.
 
     If f looks ``smooth``, the first secant scales the matrix. Across a kink it would be too small.
     """
-    point, (value, slope), scale = np.zeros(size), objective(np.zeros(size)), 1.0
+    with suppress(_Ended):
+        _descend(_raising(objective), size, limits, smooth)
+
+
+def limited_memory_bfgs(objective: Objective, lower: Array, upper: Array, most: float) -> None:
+    """The same by SciPy's L-BFGS-B, which stores no matrix, and meets many bounds at once."""
+    with suppress(_Ended):
+        scipy.optimize.minimize(
+            _raising(objective),
+            np.zeros(len(lower)),
+            jac=True,
+            method="L-BFGS-B",
+            bounds=scipy.optimize.Bounds(lower, upper),
+            options={"ftol": 0.0, "gtol": 0.0, "maxfun": most, "maxiter": most},
+        )
+
+
+def _descend(objective: _Total, size: int, limits: LinearConstraints | None, smooth: bool) -> None:
+    point = np.zeros(size)
+    value, slope = objective(point)
+    scale = 1.0
     for _ in range(RESTARTS):
-        face, before = _Face(size, scale, limits, smooth), value
+        face = _Face(size, scale, limits, smooth)
+        before = value
         while (move := face.direction(point, slope)) is not None:
             direction, furthest = move
             if (found := _search(objective, point, value, slope, direction, furthest)) is None:
                 break
-            step, change = found[0] - point, found[2] - slope
+            step = found[0] - point
+            change = found[2] - slope
             point, value, slope = found
             scale = face.update(step, change) or scale
         if not value < before:
@@ -47,13 +98,11 @@ class _Face:
     """The inverse Hessian along the limits that the steps have met. Only its upper half is kept."""
 
     def __init__(
-        self, size: int, scale: float, limits: StepConstraints | None, rescale: bool
+        self, size: int, scale: float, limits: LinearConstraints | None, rescale: bool
     ) -> None:
-        self._inverse, self._limits, self._scaled = (
-            scale * np.eye(size, order="F"),
-            limits,
-            not rescale,
-        )
+        self._inverse = scale * np.eye(size, order="F")
+        self._limits = limits
+        self._scaled = not rescale
         if limits is not None:
             self._lengths = row_lengths(limits.rows)
             self._open = np.ones(len(limits.slack), dtype=bool)
@@ -75,7 +124,8 @@ class _Face:
         while (direction := -self._times(slope)) @ slope < 0:
             if (limits := self._limits) is None:
                 return direction, np.inf
-            rates, room = limits.rows @ direction, limits.slack - limits.rows @ point
+            rates = limits.rows @ direction
+            room = limits.slack - limits.rows @ point
             closing = self._open & (rates > PARALLEL * self._lengths * length(direction))
             shares = np.where(closing, room / rates, np.inf)
             if shares.min() > PARALLEL:
@@ -89,7 +139,8 @@ class _Face:
             return 0.0
         image = self._times(change)
         if not self._scaled and image @ change > 0:
-            factor, self._scaled = curvature / (image @ change), True
+            factor = curvature / (image @ change)
+            self._scaled = True
             self._inverse *= factor
             image = factor * image
         other = (1 + image @ change / curvature) / 2 * step - image
@@ -98,7 +149,7 @@ class _Face:
 
 
 def _search(
-    objective: Objective,
+    objective: _Total,
     point: Array,
     value: float,
     slope: Array,
@@ -106,13 +157,18 @@ def _search(
     furthest: float,
 ) -> tuple[Array, float, Array] | None:
     """A point that is clearly lower, and where the slope has clearly risen if a limit allows."""
-    low, high, t, rate, found = 0.0, np.inf, min(1.0, furthest), slope @ direction, None
+    low = 0.0
+    high = np.inf
+    t = min(1.0, furthest)
+    rate = slope @ direction
+    found = None
     for _ in range(TRIALS):
         there, gradient = objective(trial := point + t * direction)
         if not there < value + ARMIJO * t * rate:
             high = t
         else:
-            low, found = t, (trial, there, gradient)
+            low = t
+            found = (trial, there, gradient)
             if gradient @ direction >= WOLFE * rate or t == furthest:
                 break
         t = min(STRETCH * t, furthest) if high == np.inf else low + (high - low) / (2 if low else 3)

@@ -48,7 +48,9 @@ class BundleStore:
     """
 
     def __init__(self, centre: Sample, capacity: int, scaling: Scaling = UNSCALED) -> None:
-        self.centre, self.capacity, self.scaling = centre, capacity, scaling
+        self.centre = centre
+        self.capacity = capacity
+        self.scaling = scaling
         self.elements = [_element(centre, 0.0, 0.0)]
         self._ceiling = centre.value
 
@@ -108,14 +110,17 @@ class BundleStore:
             element.weight, element.idle = 0.0, element.idle + 1
         for element, weight in zip(self._plus_then_rest(), weights, strict=False):
             if weight > 1e-6:
-                element.weight, element.idle = weight, 0
+                element.weight = weight
+                element.idle = 0
         if k is not None:
             self.minus[k].idle = 0
 
     def move_to(self, centre: Sample, phi: float) -> None:
         """Algorithm 3.2: update the bundle for a new centre."""
-        previous, self.centre = self.centre, centre
-        step, kept = centre.point - previous.point, []
+        previous = self.centre
+        self.centre = centre
+        step = centre.point - previous.point
+        kept = []
         for element in self.elements:
             if element.sample is not None:
                 element.error = self.error_of(element.sample)
@@ -144,7 +149,8 @@ class BundleStore:
 
     def drop_above(self, step: Array, level: float) -> None:
         """Delete the cuts of I₊ that lie above a level at a step."""
-        (centre, *others), step = self.elements, self.scaling.unscale_step(step)
+        centre, *others = self.elements
+        step = self.scaling.unscale_step(step)
         kept = [e for e in others if e.error < 0 or e.gradient @ step - e.error <= level]
         self.elements = [centre, *kept]
 

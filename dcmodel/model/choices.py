@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from dcmodel.arrays import Array, Indices, Mask, Matrix, assemble, dense, generic_direction
 from dcmodel.branches.branch_model import BranchModel
+from dcmodel.branches.nesting import doublings
 from dcmodel.kinks.nodes import paired
 from dcmodel.model.delta import Model
 
@@ -84,11 +85,9 @@ def row_gradients(branches: BranchModel, weights: Array, seeds: Matrix) -> Matri
         pins = assemble(
             (branches.owner[held], held, weights[held]), branches.links.shape[::-1], sparse
         )
-        inner, paths = pins @ branches.links, 1
         nodes = seeds @ branches.links
-        # Each round doubles the length of the paths that are accounted for.
-        while paths < branches.depth - 1 and abs(inner).sum():
-            nodes, inner, paths = nodes + nodes @ inner, inner @ inner, 2 * paths
+        for inner in doublings(pins @ branches.links, branches.depth - 1):
+            nodes = nodes + nodes @ inner
         seeds = seeds + nodes @ pins
     return seeds @ branches.slopes
 
@@ -136,9 +135,11 @@ def _exchange(costs: Array, gram: Array, nodes: Indices, rank: int) -> Indices:
     """One pass of Kernighan and Lin: flip the best node in turn, even uphill, then keep the best
     prefix. It crosses the plateaus on which single changes gain nothing. The first flip has this
     ``rank``."""
-    changes, locked = costs - np.diag(gram) / 2, np.zeros(len(costs), dtype=bool)
+    changes = costs - np.diag(gram) / 2
+    locked = np.zeros(len(costs), dtype=bool)
     order: list[int] = []
-    totals, tolerance = [0.0], 1e-3 * np.diag(gram)
+    totals = [0.0]
+    tolerance = 1e-3 * np.diag(gram)
     recent = np.zeros(len(costs))
     while not locked.all():
         # Among near equals, follow on from the last flip, so that one plateau is crossed whole.
@@ -146,6 +147,7 @@ def _exchange(costs: Array, gram: Array, nodes: Indices, rank: int) -> Indices:
         flip = int(np.argmin(scores) if order else np.argsort(scores, kind="stable")[rank])
         order.append(flip)
         totals.append(totals[-1] + changes[flip])
-        changes, recent = changes - gram[flip], gram[flip] > 0
+        changes = changes - gram[flip]
+        recent = gram[flip] > 0
         locked |= nodes == nodes[flip]
     return np.array(order[: int(np.argmin(totals))], dtype=np.intp)

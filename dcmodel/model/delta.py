@@ -80,10 +80,8 @@ class Model:
         H."""
         if scaling.units is None:
             return self
-        back, eye = (
-            scaling.unscale_gradient,
-            sp.eye_array(self.size, format="csr") / self.gamma,
-        )
+        back = scaling.unscale_gradient
+        eye = sp.eye_array(self.size, format="csr") / self.gamma
         metric = (self.metric or Metric(0 * eye)).plus(eye)
         matrix = back(back(metric.matrix).T) - eye
         matrix = dense(matrix) if self.size <= DENSE else matrix

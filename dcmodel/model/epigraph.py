@@ -3,9 +3,9 @@
 import numpy as np
 import scipy.sparse as sp
 
-from dcmodel import clock
 from dcmodel.arrays import Array, Mask, Matrix, assemble, join, row_lengths
 from dcmodel.branches.branch_model import BranchModel
+from dcmodel.branches.nesting import doublings, substituted
 from dcmodel.kinks.nodes import Part, Statement
 
 
@@ -18,21 +18,30 @@ class Epigraph:
     """
 
     def __init__(self, model: BranchModel, choice: Array, working: Mask) -> None:
-        self._model, self._choice = model, choice
+        self._model = model
+        self._choice = choice
         owner, active, offsets = model.owner, model.active, model.offsets
-        size, nodes, total = len(model.root_slope), len(model.count), len(owner)
+        size = len(model.root_slope)
+        nodes = len(model.count)
+        total = len(owner)
         working = model.with_rivals(working & model.polyhedral) & ~model.in_concave
         working |= model.shared[owner] | (model.conic & ~model.in_concave)
         self.working = working = working & model.reached(working | (choice != 0))[owner]
 
         # Every node with working rows gets a variable t, and its kind says how t bounds them.
         has_t = np.bincount(owner[working], minlength=nodes) > 0
-        free, column = np.flatnonzero(has_t), np.cumsum(has_t) - 1
-        pinned, multiple, carriers = np.where(working, 0.0, choice), np.ones(nodes), free
+        free = np.flatnonzero(has_t)
+        column = np.cumsum(has_t) - 1
+        pinned = np.where(working, 0.0, choice)
+        multiple = np.ones(nodes)
+        carriers = free
         selections: list[Part] = []
         additions: list[Part] = []
         self._blocks: list[tuple[Mask, slice, Statement]] = []
-        self.cones, self.semidefinite, costs, height = free[:0], 0, np.zeros(0), 0
+        self.cones = free[:0]
+        self.semidefinite = 0
+        costs = np.zeros(0)
+        height = 0
         for kind, own in model.kinds:
             block = kind.state(model, own & working, choice)
             pinned = np.where(block.kept, choice, pinned)
@@ -41,7 +50,8 @@ class Epigraph:
             additions.append((height + block.t[0], column[block.t[1]], block.t[2]))
             additions += [(height + at, len(carriers) + s, value) for at, s, value in block.s]
             self._blocks.append((own, slice(height, height + block.height), block))
-            carriers, height = np.append(carriers, block.s_owners), height + block.height
+            carriers = np.append(carriers, block.s_owners)
+            height = height + block.height
             self.cones = np.append(self.cones, block.cones)
             self.semidefinite += block.semidefinite * len(block.cones)
             costs = np.append(costs, np.broadcast_to(block.s_costs, len(block.s_owners)))
@@ -53,23 +63,23 @@ class Epigraph:
             values = np.concatenate([np.full(len(part[0]), part[2]) for part in parts])
             return assemble((rows, columns, values), shape, sparse)
 
-        held, width = np.flatnonzero(pinned), len(carriers)
+        held = np.flatnonzero(pinned)
+        width = len(carriers)
         pins = matrix((nodes, total), (owner[held], held, pinned[held]))
         factors = np.append(multiple[free], costs)
         carried = matrix((nodes, width), (carriers, np.arange(width), factors))
         values = join([pins @ model.slopes, carried], axis=1)
         shifts = model.per_node((pinned - active) * offsets)
-        # Each round doubles the length of the paths through pinned nodes that are accounted for.
-        inner, paths = pins @ model.links if model.depth > 1 else None, 1
-        while inner is not None and paths < model.depth and abs(inner).sum():
-            clock.check()
-            values, shifts = values + inner @ values, shifts + inner @ shifts
-            inner, paths = inner @ inner if 2 * paths < model.depth else None, 2 * paths
+        if model.depth > 1:  # Pinned nodes read one another.
+            for inner in doublings(pins @ model.links, model.depth):
+                values = values + inner @ values
+                shifts = shifts + inner @ shifts
         self.cost = model.root_links @ values
         self.cost[:size] += model.root_slope
         self.constant = float(model.root_links @ shifts)
 
-        select, extras = matrix((height, total), *selections), matrix((height, width), *additions)
+        select = matrix((height, total), *selections)
+        extras = matrix((height, width), *additions)
         self.rows = join([select @ model.slopes, extras], axis=1)
         self.limits = -(select @ offsets)
         if model.depth > 1:
@@ -81,7 +91,8 @@ class Epigraph:
 
     def weights(self, duals: Array) -> Array:
         """The weights on the branches, from the multipliers of the rows."""
-        model, (shares, totals) = self._model, np.zeros((2, len(self._choice)))
+        model = self._model
+        shares, totals = np.zeros((2, len(self._choice)))
         for own, rows, block in self._blocks:
             shares, totals = np.where(own, block.shares(duals[rows]), (shares, totals))
         known = self.working & (totals > 0)
@@ -90,12 +101,14 @@ class Epigraph:
 
 def _node_slopes(model: BranchModel, rows: Mask) -> Array:
     """How fast each node can change through these rows: the unit of its variable."""
-    own, slopes = row_lengths(model.tangents), np.zeros(len(model.count))
-    for _ in range(model.depth):
-        previous = slopes
+    own = row_lengths(model.tangents)
+
+    def passed_up(slopes: Array) -> Array:
+        if slopes.all():
+            return slopes
         # A row that is flat on the active branches inside it still moves with the others.
         rates = np.where(own > 0, own, np.abs(model.links @ slopes)) * rows
-        slopes = rates[model.best_rows(rates)]
-        if slopes.all() or np.array_equal(slopes, previous):
-            break
+        return np.asarray(rates[model.best_rows(rates)])
+
+    slopes = substituted(passed_up, np.zeros(len(model.count)), model.depth)
     return np.where(slopes > 0, slopes, slopes[slopes > 0].min() if slopes.any() else 1.0)

@@ -59,7 +59,7 @@ def formula_scaling(
 
 def objective_scaling(function: Function, polyhedron: Polyhedron, at: Sample) -> Scaling:
     """Units from the objective under a penalty, which thus do not depend on the weights."""
-    scale = abs(at.outputs[0].item()) or 1.0
+    scale = abs(at.objective) or 1.0
     return _fitted(
         UNSCALED,
         polyhedron,
@@ -130,10 +130,13 @@ def _equilibrated(polyhedron: Polyhedron, rates: Array, widths: Array) -> tuple[
     own = (rates > 0) & np.isfinite(rates)
     targets = -np.log(np.where(own, rates, 1.0))
     matrix = sp.csr_array(polyhedron.matrix[np.flatnonzero(np.diff(polyhedron.matrix.indptr) > 1)])
-    known, logs, caps = own.copy(), targets.copy(), np.log(widths)
+    known = own.copy()
+    logs = targets.copy()
+    caps = np.log(widths)
     if matrix.nnz:
         rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
-        columns, sizes = matrix.indices, np.log(np.abs(matrix.data))
+        columns = matrix.indices
+        sizes = np.log(np.abs(matrix.data))
         for _ in range(SWEEPS):
             counted = known[columns]
             # A row that meets no known variable is at least made even in itself.

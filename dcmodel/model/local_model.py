@@ -177,14 +177,17 @@ class LocalModel:
             return None
         curvature, size = self.curvature, self.function.size
         if size <= metric.DENSE:
-            hessian, normals = np.nan_to_num(dense(self.hessian)), self.manifold.normals
-            along, largest = np.eye(size) - normals.T @ normals, np.abs(hessian).max()
+            hessian = np.nan_to_num(dense(self.hessian))
+            normals = self.manifold.normals
+            along = np.eye(size) - normals.T @ normals
+            largest = np.abs(hessian).max()
             values, vectors = np.linalg.eigh(along @ hessian @ along)
             return vectors[:, 0] if values[0] < -SADDLE * largest else None
         whole = self.hessian is not None and curvature.shared is None
         if metric.semidefinite(curvature.inner) or (whole and metric.semidefinite(self.hessian)):
             return None
-        project, start = self.manifold.projector(), generic_direction(size)
+        project = self.manifold.projector()
+        start = generic_direction(size)
 
         def bend(vector: Array) -> Array:
             clock.check()

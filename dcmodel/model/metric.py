@@ -122,10 +122,12 @@ def _congruent(jacobian: sp.csr_array, inner: sp.csr_array) -> Matrix | None:
 def _product(jacobian: sp.csr_array, inner: sp.csr_array) -> Matrix:
     """J'SJ. If J is full enough, dense products are faster, and go in parts between which a time
     limit can act."""
-    (rows, size), counts = jacobian.shape, np.diff(jacobian.indptr).astype(float)
+    rows, size = jacobian.shape
+    counts = np.diff(jacobian.indptr).astype(float)
     if DENSE_SPEED * (counts @ counts) < rows * size * size:
         return sp.csr_array(jacobian.T @ (inner @ jacobian))
-    total, count = np.zeros((size, size)), max(PART // size**2, 1)
+    total = np.zeros((size, size))
+    count = max(PART // size**2, 1)
     for start in range(0, rows, count):
         clock.check()
         own = slice(start, start + count)
@@ -150,7 +152,8 @@ def convexify(
     if exact is not None:
         if semidefinite(exact):
             return Metric(exact)
-        diagonal, large = exact.diagonal(), exact.shape[0] > DENSE
+        diagonal = exact.diagonal()
+        large = exact.shape[0] > DENSE
         if large and sp.issparse(exact) and np.count_nonzero(diagonal) == exact.count_nonzero():
             return Metric(sp.diags_array(np.maximum(diagonal, -diagonal * mirror), format="csr"))
         if large and not mirror:
@@ -159,7 +162,8 @@ def convexify(
                 return Metric(shifted)
         full = not sp.issparse(exact) and exact.shape[0] <= DECOMPOSED
         if large and full and (held := _held_alone(manifold().units)) is not None:
-            clipped, free = np.diag(np.abs(diagonal)), np.ix_(~held, ~held)
+            clipped = np.diag(np.abs(diagonal))
+            free = np.ix_(~held, ~held)
             clipped[free] = _clip(np.nan_to_num(exact[free], posinf=0.0, neginf=0.0), mirror)
             return Metric(clipped)
         if full or not large:
@@ -208,7 +212,8 @@ def _shifted(exact: Matrix, sizes: Array, normals: Matrix) -> Matrix | None:
 
     It needs only factorisations, which keep a large H as sparse as it is.
     """
-    normals, sizes = sp.csr_array(normals), np.maximum(sizes, ROUNDING * sizes.max())
+    normals = sp.csr_array(normals)
+    sizes = np.maximum(sizes, ROUNDING * sizes.max())
     normals.eliminate_zeros()
     counts = np.diff(normals.indptr)
     held = np.bincount(normals[np.flatnonzero(counts == 1)].indices, minlength=len(sizes)) > 0
@@ -216,7 +221,8 @@ def _shifted(exact: Matrix, sizes: Array, normals: Matrix) -> Matrix | None:
     rows = normals[np.flatnonzero((counts > 1) & (counts <= LONG_ROW))][:, free]
     rows = scaled(rows, 1 / row_lengths(scaled(rows, columns=sizes[free] ** -0.5)).clip(1e-300))
     block = exact[free][:, free] + ACROSS * (rows.T @ rows)
-    shift, shifts = None, SHIFTS
+    shift = None
+    shifts = SHIFTS
     while shifts and len(free):
         middle = len(shifts) // 2
         convex = _definite(block, shifts[middle] * sizes[free])
@@ -312,6 +318,7 @@ def bfgs_update(matrix: Array | None, step: Array, change: Array) -> Array | Non
         return None
     if curvature < POWELL * assumed:
         blend = (1 - POWELL) * assumed / (assumed - curvature)
-        change, curvature = blend * change + (1 - blend) * image, POWELL * assumed
+        change = blend * change + (1 - blend) * image
+        curvature = POWELL * assumed
     updated = matrix + np.outer(change, change) / curvature - np.outer(image, image) / assumed
     return np.asarray(updated) if np.isfinite(updated).all() else None

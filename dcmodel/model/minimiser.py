@@ -82,12 +82,14 @@ class Minimiser:
         slopes, errors = model.minus
         bounds = np.full(len(errors), -np.inf)
         whitened = model.whitened(slopes) if len(errors) > 1 else slopes
-        k, best = int(np.argmax(errors)), None
+        k = int(np.argmax(errors))
+        best = None
         while True:
             step = self.solve(model, k)
             best = step if best is None or step.objective < best.objective else best
             bounds[k] = np.inf
-            values, share = model.minus.at(step.d), 1 - model.p
+            values = model.minus.at(step.d)
+            share = 1 - model.p
             spread = (share * row_lengths(whitened - whitened[k])) ** 2 / 2
             bounds = np.maximum(bounds, step.bound + share * (values - values[k]) - spread)
             k = int(np.argmin(bounds))
@@ -123,7 +125,8 @@ class Minimiser:
                 or subproblem.epigraph is None
             ):
                 return step
-            working, favoured = subproblem.epigraph.working.copy(), step.favoured
+            working = subproblem.epigraph.working.copy()
+            favoured = step.favoured
             if (
                 _dense_rows(model.branches)
                 and 2 * np.count_nonzero(working) < model.size
@@ -131,7 +134,8 @@ class Minimiser:
                 and favoured is not None
             ):
                 # Few long rows decide the step, and each costs much, so let the idle ones go.
-                working, exchanges = favoured, exchanges + 1
+                working = favoured
+                exchanges = exchanges + 1
             working[missing] = True
 
     def _relaxed(self, model: Model, k: int | None, subproblem: Subproblem) -> tuple[Step, Indices]:
@@ -146,7 +150,8 @@ class Minimiser:
             self.negligible,
             self.slack,
         )
-        d, p = x[: model.size], 1.0 if k is None else model.p
+        d = x[: model.size]
+        p = 1.0 if k is None else model.p
         normal, cut_weights, weights = subproblem.multipliers(duals)
         predicted = relaxed = float(model.plus.at(d).max(initial=-np.inf))
         missing = np.zeros(0, dtype=np.intp)
@@ -160,7 +165,8 @@ class Minimiser:
             # The share of Δ⁻ belongs to the centre's own branches.
             weights = weights + (1 - p) * (model.chosen - weights)
         rest = model.proximity(d) + (0.0 if k is None else (1 - p) * model.minus.at(d)[k])
-        objective, bound = p * predicted + rest, p * relaxed + rest
+        objective = p * predicted + rest
+        bound = p * relaxed + rest
         return Step(model, k, d, predicted, objective, bound, normal, cut_weights, weights), missing
 
     def _nearest(self, branches: BranchModel) -> Mask:
@@ -196,7 +202,8 @@ class Minimiser:
         single = chosen & (branches.count[branches.owner] == 1)
         rows = outside & ~single & (excess > 0)
         rows &= branches.reached(rows | working | (choice != 0))[branches.owner]
-        found, most = np.flatnonzero(rows), max(int(working.sum()) // 2, FEW_ROWS // 2)
+        found = np.flatnonzero(rows)
+        most = max(int(working.sum()) // 2, FEW_ROWS // 2)
         if len(found) <= most:
             return found
         # Half are the first that the step crosses. Neighbouring rows are often alike, so the other

@@ -12,16 +12,8 @@ from dcmodel.backends import qp
 from dcmodel.backends.cvxpy_clarabel import Backend, QuadraticProgram
 from dcmodel.branches.branch_model import distance_to_tie
 from dcmodel.model.scaling import UNSCALED, Scaling
-from dcmodel.oracle.function import ROUNDOFF_MARGIN
+from dcmodel.tolerances import ALONG_A_CONSTRAINT, DRIFT, FEASIBLE, IDLE_SHARE, ROUNDOFF_MARGIN
 
-FEASIBLE = 1e-8
-"""A constraint holds if it fails by at most this share of its own variation, plus rounding."""
-DRIFT = 1e-2
-"""The share of that allowance which steps may use up on linear constraints."""
-IDLE_SHARE = 0.1
-"""A constraint whose terms all vanish still varies by this share of what a unit move would do."""
-PARALLEL = 1e-13
-"""A ray runs along a constraint if they differ by at most this share of the terms that cancel."""
 PROJECTIONS = 4
 """Each projection gains some ten digits, and a far start may need more."""
 
@@ -37,7 +29,8 @@ def variation(slopes: Array, terms: Array, size: float) -> Array:
 
 def _credible_slopes(matrix: Matrix) -> Array:
     """Beyond 1, only a row's least coefficient counts, so that a large one excuses nothing."""
-    entries, least = sp.coo_array(matrix), np.full(matrix.shape[0], np.inf)
+    entries = sp.coo_array(matrix)
+    least = np.full(matrix.shape[0], np.inf)
     np.minimum.at(least, entries.row, np.where(entries.data, np.abs(entries.data), np.inf))
     return np.asarray(np.minimum(row_lengths(matrix), np.maximum(least, 1.0)))
 
@@ -89,14 +82,18 @@ class Polyhedron:
     def __init__(
         self, lower: Array, upper: Array, matrix: Matrix, right: Array, equalities: int
     ) -> None:
-        self.lower, self.upper = lower, upper
-        self.matrix, self.right, self.equalities = matrix, right, equalities
+        self.lower = lower
+        self.upper = upper
+        self.matrix = matrix
+        self.right = right
+        self.equalities = equalities
         identity = sp.eye_array(len(lower), format="csr")
         fixed = np.flatnonzero(lower == upper)
         above, below = (np.flatnonzero(np.isfinite(b) & (lower < upper)) for b in (upper, lower))
         rows = join([identity[fixed], matrix, identity[above], -identity[below]], axis=0)
         self._rows = dense(rows) if rows.shape[0] * len(lower) <= 10_000 else rows
-        self._sizes, self._slopes = abs(self._rows), _credible_slopes(matrix)
+        self._sizes = abs(self._rows)
+        self._slopes = _credible_slopes(matrix)
         self._limits = np.concatenate([lower[fixed], right, upper[above], -lower[below]])
         self.constraint_rows = slice(len(fixed), len(fixed) + len(right))
         """Where the rows of ``matrix`` lie among those of `at`."""
@@ -105,11 +102,14 @@ class Polyhedron:
         """The bounds, tightened by the constraints on one variable, so that those hold exactly."""
 
     def _box(self) -> tuple[Array, Array]:
-        floor, ceiling = self.lower.copy(), self.upper.copy()
+        floor = self.lower.copy()
+        ceiling = self.upper.copy()
         rows = np.flatnonzero(np.diff(self.matrix.indptr) == 1)
         at = self.matrix.indptr[rows]
-        columns, factors = self.matrix.indices[at], self.matrix.data[at]
-        levels, equal = self.right[rows] / factors + 0.0, rows < self.equalities
+        columns = self.matrix.indices[at]
+        factors = self.matrix.data[at]
+        levels = self.right[rows] / factors + 0.0
+        equal = rows < self.equalities
         np.maximum.at(floor, columns[equal | (factors < 0)], levels[equal | (factors < 0)])
         np.minimum.at(ceiling, columns[equal | (factors > 0)], levels[equal | (factors > 0)])
         crossed = floor > ceiling
@@ -141,10 +141,11 @@ class Polyhedron:
 
     def blocks(self, direction: Array, beyond: float = 0.0) -> bool:
         """Whether a limit at least ``beyond`` from the origin ends every ray in this direction."""
-        rates, equalities = self._rows @ direction, self.constraint_rows.start + self.equalities
+        rates = self._rows @ direction
+        equalities = self.constraint_rows.start + self.equalities
         rates[:equalities] = np.abs(rates[:equalities])
         far = np.abs(self._limits) >= beyond * row_lengths(self._rows)
-        return bool((far & (rates > PARALLEL * (self._sizes @ np.abs(direction)))).any())
+        return bool((far & (rates > ALONG_A_CONSTRAINT * (self._sizes @ np.abs(direction)))).any())
 
     def move(
         self, point: Array, step: Array, backend: Backend, scaling: Scaling = UNSCALED
@@ -171,11 +172,13 @@ class Polyhedron:
 
     def project(self, point: Array, backend: Backend, scaling: Scaling = UNSCALED) -> Array | None:
         """The point of the polyhedron that is nearest in the scaling, or None if none was found."""
-        ones, inside = np.ones(len(point)), np.clip(point, self.floor, self.ceiling)
+        ones = np.ones(len(point))
+        inside = np.clip(point, self.floor, self.ceiling)
         for _ in range(PROJECTIONS):
             if not self.broken(inside, DRIFT).any():
                 return inside
-            limits, slack = self.at(point).in_scaling(scaling), self._limits - self._rows @ point
+            limits = self.at(point).in_scaling(scaling)
+            slack = self._limits - self._rows @ point
             # Rows that only rounding breaks, such as repeated ones, could contradict each other.
             slack[(slack < 0) & (-slack <= limits.roundoff)] = 0.0
             excess = np.where(np.arange(len(slack)) < limits.equalities, np.abs(slack), -slack)

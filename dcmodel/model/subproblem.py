@@ -18,28 +18,38 @@ class Subproblem:
     def __init__(self, model: Model, k: int | None, working: Mask | None) -> None:
         # The first cut is the centre's own, which lies below B.
         cuts = np.arange(model.branches is not None, len(model.plus.errors))
-        self._model, self.cuts = model, cuts
-        size, p = model.size, 1.0 if k is None else model.p
+        self._model = model
+        self.cuts = cuts
+        size = model.size
+        p = 1.0 if k is None else model.p
         self.epigraph = None
-        cost, units = np.zeros(size), np.ones(size)
+        cost = np.zeros(size)
+        units = np.ones(size)
         blocks: list[tuple[Matrix, Array]] = []
-        self.constant, cones, semidefinite = 0.0, np.zeros(0, dtype=np.intp), 0
+        self.constant = 0.0
+        cones = np.zeros(0, dtype=np.intp)
+        semidefinite = 0
         if model.branches is not None:
             assert working is not None
             self.epigraph = epigraph = Epigraph(model.branches, model.chosen, working)
             cost, units, cones = epigraph.cost, epigraph.units, epigraph.cones
-            self.constant, semidefinite = epigraph.constant, epigraph.semidefinite
+            self.constant = epigraph.constant
+            semidefinite = epigraph.semidefinite
             blocks.append((epigraph.rows, epigraph.limits))
         if len(cuts):
             # One more variable, v, lies above the cuts and above B.
-            above, errors = _widen(model.plus.slopes[cuts], len(cost)), model.plus.errors[cuts]
+            above = _widen(model.plus.slopes[cuts], len(cost))
+            errors = model.plus.errors[cuts]
             if self.epigraph is not None:
-                above, errors = np.vstack([above, cost]), np.append(errors, -self.constant)
+                above = np.vstack([above, cost])
+                errors = np.append(errors, -self.constant)
             blocks.insert(0, (np.hstack([above, -np.ones((len(above), 1))]), errors))
             lengths = row_lengths(above * units)
             units = np.append(units, lengths[np.argmin(errors)] or lengths.max() or 1.0)
-            cost, self.constant = np.append(np.zeros(len(cost)), 1.0), 0.0
-        cost, self.constant = p * cost, p * self.constant
+            cost = np.append(np.zeros(len(cost)), 1.0)
+            self.constant = 0.0
+        cost = p * cost
+        self.constant = p * self.constant
         if k is not None:
             cost[:size] += (1 - p) * model.minus.slopes[k]
             self.constant -= (1 - p) * model.minus.errors[k]
@@ -66,7 +76,8 @@ class Subproblem:
         limits = 0 if model.limits is None else len(model.limits.slack)
         on_top = len(cuts) + (len(cuts) > 0 and self.epigraph is not None)
         normal, top, rest = np.split(duals, [limits, limits + on_top])
-        top, weights = np.maximum(top, 0.0), np.zeros(len(model.plus.errors))
+        top = np.maximum(top, 0.0)
+        weights = np.zeros(len(model.plus.errors))
         weights[cuts] = top[: len(cuts)] / (top.sum() or 1.0)
         return normal, weights, None if self.epigraph is None else self.epigraph.weights(rest)
 

@@ -2,32 +2,9 @@
 
 from dataclasses import dataclass
 
-from dcmodel.arrays import ROUNDING
 from dcmodel.model.scaling import UNSCALED, Scaling
 from dcmodel.oracle.function import Function
-
-
-@dataclass(frozen=True)
-class Accuracy:
-    """What can be asked of a kind of model."""
-
-    decrease: float
-    """σ, at which the steps end, relative to the size of f."""
-    gain: float
-    """What f may still gain at a stationary point, relative to the size of f."""
-    radius: float
-    """ε, relative to the span of x."""
-
-
-SYMBOLIC = Accuracy(decrease=1e-12, gain=1e-7, radius=1e-8)
-"""Newton steps that land on the kinks make the last digits nearly free."""
-WITH_HIDDEN_KINKS = Accuracy(decrease=1e-10, gain=1e-5, radius=1e-5)
-"""Cuts gain digits one at a time."""
-
-NEAR_ZERO = 1e-2
-"""Where f is about 0, this share of its variation stands in for its size."""
-SLOPE_ROUNDING = 20 * ROUNDING
-"""The rounding error of a slope, relative to the terms that cancel in it, with a margin."""
+from dcmodel.tolerances import NEAR_ZERO, SYMBOLIC, WITH_HIDDEN_KINKS, Accuracy
 
 
 def accuracy_of(function: Function) -> Accuracy:

@@ -18,15 +18,9 @@ from dcmodel.optimality.goldstein import Hull, normal_vector, slope_ratio
 from dcmodel.optimality.iterate import Iterate, iterate_at
 from dcmodel.optimality.lipschitz import confirmed_singularity
 from dcmodel.optimality.multipliers import ActiveSet, MultiplierEstimate
-from dcmodel.oracle.function import ROUNDOFF_MARGIN, Function, Sample
+from dcmodel.oracle.function import Function, Sample
 from dcmodel.tape.singularities import Singularities
-
-AGREEMENT = 1e-12
-"""By how much a recomputed norm may exceed the claimed one, relative to the terms that cancel."""
-SAME_SLOPES = 1e-9
-"""By how much, relatively, a subgradient may differ when it is evaluated again."""
-LEEWAY = 2.0
-"""How far beyond its tolerance a recomputed figure may lie, since processors round differently."""
+from dcmodel.tolerances import LEEWAY, ROUNDOFF_MARGIN, SAME_NORM, SAME_SLOPES
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,7 +114,7 @@ class Certificate:
         """Whether recomputed figures bear out the norm, and meet the tolerances."""
         tolerances = self._data.tolerances
         close = tolerances.epsilon is not None or gap <= LEEWAY * tolerances.gain
-        return bool(norm <= self.norm + AGREEMENT * terms and ratio <= LEEWAY and close)
+        return bool(norm <= self.norm + SAME_NORM * terms and ratio <= LEEWAY and close)
 
     def _verify_points(self, iterate: Iterate) -> bool:
         assert (
@@ -131,25 +125,24 @@ class Certificate:
         gradients = np.array([sample.gradient for sample in samples])
         multipliers, normal = normal_vector(iterate, data.normals[0], self.radius, ball)
         hull = Hull(samples, weights, multipliers, normal, weights @ gradients + normal)
-        ratio, terms = (
-            slope_ratio(hull.vector, data.tolerances, data.allowed),
-            float(weights @ row_lengths(gradients)),
-        )
+        ratio = slope_ratio(hull.vector, data.tolerances, data.allowed)
+        terms = float(weights @ row_lengths(gradients))
         return bool(
             all(sample.finite and not sample.softened for sample in samples)
             and np.allclose(
                 gradients, self.subgradients, SAME_SLOPES, SAME_SLOPES * np.abs(gradients).max()
             )
             and (weights >= 0).all()
-            and abs(weights.sum() - 1) <= AGREEMENT
+            and abs(weights.sum() - 1) <= SAME_NORM
             and max(iterate.bundle.distance(s, ball) for s in samples)
-            <= self.radius * (1 + AGREEMENT)
-            and self.norm <= hull.norm + AGREEMENT * terms
+            <= self.radius * (1 + SAME_NORM)
+            and self.norm <= hull.norm + SAME_NORM * terms
             and self._claims(hull.norm, terms, ratio, hull.gap(iterate))
         )
 
     def _verify_branches(self, iterate: Iterate) -> bool:
-        data, roundoff = self._data, iterate.function.roundoff(iterate.centre)
+        data = self._data
+        roundoff = iterate.function.roundoff(iterate.centre)
         active_set = ActiveSet(
             data.local(iterate, self.radius), data.tolerances, self.radius, roundoff
         )
@@ -159,9 +152,9 @@ class Certificate:
         estimates = list(
             map(active_set.weigh, active_set.choices, data.branch_weights, data.normals)
         )
-        norm = max(length(iterate.scaling.unscale_gradient(b.residual)) for b in estimates)
-        terms = max(length(b.terms) for b in estimates)
-        return self.norm <= norm + AGREEMENT * terms and all(
+        norm = max(length(iterate.scaling.unscale_gradient(one.residual)) for one in estimates)
+        terms = max(length(one.terms) for one in estimates)
+        return self.norm <= norm + SAME_NORM * terms and all(
             self._claims(norm, terms, estimate.scaled_residual.ratio, estimate.gap)
             for estimate in estimates
         )
@@ -181,18 +174,18 @@ def shows_every_kink(function: Function, singularities: Singularities) -> bool:
 def from_multipliers(
     iterate: Iterate, active_set: ActiveSet, estimates: list[MultiplierEstimate]
 ) -> Certificate:
-    """From one balance for each choice among the tied concave branches."""
-    first, tolerances, back = (
-        estimates[0].local,
-        active_set.tolerances,
-        iterate.scaling.unscale_gradient,
-    )
+    """From one estimate for each choice among the tied concave branches."""
+    first = estimates[0].local
+    tolerances = active_set.tolerances
+    back = iterate.scaling.unscale_gradient
     duals = (
         iterate.function.output_adjoints(iterate.centre, first.branches, first.weights)
-        if iterate.centre.outputs
+        if iterate.centre.penalised
         else []
     )
-    normals, weights = zip(*((b.local.normal, b.local.weights) for b in estimates), strict=True)
+    normals, weights = zip(
+        *((one.local.normal, one.local.weights) for one in estimates), strict=True
+    )
     rows = (
         None if first.branches.screening is None else np.flatnonzero(first.branches.screening.near)
     )
@@ -230,9 +223,11 @@ def from_hull(
     tolerances: Tolerances,
     allowed: Array | None = None,
 ) -> Certificate:
-    samples, weights = hull.support(), hull.weights[hull.weights > 0]
+    samples = hull.support()
+    weights = hull.weights[hull.weights > 0]
     parts = zip(*(sample.output_adjoints for sample in samples), strict=True)
-    duals, normals = [weights @ np.array(part) for part in parts], (hull.multipliers,)
+    duals = [weights @ np.array(part) for part in parts]
+    normals = (hull.multipliers,)
     return Certificate(
         "goldstein",
         hull.norm,
@@ -275,12 +270,11 @@ def audited(
     data = certificate._data
     tolerances, polyhedron, point = data.tolerances, data.polyhedron, data.centre
     assert data.function.user is not None, "only the user's own problem has successes"
-    value, penalised = centre.outputs[:2] or (np.array(centre.value), np.zeros(0))
     linear_prices = data.normals[0][polyhedron.constraint_rows]
     claim = Claim(
         point=point,
-        value=value.item(),
-        rows=np.append(polyhedron.matrix @ point - polyhedron.right, penalised),
+        value=centre.objective,
+        rows=np.append(polyhedron.matrix @ point - polyhedron.right, centre.residuals),
         gain=tolerances.gain or (tolerances.delta or 0.0) * certificate.radius,
         radius=certificate.radius,
         units=tolerances.ball.axis_lengths(len(point)),

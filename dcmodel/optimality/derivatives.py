@@ -8,13 +8,8 @@ from dcmodel.expressions.printing import describe
 from dcmodel.optimality.iterate import Iterate
 from dcmodel.oracle.function import Function, Sample
 from dcmodel.tape.smooth_steps import BlackBox
+from dcmodel.tolerances import CLEARLY_WRONG, STEADY_SLOPES, WRONG_CHANGE
 
-STEADY = 0.1
-"""The slopes at both ends of a step agree if they differ by at most this share."""
-WRONG = 0.25
-"""A change in value that is off by more than this share of itself or of the slopes' is suspect."""
-CLEAR = 1e4
-"""It must also be off by this many rounding errors."""
 SHARES = (1e-1, 1e-2, 1e-3)
 """The shorter steps over which it must stay so. Kinks and curvature fade over these."""
 
@@ -22,7 +17,8 @@ SHARES = (1e-1, 1e-2, 1e-3)
 def _disagreeing(iterate: Iterate, first: Sample, second: Sample) -> dict[int, float]:
     """The external terms whose values belie their slopes between two samples, and by what ratio."""
     assert first.sweep is not None and second.sweep is not None and iterate.start.sweep is not None
-    found, works = {}, (first.sweep.work, second.sweep.work)
+    found = {}
+    works = (first.sweep.work, second.sweep.work)
     for i, step in enumerate(iterate.function.program.tape.steps):
         if isinstance(step, BlackBox) and step.sources[0].live and not step.term.exact:
             before, after = (step.sources[0].read(work) for work in works)
@@ -32,8 +28,11 @@ def _disagreeing(iterate: Iterate, first: Sample, second: Sample) -> dict[int, f
             # What cancels inside the function is hidden, but its first value hints at that.
             hidden = abs(old) + abs(iterate.start.sweep.work[step.out].item())
             noise = ROUNDING * (hidden + np.abs(slopes[0]) @ np.abs(before))
-            size, error = max(abs(new - old), *np.abs(ends)), abs(new - old - ends.mean())
-            if np.ptp(ends) <= STEADY * size and error > max(WRONG * size, CLEAR * noise):
+            size = max(abs(new - old), *np.abs(ends))
+            error = abs(new - old - ends.mean())
+            if np.ptp(ends) <= STEADY_SLOPES * size and error > max(
+                WRONG_CHANGE * size, CLEARLY_WRONG * noise
+            ):
                 found[step.out.start] = ends.mean() / (new - old) if new != old else np.inf
     return found
 
@@ -57,7 +56,8 @@ def roughness(function: Function, sample: Sample) -> str:
 
 def wrong_derivative(iterate: Iterate, trial: Sample) -> str:
     """A sentence that names an external term whose derivative is wrong toward ``trial``, if any."""
-    function, step = iterate.function, iterate.offset(trial)
+    function = iterate.function
+    step = iterate.offset(trial)
     suspects = _disagreeing(iterate, iterate.centre, trial) if trial.finite else {}
     # From a point along the step, since the centre itself may sit on a kink.
     previous = None
@@ -68,9 +68,10 @@ def wrong_derivative(iterate: Iterate, trial: Sample) -> str:
         same = {
             k
             for k in found.keys() & suspects.keys()
-            if not previous or np.isclose(found[k], suspects[k], WRONG)
+            if not previous or np.isclose(found[k], suspects[k], WRONG_CHANGE)
         }
-        suspects, previous = {k: found[k] for k in same}, probe
+        suspects = {k: found[k] for k in same}
+        previous = probe
         if not suspects:
             break
     for position, ratio in suspects.items():

@@ -7,14 +7,12 @@ import scipy.sparse as sp
 from scipy.optimize import linprog
 
 from dcmodel.arrays import ROUNDING, Array, join, product, row_lengths, scaled
-from dcmodel.model.polyhedron import DRIFT, Polyhedron
+from dcmodel.model.polyhedron import Polyhedron
 from dcmodel.model.scaling import Scaling
-from dcmodel.oracle.function import ROUNDOFF_MARGIN
+from dcmodel.tolerances import DRIFT, FARKAS_CANCELLED, ROUNDOFF_MARGIN
 
 ROUNDS = 5
 """HiGHS works to seven digits, so each round starts from the last and magnifies what is left."""
-CANCELLED = 1e-12
-"""A combination of coefficients is 0 if it is at most this share of its terms."""
 NEGLIGIBLE = 1e-9
 """A multiplier below this share of the largest is HiGHS's rounding error."""
 REMOTE = 1e15
@@ -30,8 +28,9 @@ class Sought(NamedTuple):
 
 def combination(polyhedron: Polyhedron, multipliers: Array) -> Array:
     """The coefficients of the rows' weighted sum, with those that cancel set to 0."""
-    combined, terms = multipliers @ polyhedron.matrix, np.abs(multipliers) @ abs(polyhedron.matrix)
-    return np.where(np.abs(combined) > CANCELLED * terms, combined, 0.0)
+    combined = multipliers @ polyhedron.matrix
+    terms = np.abs(multipliers) @ abs(polyhedron.matrix)
+    return np.where(np.abs(combined) > FARKAS_CANCELLED * terms, combined, 0.0)
 
 
 def proves(polyhedron: Polyhedron, multipliers: Array) -> bool:
@@ -51,7 +50,8 @@ def seek(polyhedron: Polyhedron, point: Array, scaling: Scaling) -> Sought:
     rows = sp.csr_array(scaling.scale_gradient(polyhedron.matrix))
     lengths = row_lengths(rows)
     lengths = np.where(lengths > 0, lengths, 1.0)
-    rows, equal = scaled(rows, 1 / lengths), slice(polyhedron.equalities)
+    rows = scaled(rows, 1 / lengths)
+    equal = slice(polyhedron.equalities)
     count = len(lengths) + polyhedron.equalities
     # The bounds are rows too, since the scaling may turn them. They hold whatever the distance.
     axes = sp.csr_array(scaling.scale_gradient(sp.eye_array(len(point), format="csr")))

@@ -3,24 +3,21 @@
 import numpy as np
 
 from dcmodel.arrays import ROUNDING, Array, Mask, sketch
-from dcmodel.model.polyhedron import FEASIBLE, Polyhedron, variation
-from dcmodel.oracle.function import ROUNDOFF_MARGIN, Function, Sample
-
-CANCELLING = 1e-5
-"""Beyond 1, a constraint's variation counts only up to this share of its terms. They may all but
-cancel, as those of a line through timestamps do, and then a steep slope excuses nothing."""
+from dcmodel.model.polyhedron import Polyhedron, variation
+from dcmodel.oracle.function import Function, Sample
+from dcmodel.tolerances import CANCELLING, FEASIBLE, ROUNDOFF_MARGIN
 
 
 def violations(sample: Sample, equal: Mask) -> Array:
     """By how much each entry of the penalised constraints fails."""
-    residuals = sample.outputs[1]
+    residuals = sample.residuals
     return np.where(equal, np.abs(residuals), np.maximum(residuals, 0.0))
 
 
 def allowances(function: Function, sample: Sample, size: float) -> Array:
     """By how much they may fail, where x has about this size."""
     slopes = np.nan_to_num(function.output_slopes(sample, sketch(function.size))[1], posinf=0.0)
-    roundoff = function.roundoff(sample)[function.program.tape.outputs[2]]
+    roundoff = function.roundoff(sample)[function.program.residual_entries]
     size = max(size, float(np.abs(sample.point).max()))
     terms = roundoff / (ROUNDOFF_MARGIN * ROUNDING)
     credible = np.minimum(variation(slopes, terms, size), np.maximum(CANCELLING * terms, 1.0))
@@ -29,7 +26,7 @@ def allowances(function: Function, sample: Sample, size: float) -> Array:
 
 def violated(function: Function, sample: Sample, size: float) -> Mask:
     """The entries of the penalised constraints that do not hold."""
-    if not sample.outputs:
+    if not sample.penalised:
         return np.zeros(0, dtype=bool)
     excess = violations(sample, function.program.equal)
     return excess != 0 if not excess.any() else ~(excess <= allowances(function, sample, size))

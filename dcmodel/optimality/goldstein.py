@@ -11,14 +11,11 @@ from dcmodel.model.bundle_store import EVIDENCE_ENTRIES
 from dcmodel.model.delta import Cuts, Model
 from dcmodel.model.minimiser import Minimiser
 from dcmodel.model.scaling import UNSCALED, Scaling
-from dcmodel.optimality.accuracy import SLOPE_ROUNDING, Tolerances, accuracy_of
+from dcmodel.optimality.accuracy import Tolerances, accuracy_of
 from dcmodel.optimality.iterate import Iterate
-from dcmodel.oracle.function import ROUNDOFF_MARGIN, Sample
+from dcmodel.oracle.function import Sample
+from dcmodel.tolerances import CANCELLATION, HIDDEN_ROUNDING, ROUNDOFF_MARGIN, SLOPE_ROUNDING
 
-CANCELLATION = 1e-5
-"""In each direction, the average may keep this share of the slopes that f has shown there."""
-HIDDEN_ROUNDING = 10.0
-"""The margin on the rounding of a slope, for what cancels inside an external term."""
 OFFSET = 1e-3
 """The share of the radius by which a probe is moved in a generic direction."""
 INSIDE = 0.9
@@ -84,9 +81,12 @@ def _passed_on(allowed: Array, rows: sp.coo_array) -> Array:
     """A variable that f ignores gets its slope from the linear constraints that tie it to others,
     and with it their least allowance."""
     kept = rows.data != 0
-    row, column, sizes = rows.row[kept], rows.col[kept], np.abs(rows.data[kept])
+    row = rows.row[kept]
+    column = rows.col[kept]
+    sizes = np.abs(rows.data[kept])
     while True:
-        least, found = np.full(rows.shape[0], np.inf), np.full(len(allowed), np.inf)
+        least = np.full(rows.shape[0], np.inf)
+        found = np.full(len(allowed), np.inf)
         np.minimum.at(least, row, np.where(allowed > 0, allowed, np.inf)[column] / sizes)
         np.minimum.at(found, column, least[row] * sizes)
         if not (new := (allowed == 0) & (found > 0) & np.isfinite(found)).any():
@@ -105,7 +105,8 @@ def normal_vector(
     iterate: Iterate, multipliers: Array, radius: float, ball: Scaling
 ) -> tuple[Array, Array]:
     """The multipliers that count within the radius, and their element of the normal cone."""
-    limits, counted = iterate.polyhedron.at(iterate.centre.point), np.zeros(len(multipliers))
+    limits = iterate.polyhedron.at(iterate.centre.point)
+    counted = np.zeros(len(multipliers))
     near = limits.in_scaling(ball).near(radius)
     counted[near] = limits.signed(multipliers)[near]
     return counted, np.asarray(counted[near] @ limits.rows[near])
@@ -120,8 +121,10 @@ def shortest(
 ) -> Hull:
     """g* of step 5, shortest in ``gauge``. It is minus the step of a model with α = 0 and γ = 1."""
     gradients = np.array([sample.gradient for sample in samples])
-    limits, slopes = iterate.polyhedron.at(iterate.centre.point), gauge.scale_gradient(gradients)
-    near, multipliers = limits.in_scaling(ball).near(radius), np.zeros(len(limits.slack))
+    limits = iterate.polyhedron.at(iterate.centre.point)
+    slopes = gauge.scale_gradient(gradients)
+    near = limits.in_scaling(ball).near(radius)
+    multipliers = np.zeros(len(limits.slack))
     lengths = row_lengths(slopes)
     weights = np.eye(1, len(samples), int(np.argmin(lengths)))[0]
     if (len(samples) > 1 or len(near)) and lengths.min() > 0:
@@ -131,7 +134,8 @@ def shortest(
             Model(cuts, cuts, 1.0, 1.0, limits=cone)
         )
         if step.cut_weights.any():
-            weights, multipliers[near] = step.cut_weights / step.cut_weights.sum(), step.normal
+            weights = step.cut_weights / step.cut_weights.sum()
+            multipliers[near] = step.normal
     multipliers, normal = normal_vector(iterate, multipliers, radius, ball)
     return Hull(samples, weights, multipliers, normal, weights @ gradients + normal)
 
@@ -141,8 +145,10 @@ def _guide(
 ) -> Hull:
     """Like `shortest`, by least squares. It only aims the probes, and picks the samples to keep."""
     gradients = np.array([sample.gradient for sample in samples])
-    limits, slopes = iterate.polyhedron.at(iterate.centre.point), gauge.scale_gradient(gradients)
-    near, multipliers = limits.in_scaling(ball).near(radius), np.zeros(len(limits.slack))
+    limits = iterate.polyhedron.at(iterate.centre.point)
+    slopes = gauge.scale_gradient(gradients)
+    near = limits.in_scaling(ball).near(radius)
+    multipliers = np.zeros(len(limits.slack))
     if len(near) ** 2 * iterate.function.size > DENSE_WORK:
         return shortest(iterate, samples, radius, ball, gauge)
     pushes = dense(gauge.scale_gradient(limits.rows[near]))
@@ -171,6 +177,12 @@ def _gauge(scaling: Scaling, allowed: Array | None) -> Scaling:
     return Scaling(scaling.unscale_step(factors))
 
 
+def downhill(scaling: Scaling, hull: Hull, allowed: Array | None) -> Array:
+    """The step along which every subgradient of the hull falls, since its vector is shortest."""
+    gauge = _gauge(scaling, allowed)
+    return -scaling.scale_step(gauge.unscale_step(gauge.scale_gradient(hull.vector)))
+
+
 def collect(
     iterate: Iterate, radius: float, tolerances: Tolerances, gain: float
 ) -> tuple[Hull, Array | None] | Sample | None:
@@ -181,7 +193,10 @@ def collect(
     """
     size, ball = iterate.function.size, tolerances.ball
     samples = [s for s in iterate.bundle.evidence(radius, ball) if s.trusted]
-    misses, distance, taken, previous = 0, INSIDE * radius, np.zeros(size), None
+    misses = 0
+    distance = INSIDE * radius
+    taken = np.zeros(size)
+    previous = None
     for count in range(min(10 * size + 40, EVIDENCE_ENTRIES // size)):
         allowed = allowed_slopes(iterate, tolerances) if tolerances.delta is None else None
         gauge = _gauge(iterate.scaling, allowed)
@@ -196,19 +211,19 @@ def collect(
         sizes = [length(gauge.scale_gradient(h.vector)) if h else np.inf for h in (hull, previous)]
         if count not in (0, 2) and not sizes[0] < (1 - PROGRESS) * sizes[1]:
             # f turned up and down again along the way, or is flat to rounding. Look nearer.
-            misses, distance = misses + 1, distance / 3
+            misses = misses + 1
+            distance = distance / 3
             if misses > MISSES + count // 10:
                 break
         else:
             distance = INSIDE * radius
         direction = OFFSET * generic_direction(size, len(iterate.memory) + count)
         if hull is not None:
-            downhill = -iterate.scaling.scale_step(
-                gauge.unscale_step(gauge.scale_gradient(hull.vector))
-            )
-            direction = direction + downhill / length(downhill)
+            down = downhill(iterate.scaling, hull, allowed)
+            direction = direction + down / length(down)
         # Where the kinks are all symmetric, as at the 0 of norms, two opposite points suffice.
-        taken, previous = -taken if count == 1 else direction, hull
+        taken = -taken if count == 1 else direction
+        previous = hull
         probe, lower = iterate.evaluate(distance * taken, "probe", -gain, generic=True)
         if lower:
             return probe

@@ -14,14 +14,10 @@ from dcmodel.model.bundle_store import BundleStore, default_capacity
 from dcmodel.model.local_model import LocalModel, scaled_branches
 from dcmodel.model.polyhedron import Polyhedron, StepConstraints
 from dcmodel.model.scaling import Scaling
-from dcmodel.optimality.accuracy import WITH_HIDDEN_KINKS
-from dcmodel.oracle.function import ROUNDOFF_MARGIN, Function, Sample
+from dcmodel.oracle.function import Function, Sample
 from dcmodel.tape.singularities import Singularities, Singularity
+from dcmodel.tolerances import ABOUT_ZERO, ROUNDOFF_MARGIN, SHIFTED, WITH_HIDDEN_KINKS
 
-SHIFTED = 100.0
-"""A point this many times further from 0 than from its kinks has an arbitrary origin."""
-ABOUT_ZERO = 1e-8
-"""A start this short says nothing about the size of x."""
 REMEMBERED, REMEMBERED_ENTRIES = 500, 2_000_000
 """The most samples, and numbers in them, from which the slopes of f are gauged."""
 
@@ -46,7 +42,7 @@ class Iterate:
     """The largest size of each variable at any centre so far."""
     outside: str = ""
     """Why the latest trial point from this centre was outside the domain, if it was."""
-    confirmed: dict[tuple[bytes, float], Singularity | None] = field(default_factory=dict)
+    confirmed: dict[tuple[bytes, float, Scaling], Singularity | None] = field(default_factory=dict)
     """What probes have found out about the poles and jumps near a point."""
     memory: deque[Sample] = field(init=False)
 

@@ -5,11 +5,10 @@ import numpy as np
 from dcmodel.arrays import Array, generic_direction, length
 from dcmodel.optimality.iterate import Iterate
 from dcmodel.tape.singularities import Singularities, Singularity
+from dcmodel.tolerances import STEEPENING
 
 NEAR, FURTHER = 10.0, 1e3
 """In radii, the two distances over which f's rate of change is compared."""
-STEEPENING = 1.1
-"""A rate that grows by this factor between them has no bound. That of x log x grows by 1.3."""
 
 
 def confirmed_singularity(
@@ -19,7 +18,7 @@ def confirmed_singularity(
 
     A factor that vanishes may hide a jump, and a root may have a double zero beneath it.
     """
-    key = (iterate.centre.point.tobytes(), radius)
+    key = (iterate.centre.point.tobytes(), radius, iterate.scaling)
     if singularities.suspects and key not in iterate.confirmed:
         iterate.confirmed[key] = _singularity(iterate, singularities, radius)
     return iterate.confirmed.get(key)

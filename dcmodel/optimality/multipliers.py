@@ -14,16 +14,12 @@ from dcmodel.model.delta import branches_alone
 from dcmodel.model.local_model import LocalModel
 from dcmodel.model.metric import DENSE, Metric
 from dcmodel.model.minimiser import Minimiser
-from dcmodel.optimality.accuracy import SLOPE_ROUNDING, Tolerances
+from dcmodel.optimality.accuracy import Tolerances
 from dcmodel.optimality.scaled_residual import ScaledResidual, Surrogate, measure, without
+from dcmodel.tolerances import EXPANSION_RANGE, SLOPE_ROUNDING, WEIGHT_SHIFT
 
-SHIFT = 1e-3
-"""The most that a weight may be off. It must be small for the curvature to stay the same."""
 POLISHES = 3
 """How often the weights take the shifts that would help them."""
-VALID = 0.03
-"""Curvature excuses a slope only if it ends it before any atom's argument has changed by this
-share, or by this much. Further on the curvature may be gone, as that of a logsumexp is."""
 DAMPING = 1e-4
 """The root of the share of its diagonal that is added to H to keep that step from drifting."""
 SHORT = 1e-6
@@ -69,7 +65,9 @@ class ActiveSet:
     def __init__(
         self, local: LocalModel, tolerances: Tolerances, radius: float, roundoff: Array
     ) -> None:
-        self.tolerances, self.radius, self._roundoff = tolerances, radius, roundoff
+        self.tolerances = tolerances
+        self.radius = radius
+        self._roundoff = roundoff
         branches, limits = local.branches, local.limits
         own = roundoff[local.function.program.kink_graph.row_positions(branches.ids)]
         rival = branches.per_node(np.abs(branches.active) * own) / branches.count
@@ -96,51 +94,57 @@ class ActiveSet:
 
         If ``quick``, only rounding excuses a slope.
         """
-        local, branches, limits, near = (
-            self.local,
-            self.local.branches,
-            self.local.limits,
-            self.near,
-        )
+        local = self.local
+        branches = local.branches
         free = self.rows & ~branches.in_concave
         weights = branches.admissible(weights, free, choice)
-        residual = local.scaling.scale_gradient(
-            local.function.weighted_gradient(local.centre, branches, weights)
-        )
-        node_adjoints = branches.node_adjoints(weights)
+        adjoints = branches.node_adjoints(weights)
+        # r = Σ λᵢ∇fᵢ + ν, and the terms that cancel in it.
+        gradient = local.function.weighted_gradient(local.centre, branches, weights)
+        residual = local.scaling.scale_gradient(gradient)
         terms = local.function.abs_gradient(local.centre, branches, weights)
-        gaps = np.abs(branches.per_node((branches.active - weights) * branches.offsets))
-        roundoff = branches.per_node(np.abs(branches.active - weights) * branches.roundoff)
-        gap = float(np.maximum(gaps - roundoff, 0.0) @ node_adjoints)
+        gap = self._gap(weights, adjoints)
+        # Each row of the changes is what one small shift of the weights would do to r.
         room, entries = branches.room(weights, free)
-        rows = np.flatnonzero(room * node_adjoints[branches.owner])
-        room, moves = np.minimum(room[rows], SHIFT), branches.combinations(entries, rows)
-        changes = scaled(
-            row_gradients(branches, weights, moves), room * node_adjoints[branches.owner[rows]]
-        )
-        normal, play = np.zeros(0 if limits is None else len(limits.slack)), np.zeros(0)
+        rows = np.flatnonzero(room * adjoints[branches.owner])
+        room = np.minimum(room[rows], WEIGHT_SHIFT)
+        moves = branches.combinations(entries, rows)
+        sizes = room * adjoints[branches.owner[rows]]
+        changes = scaled(row_gradients(branches, weights, moves), sizes)
+        limits, near = local.limits, self.near
+        normal = np.zeros(0 if limits is None else len(limits.slack))
+        play = np.zeros(0)
         if limits is not None and len(near):
             normal[near] = limits.signed(multipliers)[near] if len(multipliers) else 0.0
-            pushes, used = limits.rows[near], np.abs(normal[near])
+            pushes = limits.rows[near]
+            used = np.abs(normal[near])
             residual = residual + normal[near] @ pushes
             terms = terms + used @ abs(local.scaling.unscale_gradient(pushes))
             gap += float(used @ np.maximum(limits.slack - limits.roundoff, 0.0)[near])
-            usual = (
-                SHIFT * length(local.scaling.slope_bound(terms)) / row_lengths(pushes).clip(1e-300)
-            )
+            small = WEIGHT_SHIFT * length(local.scaling.slope_bound(terms))
+            usual = small / row_lengths(pushes).clip(1e-300)
             play = np.where(near < limits.equalities, usual, np.minimum(used, usual))
             changes = join([changes, scaled(pushes, play)], axis=0)
         local = replace(local, weights=weights, normal=normal)
-        noise = SLOPE_ROUNDING * np.sqrt(len(terms)) * local.scaling.slope_bound(terms)
+        bound = local.scaling.slope_bound(terms)
+        noise = SLOPE_ROUNDING * np.sqrt(len(terms)) * bound
         # A change far beyond what could be needed would only drown the rest in its rounding.
-        needed = max(SHIFT * length(local.scaling.slope_bound(terms)), length(residual) / SHIFT)
+        needed = max(WEIGHT_SHIFT * length(bound), length(residual) / WEIGHT_SHIFT)
         factors = np.minimum(1.0, needed / row_lengths(changes).clip(1e-300))
-        changes = scaled(changes, factors)
-        scaled_residual = self._measure(local, residual, noise, changes, quick)
+        scaled_residual = self._measure(local, residual, noise, scaled(changes, factors), quick)
         shares = factors * scaled_residual.shifts
-        shifted, pushed = weights + (room * shares[: len(rows)]) @ moves, normal.copy()
+        shifted = weights + (room * shares[: len(rows)]) @ moves
+        pushed = normal.copy()
         pushed[near] += play * shares[len(rows) :]
         return MultiplierEstimate(local, residual, scaled_residual, terms, gap, (shifted, pushed))
+
+    def _gap(self, weights: Array, adjoints: Array) -> float:
+        """Σ λᵢ(f - fᵢ), beyond rounding."""
+        branches = self.local.branches
+        moved = branches.active - weights
+        gaps = np.abs(branches.per_node(moved * branches.offsets))
+        roundoff = branches.per_node(np.abs(moved) * branches.roundoff)
+        return float(np.maximum(gaps - roundoff, 0.0) @ adjoints)
 
     def _measure(
         self, local: LocalModel, residual: Array, noise: Array, changes: Matrix, quick: bool
@@ -173,16 +177,18 @@ class ActiveSet:
     def _relative_step(self, local: LocalModel, scaled_residual: ScaledResidual) -> float:
         """How far Newton's step moves the atoms' arguments, over how far their expansions hold."""
         assert local.curvature is not None
-        curvature, step = local.curvature, 2 * self.tolerances.gain * scaled_residual.direction
+        curvature = local.curvature
+        step = 2 * self.tolerances.gain * scaled_residual.direction
         moves = np.abs(curvature.moves(step)) + self._roundoff[curvature.entries]
-        return float(np.max(moves / (VALID * curvature.spans)))
+        return float(np.max(moves / (EXPANSION_RANGE * curvature.spans)))
 
     def _curvature(self, local: LocalModel, bent: Metric) -> Metric:
         """The slopes that Newton's step ends within the gain, and those that rounding x causes.
 
         Negative curvature counts too: it puts a saddle nearby, which is then for probes to refute.
         """
-        gain, size = 2 * self.tolerances.gain, local.function.size
+        gain = 2 * self.tolerances.gain
+        size = local.function.size
         factors = [] if bent.factor is None else [np.sqrt(gain) * bent.factor]
         if local.hessian is not None:
             moves = sp.diags_array(self._roundoff[:size], format="csr")
@@ -193,7 +199,7 @@ class ActiveSet:
     def _polish(self, choice: Array, weights: Array, multipliers: Array) -> MultiplierEstimate:
         best = self.weigh(choice, weights, multipliers)
         for _ in range(POLISHES):
-            if best.scaled_residual.ratio <= SHIFT or not (
+            if best.scaled_residual.ratio <= WEIGHT_SHIFT or not (
                 best.scaled_residual.shifts.any() and self.close(best)
             ):
                 break

@@ -58,7 +58,8 @@ def measure(
     size = len(slope)
     matrix = sp.csr_array((size, size)) if curvature is None else curvature.matrix
     factor = [] if curvature is None or curvature.factor is None else [curvature.factor]
-    rows, diagonal = join([changes, *factor], axis=0), np.abs(matrix.diagonal())
+    rows = join([changes, *factor], axis=0)
+    diagonal = np.abs(matrix.diagonal())
     # The matrix has its own rounding errors, which pass for curvature where there is none.
     noise = np.hypot(noise, np.sqrt(ROUNDING * diagonal))
     units = row_lengths(np.column_stack([noise, np.sqrt(diagonal), row_lengths(rows.T)]))
@@ -90,21 +91,25 @@ def without(
     The squared ratio is r'(E - D)⁻¹r. Conjugate gradients, preconditioned by E, approach it from
     below, and take about one iteration for each mean or other wide entry that makes up D.
     """
-    residual, size = slope, whole.ratio**2
+    residual = slope
+    size = whole.ratio**2
     search, image = -whole.direction, slope  # image = E @ search
-    square, direction = 0.0, np.zeros(len(slope))
+    square = 0.0
+    direction = np.zeros(len(slope))
     for iteration in range(CONJUGATE_STEPS):
         removed = part(search)
         if not iteration and length(removed) <= SAME * length(image):
             return whole
         assumed = abs(float(search @ image))
         share = size / max(abs(float(search @ (image - removed))), ROUNDING * assumed, 1e-300)
-        square, direction = square + share * size, direction - share * search
+        square = square + share * size
+        direction = direction - share * search
         if square > max(1.0, 2 * whole.ratio**2) or search @ removed >= assumed:
             break
         residual = residual - share * (image - removed)
         following = measure(residual)
-        before, size = size, following.ratio**2
+        before = size
+        size = following.ratio**2
         if not ROUNDING < size < np.inf:
             break
         search = size / before * search - following.direction
@@ -130,11 +135,13 @@ def _dense(
 
 def _solver(noise: Array, rows: Matrix, matrix: Matrix) -> Solve:
     """From a slope to its direction in the regularised ellipsoid, and to the rows' images."""
-    (count, size), diagonal = rows.shape, noise**2 + REGULARISATION
+    count, size = rows.shape
+    diagonal = noise**2 + REGULARISATION
     if FILLED * (rows.size + matrix.size) >= size * size:
         rows = sp.csr_array(rows)
         long = np.diff(rows.indptr) > size / FILLED
-        wide, narrow = dense(rows[np.flatnonzero(long)]), rows[np.flatnonzero(~long)]
+        wide = dense(rows[np.flatnonzero(long)])
+        narrow = rows[np.flatnonzero(~long)]
         system = wide.T @ wide + dense(matrix) + (narrow.T @ narrow + sp.diags_array(diagonal))
         factors = cho_factor(system, overwrite_a=True, check_finite=False)
         return lambda slope: (move := cho_solve(factors, slope, check_finite=False), rows @ move)
@@ -150,13 +157,15 @@ def _held_solver(noise: Array, rows: Matrix, matrix: Matrix) -> Solve:
     own = np.flatnonzero(np.diff(rows.indptr) == 1)
     own = own[np.abs(rows.data[rows.indptr[own]]) > FIRM]
     held, first = np.unique(rows.indices[rows.indptr[own]], return_index=True)
-    own, free = own[first], np.setdiff1d(np.arange(len(noise)), held)
+    own = own[first]
+    free = np.setdiff1d(np.arange(len(noise)), held)
     if len(held) < len(noise) / FILLED or not len(free):
         raise ValueError("too few variables are held, or none is free")
     solve = _solver(noise[free], rows[:, free], matrix[free][:, free])
 
     def on_free(slope: Array) -> tuple[Array, Array]:
-        move, (along, images) = np.zeros(len(slope)), solve(slope[free])
+        move = np.zeros(len(slope))
+        along, images = solve(slope[free])
         move[free] = along
         images[own] = (slope - matrix @ move - images @ rows)[held] / rows.data[rows.indptr[own]]
         return move, images
@@ -172,7 +181,9 @@ def _large(
     matrix: Matrix,
 ) -> tuple[float, Array, Array, float]:
     """Any split of the slope into the three parts bounds the ratio, however it was found."""
-    direction, uses, rest = 0 * slope, np.zeros(rows.shape[0]), slope
+    direction = 0 * slope
+    uses = np.zeros(rows.shape[0])
+    rest = slope
     best = length(slope / noise), slope, uses, 0.0
     try:
         solve = solver(noise, rows, matrix)
@@ -180,9 +191,11 @@ def _large(
         return best
     for _ in range(REFINEMENTS):
         move, images = solve(rest)
-        direction, uses = direction + move, uses + images
+        direction = direction + move
+        uses = uses + images
         bent = matrix @ direction
-        rest, curved = slope - bent - uses @ rows, abs(float(direction @ bent))
+        rest = slope - bent - uses @ rows
+        curved = abs(float(direction @ bent))
         ratio = float(np.sqrt(uses @ uses + curved + length(rest / noise) ** 2))
         if not ratio < best[0] and best[1] is not slope:
             break

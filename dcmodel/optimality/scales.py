@@ -3,11 +3,11 @@
 import numpy as np
 
 from dcmodel.model.equilibration import formula_scaling, sampled_scaling
-from dcmodel.model.polyhedron import FEASIBLE
 from dcmodel.model.scaling import Scaling
 from dcmodel.optimality.accuracy import size_of_f
 from dcmodel.optimality.iterate import Iterate
 from dcmodel.tape.sensitivity import Sensitivity
+from dcmodel.tolerances import FEASIBLE
 
 
 def typical_change(iterate: Iterate, sensitivity: Sensitivity | None = None) -> float:

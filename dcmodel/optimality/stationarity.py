@@ -1,4 +1,4 @@
-"""The one judge of stationarity, which solves and `Problem.check` both call.
+"""The one test of stationarity, which solves and `Problem.check` both call.
 
 It asks three things of a feasible point. Is f Lipschitz here? Do the slopes balance? Does a probe
 refute that? `Certificate.verify` repeats the first two on the evidence that was found.
@@ -14,13 +14,7 @@ from dcmodel.arrays import Array, length, row_lengths
 from dcmodel.branches.clusters import carried
 from dcmodel.model.local_model import LocalModel
 from dcmodel.optimality import goldstein
-from dcmodel.optimality.accuracy import (
-    SLOPE_ROUNDING,
-    WITH_HIDDEN_KINKS,
-    Tolerances,
-    accuracy_of,
-    size_of_f,
-)
+from dcmodel.optimality.accuracy import Tolerances, accuracy_of, size_of_f
 from dcmodel.optimality.certificate import (
     Certificate,
     data_of,
@@ -28,30 +22,28 @@ from dcmodel.optimality.certificate import (
     from_multipliers,
     shows_every_kink,
 )
-from dcmodel.optimality.descent import descents
+from dcmodel.optimality.inverse_power import descents
 from dcmodel.optimality.iterate import Iterate
 from dcmodel.optimality.lipschitz import confirmed_singularity
 from dcmodel.optimality.multipliers import ActiveSet, MultiplierEstimate
 from dcmodel.optimality.probes import Probes
 from dcmodel.optimality.scales import fitting_scaling, typical_change
-from dcmodel.oracle.function import ROUNDOFF_MARGIN, Sample
+from dcmodel.oracle.function import Sample
 from dcmodel.tape.singularities import Singularity
+from dcmodel.tolerances import (
+    AT_THE_POINT,
+    CONFIRMING,
+    FLEETING,
+    LONG_STEP,
+    LOOSE,
+    NARROWEST,
+    ROUNDOFF_MARGIN,
+    SLOPE_ROUNDING,
+    WITH_HIDDEN_KINKS,
+)
 
 NARROWER = 1e-3
 """The factor on a radius that holds a pole, or kinks too far away to count."""
-NARROWEST = 1e-14
-"""The least radius, relative to the span of x. Below it, rounding decides the ties."""
-LOOSE = 1e3
-"""Branches that differ by so many times the tolerance on f are tied only in name."""
-AT_THE_POINT = 1e-10
-"""A pole or a jump this near, relative to the span of x, counts as being at the point."""
-FLEETING = 1e3
-"""Curvature may end within a step, as beside a pole. So a slope is probed, whatever excuses it,
-if it would gain this many times the tolerance over the span of x."""
-CONFIRMING = 1e-4
-"""The share of the tolerance by which f must fall along a known direction of descent."""
-LONG_STEP = 1e-3
-"""It is also probed if Newton's step is this share of the span."""
 
 AT_INFINITY = (
     "f levels off as the point runs off to infinity, so its infimum is approached there and never "
@@ -83,7 +75,9 @@ class StationarityTest:
         epsilon: float | None = None,
         delta: float | None = None,
     ) -> None:
-        self._iterate, self._local, self.span = iterate, local, iterate.span(local)
+        self._iterate = iterate
+        self._local = local
+        self.span = iterate.span(local)
         accuracy = accuracy_of(iterate.function)
         gain = accuracy.gain * min(
             size_of_f(iterate.centre.value, self._variation()), typical_change(iterate)
@@ -131,7 +125,8 @@ class StationarityTest:
             if not self._narrow(AT_THE_POINT):
                 probes = Probes(iterate, self._local, self.span, gain)
                 return probes.off_peak(singularities) or Objection(no_certificate_at(singularity))
-        active_set, estimates = self.active_set(self.radius), []
+        active_set = self.active_set(self.radius)
+        estimates = []
         if active_set.choices is None and self._local.branches.screened is not None:
             active_set = self._tied_alone()
         local = self._local
@@ -139,7 +134,8 @@ class StationarityTest:
             active_set, first = self._first_estimate(active_set)
             if not active_set.holds(first):
                 return Objection(estimate=first)
-            estimates, local = [first], first.local
+            estimates = [first]
+            local = first.local
             for choice in (active_set.choices or [])[1:]:
                 estimates.append(active_set.best(choice, estimates[-1].local, iterate.backend))
         if probe and (lower := self._look_around(active_set, local, estimates, gain, escape)):
@@ -167,22 +163,25 @@ class StationarityTest:
         return True
 
     def _first_estimate(self, active_set: ActiveSet) -> tuple[ActiveSet, MultiplierEstimate]:
-        """The balance of the active choice, at the usual radius or at one that makes it hold."""
+        """The multipliers of the active choice, at the usual radius or at one that makes it
+        hold."""
         iterate, active = self._iterate, self._local.branches.active
         first = active_set.best(active, self._local, iterate.backend)
         if self.tolerances.epsilon is not None:
             return active_set, first
         if active_set.holds(first):
             return self._tightened(active_set, first)
-        # Kinks a little further off may complete the balance, and those too far may spoil the gap.
-        wide, latest = WITH_HIDDEN_KINKS.radius * self.span, active_set
+        # Kinks a little further off may cancel the residual, and those too far may spoil the gap.
+        wide = WITH_HIDDEN_KINKS.radius * self.span
+        latest = active_set
         radii = (
             [wide] if active_set.close(first) else [active_set.radius * NARROWER**k for k in (1, 2)]
         )
         for other in map(self.active_set, radii):
             same = np.array_equal(other.rows, latest.rows) and len(other.near) == len(latest.near)
             if not same and shows_every_kink(iterate.function, iterate.singularities(other.radius)):
-                latest, estimate = other, other.best(active, self._local, iterate.backend)
+                latest = other
+                estimate = other.best(active, self._local, iterate.backend)
                 if other.holds(estimate):
                     self.radius = other.radius
                     return other, estimate
@@ -248,11 +247,9 @@ class StationarityTest:
 
     def _doubt(self, estimate: MultiplierEstimate, gain: float) -> Sample | Objection | None:
         """Probe a slope that only curvature excuses, if that curvature may not last."""
-        iterate, scaled_residual, tolerance = (
-            self._iterate,
-            estimate.scaled_residual,
-            self.tolerances.gain,
-        )
+        iterate = self._iterate
+        scaled_residual = estimate.scaled_residual
+        tolerance = self.tolerances.gain
         if self.tolerances.delta is not None:
             return None
         if not estimate.terms.all():
@@ -276,11 +273,9 @@ class StationarityTest:
     def follow(
         self, estimate: MultiplierEstimate, gain: float, first: float = 0.0
     ) -> Sample | Objection | None:
-        """Go down a balance's residual slope."""
-        iterate, direction = (
-            self._iterate,
-            estimate.by_exact_curvature(self.tolerances.gain).direction,
-        )
+        """Go down an estimate's residual slope."""
+        iterate = self._iterate
+        direction = estimate.by_exact_curvature(self.tolerances.gain).direction
         probes = Probes(iterate, estimate.local, self.span, gain)
         lower = probes.follow(direction, estimate.residual, first)
         noise = SLOPE_ROUNDING * estimate.terms @ np.abs(iterate.scaling.unscale_step(direction))
@@ -292,17 +287,37 @@ class StationarityTest:
         while isinstance(found := goldstein.collect(iterate, self.radius, tolerances, gain), tuple):
             hull, allowed = found
             if tolerances.epsilon is not None or hull.gap(iterate) <= tolerances.gain:
-                return from_hull(iterate, hull, self.radius, tolerances, allowed)
+                doubt = self._doubt_hull(hull, allowed, gain)
+                return doubt or from_hull(iterate, hull, self.radius, tolerances, allowed)
             if not self._narrow(NARROWEST):
                 return Objection()
         return found or Objection()
 
+    def _doubt_hull(
+        self, hull: goldstein.Hull, allowed: Array | None, gain: float
+    ) -> Sample | Objection | None:
+        iterate, tolerances = self._iterate, self.tolerances
+        # The radius may have narrowed since the poles were looked for.
+        suspects = iterate.singularities(self.radius)
+        if singularity := confirmed_singularity(iterate, suspects, self.radius):
+            return Objection(no_certificate_at(singularity))
+        # A heavy penalty inflates the slopes that f has shown, and so what the average may keep.
+        residual = iterate.scaling.scale_gradient(hull.vector)
+        steep = length(residual) * self.span > FLEETING * tolerances.gain
+        if not (steep and iterate.centre.penalised and tolerances.delta is None):
+            return None
+        gain = max(gain, tolerances.gain)
+        probes = Probes(iterate, self._local, self.span, gain)
+        return probes.follow(
+            goldstein.downhill(iterate.scaling, hull, allowed),
+            residual,
+            2 * gain / length(residual),
+        )
+
     def hidden_kink(self, gain: float) -> Finding | None:
         """Goldstein evidence, if a term that looks smooth has a harmless pole a little way off."""
-        iterate, radius = (
-            self._iterate,
-            self.tolerances.epsilon or WITH_HIDDEN_KINKS.radius * self.span,
-        )
+        iterate = self._iterate
+        radius = self.tolerances.epsilon or WITH_HIDDEN_KINKS.radius * self.span
         if not (singularities := iterate.singularities(radius)).suspects or confirmed_singularity(
             iterate, singularities, radius
         ):

@@ -29,9 +29,8 @@ from dcmodel.tape.sensitivity import Sensitivity, saturated, sensitivities
 from dcmodel.tape.singularities import Singularities
 from dcmodel.tape.smooth_steps import BlackBox, Elementwise
 from dcmodel.tape.tape import Sweep, Tape
+from dcmodel.tolerances import ROUNDOFF_MARGIN
 
-ROUNDOFF_MARGIN = 4.0
-"""A difference of at most this many likely rounding errors means nothing."""
 WORTH_KEEPING = 50_000
 """Gradients with fewer entries are found again faster than they are pieced together."""
 
@@ -61,6 +60,26 @@ class Sample:
     def finite(self) -> bool:
         return bool(np.isfinite(self.value) and np.isfinite(self.gradient).all())
 
+    @property
+    def penalised(self) -> bool:
+        """Whether the value includes a penalty on constraints."""
+        return bool(self.outputs)
+
+    @property
+    def objective(self) -> float:
+        """The value without any penalty."""
+        return float(self.outputs[0].item()) if self.outputs else self.value
+
+    @property
+    def residuals(self) -> Array:
+        """Those of the penalised constraints."""
+        return self.outputs[1] if self.outputs else np.zeros(0)
+
+    @property
+    def matrices(self) -> list[Array]:
+        """The flat matrices of the semidefinite constraints."""
+        return self.outputs[2:]
+
     def light(self) -> Sample:
         return replace(self, sweep=None)
 
@@ -76,7 +95,9 @@ class Program:
     def __init__(
         self, roots: Sequence[Expression], variables: Sequence[Variable], equal: Any = None
     ) -> None:
-        self.roots, self.variables, self.equal = roots, variables, equal
+        self.roots = roots
+        self.variables = variables
+        self.equal = equal
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Program, (self.roots, self.variables, self.equal)
@@ -88,6 +109,11 @@ class Program:
     @cached_property
     def kink_graph(self) -> KinkGraph:
         return KinkGraph(self.tape)
+
+    @property
+    def residual_entries(self) -> Indices:
+        """Where the residuals of the penalised constraints lie in the work vector."""
+        return self.tape.outputs[2]
 
     @cached_property
     def affine_entries(self) -> Mask:
@@ -135,7 +161,8 @@ class Function:
     """A program with its parameters held at fixed values. Callers silence NumPy's warnings."""
 
     def __init__(self, program: Program, blank: Array, user: UserProblem | None = None) -> None:
-        self.program, self.blank = program, blank
+        self.program = program
+        self.blank = blank
         self.user = user
         """The problem that it stands for, against which a success is audited."""
         self.size = program.tape.size
@@ -147,7 +174,8 @@ class Function:
     def sample(self, point: Array, generic: bool = False) -> Sample:
         tape = self.program.tape
         sweep = tape.forward(self.blank.copy(), point)
-        adjoint, value = tape.reverse(sweep), sweep.work[tape.outputs[0]].item()
+        adjoint = tape.reverse(sweep)
+        value = sweep.work[tape.outputs[0]].item()
         softened = bool(np.isfinite(value) and not np.isfinite(adjoint[: self.size]).all())
         if softened:
             tape.soften(sweep)
@@ -200,7 +228,8 @@ class Function:
 
     def gradients(self, sample: Sample, entries: Indices) -> Matrix:
         """Those of affine entries are the same at every point, so the latest are kept."""
-        jacobian, fixed = self.program.kink_graph.jacobian, self.program.affine_entries[entries]
+        jacobian = self.program.kink_graph.jacobian
+        fixed = self.program.affine_entries[entries]
         for known, rows in self._affine:
             if np.array_equal(known, entries[fixed]):
                 if fixed.all():
@@ -218,7 +247,8 @@ class Function:
         return self.__dict__ | {"_affine": []}
 
     def sensitivities(self, sample: Sample, root: int = 0) -> tuple[Sensitivity, Sensitivity]:
-        sweep, program = _sweep(sample), self.program
+        sweep = _sweep(sample)
+        program = self.program
         if sweep.sensitivities is None or sweep.sensitivities[0] != root:
             sweep.sensitivities = (
                 root,
@@ -231,19 +261,22 @@ class Function:
 
     def holding(self, sample: Sample, entries: Indices) -> Sample:
         """The sample with these entries of the work vector treated as constants."""
-        tape, slopes = self.program.tape, list(_sweep(sample).slopes)
+        tape = self.program.tape
+        slopes = list(_sweep(sample).slopes)
         held = np.bincount(entries, minlength=len(self.blank)) > 0
         for i, step in enumerate(tape.steps):
             if (own := held[step.out]).any():
                 slopes[i] = [None if s is None else np.where(own, 0.0, s) for s in slopes[i]]
         sweep = replace(_sweep(sample), slopes=slopes, held=entries)
         adjoint = tape.reverse(sweep)
-        gradient, noise = adjoint[: self.size].copy(), _noise(adjoint, tape.sizes(sweep.work))
+        gradient = adjoint[: self.size].copy()
+        noise = _noise(adjoint, tape.sizes(sweep.work))
         return replace(sample, gradient=gradient, value_roundoff=noise, trusted=False, sweep=sweep)
 
     def row_values(self, sample: Sample, model: BranchModel) -> Array:
         """Those of a model that may belong to another point."""
-        kink_graph, sweep = self.program.kink_graph, _sweep(sample)
+        kink_graph = self.program.kink_graph
+        sweep = _sweep(sample)
         return clusters.aligned(kink_graph, sweep, model, kink_graph.row_values(sweep, model.ids))
 
     def curvature(self, sample: Sample, model: BranchModel, weights: Array) -> Curvature | None:

@@ -24,7 +24,8 @@ class Oracle:
 
     def __init__(self, program: Program) -> None:
         self._program = program
-        self._expression, self._variables = program.roots[0], tuple(program.variables)
+        self._expression = program.roots[0]
+        self._variables = tuple(program.variables)
         self._tape = program.tape
 
     @property

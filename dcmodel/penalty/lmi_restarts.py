@@ -1,19 +1,18 @@
 """A solve under a penalty, begun afresh whenever the rows of a matrix need other scales."""
 
-from dataclasses import dataclass
-
+from dcmodel import tally
 from dcmodel.arrays import Array
+from dcmodel.descent import Descender
 from dcmodel.formulation.formulation import Instance
 from dcmodel.formulation.options import Options
-from dcmodel.optimality.iterate import Iterate
 from dcmodel.optimality.status import Status, Stop
 from dcmodel.oracle.function import Function, Sample
 from dcmodel.penalty.penalty import Penalty
-from dcmodel.penalty.stages import Descend
 from dcmodel.penalty.steering import Steering
 from dcmodel.solver.evaluation_log import EvaluationLog
 from dcmodel.solver.method import Method
-from dcmodel.solver.state import Stage
+from dcmodel.solver.monitor import Monitor
+from dcmodel.solver.state import State
 
 RESCALINGS = 30
 """Each follows a change by four decades, so more would only be a cycle."""
@@ -23,69 +22,52 @@ GROWING_APART = (
 )
 
 
-class _Uneven(Exception):
-    pass
+class _WhileEven(Monitor):
+    """Ends all stages once the scales of the rows no longer fit."""
 
+    def __init__(self, penalty: Penalty) -> None:
+        self._penalty = penalty
+        self.latest: State | None = None
+        self.uneven = False
 
-@dataclass(eq=False)
-class _WhileEven:
-    """Runs the method, as the `Stage` around the steering's, until the scales no longer fit."""
-
-    penalty: Penalty
-    descend: Descend
-    inner: Stage | None = None
-    latest: Iterate | None = None
-
-    def __call__(
-        self, function: Function, start: Sample, options: Options, stage: Stage | None
-    ) -> tuple[Stop, Method]:
-        self.inner = stage
-        stop, method = self.descend(function, start, options, self)
+    def began(self, method: Method) -> None:
         self.latest = method.state
-        return stop, method
 
-    def over(self, iterate: Iterate) -> bool:
-        if self.inner is not None and self.inner.over(iterate):
-            return True
+    def moved(self, state: State) -> Stop | None:
         # Far from feasible, the sizes say little about those at the solution.
-        at = iterate.function, iterate.centre
-        if not (self.penalty.violated(*at).any() or self.penalty.scales.fits(*at)):
-            self.latest = iterate
-            raise _Uneven
-        return False
-
-    def futile(self, iterate: Iterate) -> bool:
-        return self.inner is not None and self.inner.futile(iterate)
+        if self._penalty.violated(state.function, state.centre).any():
+            return None
+        self.uneven = not self._penalty.scales.fits(state.function, state.centre)
+        return Stop(Status.stalled, GROWING_APART, final=True) if self.uneven else None
 
 
 def steer(
     instance: Instance,
     penalty: Penalty,
-    log: EvaluationLog,
+    descender: Descender,
     options: Options,
-    descend: Descend,
     start: Sample,
     resumed: bool,
 ) -> Stop:
     """If ``resumed``, the weights have served before, and are kept."""
+    log = descender.log
     if not len(penalty.scales.values):
-        steering = Steering(instance, penalty, log, options, descend)
+        steering = Steering(instance, penalty, descender, options)
         return steering.solve(penalty.function(), start, resumed)
     if penalty.rescale(penalty.function(), start):
-        start, resumed = _judged_anew(penalty.function(), log, start.point), False
+        start = _judged_anew(penalty.function(), log, start.point)
+        resumed = False
     for _ in range(RESCALINGS):
-        watched = _WhileEven(penalty, descend)
-        try:
-            stop = Steering(instance, penalty, log, options, watched).solve(
-                penalty.function(), start, resumed
-            )
-        except _Uneven:
-            stop = Stop(Status.stalled, GROWING_APART)
-        if stop.final or stop.status is Status.unbounded or (end := watched.latest) is None:
+        monitor = _WhileEven(penalty)
+        steering = Steering(instance, penalty, descender, options, [monitor])
+        stop = steering.solve(penalty.function(), start, resumed)
+        ended = stop.status is Status.unbounded or (stop.final and not monitor.uneven)
+        end = monitor.latest
+        if ended or end is None or not penalty.rescale(end.function, end.centre):
             return stop
-        if not penalty.rescale(end.function, end.centre):
-            return stop
-        start, resumed = _judged_anew(penalty.function(), log, end.centre.point), False
+        tally.count("penalty: matrix inequality rescaled")
+        start = _judged_anew(penalty.function(), log, end.centre.point)
+        resumed = False
     return Stop(Status.stalled, GROWING_APART)
 
 

@@ -12,16 +12,11 @@ from dcmodel.arrays import ROUNDING, Array, Indices
 from dcmodel.atoms.matrices import largest_eigenvalues
 from dcmodel.formulation.formulation import Instance
 from dcmodel.model.equilibration import objective_scaling
-from dcmodel.model.polyhedron import FEASIBLE
-from dcmodel.oracle.function import ROUNDOFF_MARGIN, Function, Sample
+from dcmodel.oracle.function import Function, Sample
+from dcmodel.tolerances import LMI_LEAST_ROW, LMI_VIOLATION, ROUNDOFF_MARGIN
 
 UNEVEN = 1e4
 """Rows whose scaled sizes lie within this factor of each other are left alone."""
-HIDDEN = 10 * FEASIBLE
-"""A violation of this share of its own rows counts, however small it is beside the others."""
-STRICT = 1e-6
-"""The share of its variation below which a row is never taken to lie. With less, the rounding of
-the steps would pass for a violation."""
 
 
 class RowScales:
@@ -46,11 +41,12 @@ class RowScales:
         return np.array_equal(self._fitted(function, sample)[0], self.values)
 
     def _fitted(self, function: Function, sample: Sample) -> tuple[Array, Array]:
-        values, floors = self.values.copy(), self._floors.copy()
+        values = self.values.copy()
+        floors = self._floors.copy()
         for own, matrix, terms, variation in self._rows(function, sample):
-            strict = np.maximum(terms, STRICT * variation)
+            strict = np.maximum(terms, LMI_LEAST_ROW * variation)
             if _hides_a_violation(matrix, strict, values[own]).any():
-                floors[own] = STRICT
+                floors[own] = LMI_LEAST_ROW
             sizes = np.maximum(terms, floors[own] * variation)
             seen = np.where(sizes > 0, sizes * values[own] ** 2, np.nan)
             # Small rows are scaled up, and to at least 1, so that no tolerance is loosened.
@@ -64,7 +60,7 @@ class RowScales:
         self, function: Function, sample: Sample
     ) -> Iterator[tuple[Indices, Array, Array, Array]]:
         """For each constraint: its rows, its matrix, and its diagonal's terms and variation."""
-        if not (len(self.values) and sample.outputs and sample.finite):
+        if not (len(self.values) and sample.penalised and sample.finite):
             return
         formulation, polyhedron = self._instance.formulation, self._instance.polyhedron
         directions = objective_scaling(function, polyhedron, sample).directions(function.size)
@@ -73,7 +69,7 @@ class RowScales:
         moves = np.where(limits > 0, limits, 1.0).min(axis=0).clip(max=1.0)
         slopes = function.output_slopes(sample, moves[:, None] * directions)[2:]
         terms = function.roundoff(sample) / (ROUNDOFF_MARGIN * ROUNDING)
-        parts = zip(sample.outputs[2:], slopes, function.program.tape.outputs[3:], strict=True)
+        parts = zip(sample.matrices, slopes, function.program.tape.outputs[3:], strict=True)
         for (i, term), (value, slope, at) in zip(formulation.matrices.items(), parts, strict=True):
             both = np.reshape(
                 [np.maximum(terms[at], np.abs(value)), slope.clip(max=1.0)], (2, *term.shape)
@@ -90,4 +86,4 @@ def _hides_a_violation(matrix: Array, sizes: Array, scales: Array) -> Array:
 
     level = (sizes * scales**2).max(axis=-1).clip(1.0)
     own = excess(np.where(sizes > 0, sizes**-0.5, 0.0))
-    return np.asarray((own > HIDDEN) & (excess(scales) <= HIDDEN * level))
+    return np.asarray((own > LMI_VIOLATION) & (excess(scales) <= LMI_VIOLATION * level))

@@ -56,17 +56,18 @@ class Penalty:
 
     def _unscaled(self, sample: Sample) -> Array:
         """The violations as the user's constraints have them."""
-        violations, formulation = self.violations(sample), self._instance.formulation
+        violations = self.violations(sample)
+        formulation = self._instance.formulation
         if (self.scales.values == 1).all():
             return violations
         owners = formulation.owners[formulation.penalised]
-        pairs = zip(formulation.matrices.values(), sample.outputs[2:], strict=True)
+        pairs = zip(formulation.matrices.values(), sample.matrices, strict=True)
         tops = [largest_eigenvalues(entries.reshape(m.shape)).ravel() for m, entries in pairs]
         return np.concatenate([violations[~np.isin(owners, list(formulation.matrices))], *tops])
 
     def value(self, sample: Sample) -> float:
         """Under the present weights, whatever those were when the sample was taken."""
-        return float(sample.outputs[0].item() + self.weights @ self.violations(sample))
+        return float(sample.objective + self.weights @ self.violations(sample))
 
     def violated(self, function: Function, sample: Sample) -> Mask:
         if not (violations := self.violations(sample)).any():
@@ -79,12 +80,10 @@ class Penalty:
         """Feasibility takes some sweeps, so it is tested only where it could beat ``rival``."""
         polyhedron = self._instance.polyhedron
         linear = float(polyhedron.excess(sample.point).max()) if len(polyhedron.right) else 0.0
-        if not sample.outputs:
+        if not sample.penalised:
             return Merit(sample.value, linear, not self.contradictory)
-        value, worst = (
-            sample.outputs[0].item(),
-            float(np.max(self._unscaled(sample), initial=linear)),
-        )
+        value = sample.objective
+        worst = float(np.max(self._unscaled(sample), initial=linear))
         matters = rival is None or not rival.feasible or value < rival.value
         hopeless = (self.violations(sample) > HOPELESS * self._allowances).any()
         feasible = matters and not (
@@ -98,7 +97,7 @@ class Penalty:
         (objective,), slopes, *_ = function.output_slopes(sample, scaling.directions(function.size))
         reach = first_length(scaling.scale_step(sample.point))
         # A constraint that is flat here, but far from 0, must be steeper where it matters.
-        gaps = np.nan_to_num(np.abs(sample.outputs[1]), posinf=0.0)
+        gaps = np.nan_to_num(np.abs(sample.residuals), posinf=0.0)
         slopes = np.maximum(
             slopes, gaps / reach / np.where(self.violations(sample) > 0, FURTHEST, NEAREST)
         )
@@ -113,9 +112,9 @@ class Penalty:
             else None
         )
         if beside is not None:
-            change = np.abs(beside.work[function.program.tape.outputs[2]] - sample.outputs[1])
+            change = np.abs(beside.work[function.program.residual_entries] - sample.residuals)
             slopes = np.maximum(slopes, np.nan_to_num(change, posinf=0.0) / (ASIDE * reach))
         slopes = np.nan_to_num(slopes, posinf=0.0)
         usual = slopes.max() or 1.0
-        objective = objective or abs(sample.outputs[0].item()) / reach or 1.0
+        objective = objective or abs(sample.objective) / reach or 1.0
         return np.asarray(objective / np.where(slopes > 0, slopes, usual))

@@ -1,23 +1,27 @@
 """Looking for any feasible point, and the evidence for `infeasible` if there is none nearby."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dcmodel import tally
 from dcmodel.arrays import ROUNDING, Array, length, row_lengths
+from dcmodel.descent import Descender
 from dcmodel.formulation.formulation import Instance
 from dcmodel.formulation.options import Options
 from dcmodel.formulation.starts import spread
 from dcmodel.kinks.largest import FRACTION
 from dcmodel.model.equilibration import UNEVEN, polyhedron_scaling
 from dcmodel.optimality.certificate import data_of
-from dcmodel.optimality.iterate import Iterate, first_length
+from dcmodel.optimality.iterate import first_length
 from dcmodel.optimality.status import Status, Stop
 from dcmodel.oracle.function import Function, Sample
 from dcmodel.penalty.penalty import Penalty
-from dcmodel.penalty.stages import ASTRAY, MARGIN, Descend
+from dcmodel.penalty.stages import ASTRAY, MARGIN
 from dcmodel.solver.evaluation_log import EvaluationLog
+from dcmodel.solver.monitor import Monitor
+from dcmodel.solver.state import State
 
 OTHER_STARTS, FEW_VARIABLES = 4, 100
 """A feasible point is also sought from so many other places, in problems up to this size."""
@@ -26,13 +30,14 @@ NEAR_ENOUGH = 1e-2
 
 
 @dataclass
-class _UntilFeasible:
+class _UntilFeasible(Monitor):
     penalty: Penalty
 
-    def futile(self, iterate: Iterate) -> bool:
-        return not self.penalty.violated(iterate.function, iterate.centre).any()
+    def moved(self, state: State) -> Stop | None:
+        violated = self.penalty.violated(state.function, state.centre)
+        return None if violated.any() else Stop(Status.stalled)
 
-    over = futile
+    converged = moved
 
 
 @dataclass(eq=False)
@@ -41,16 +46,23 @@ class Restoration:
 
     instance: Instance
     penalty: Penalty
-    log: EvaluationLog
+    descender: Descender
     options: Options
-    descend: Descend
+    monitors: Sequence[Monitor]
+
+    @property
+    def log(self) -> EvaluationLog:
+        return self.descender.log
 
     def restore(self, function: Function, centre: Sample, first: Sample) -> Sample | Stop:
         """A feasible point, sought from the best one, the centre, the first and a few more."""
+        tally.count("penalty: feasibility sought alone")
         # Constraints in very different units are brought to one.
         natural = self.penalty.natural_weights(function, centre)
         self.penalty.units = UNEVEN ** np.floor(np.log(natural / natural.min()) / np.log(UNEVEN))
-        function, log, found = self.penalty.largest_violation(), self.log, []
+        function = self.penalty.largest_violation()
+        log = self.log
+        found = []
         for origin in self._origins(centre.point, first.point):
             stop, centre = self._least_violation(function, origin)
             if stop.final:
@@ -61,6 +73,8 @@ class Restoration:
                 found.append(centre)
         # The last run is the one that the result's bundle and model describe.
         stop, centre = self._least_violation(function, min(found, key=lambda c: c.value).point)
+        if stop.final:
+            return stop
         if log.best is not None and log.merit is not None and log.merit.feasible:
             return log.best
         names = self._culprits(function, stop, centre)
@@ -82,7 +96,8 @@ class Restoration:
         yield from {
             point.tobytes(): point for point in (best.point if best else first, centre, first)
         }.values()
-        polyhedron, count = self.instance.polyhedron, OTHER_STARTS * (len(first) <= FEW_VARIABLES)
+        polyhedron = self.instance.polyhedron
+        count = OTHER_STARTS * (len(first) <= FEW_VARIABLES)
         for other in spread(self.instance.formulation.variables, polyhedron, first, count, seed=0):
             yield polyhedron.move(
                 first, other - first, self.log.backend, polyhedron_scaling(polyhedron, first)
@@ -93,15 +108,18 @@ class Restoration:
         if not start.finite or start.value == 0:
             return Stop(Status.stalled), start
         options = replace(self.options, method="structured", epsilon=None, delta=None)
-        stop, method = self.descend(function, start, options, _UntilFeasible(self.penalty))
-        return stop, self._drawn_back(function, start, method.state.centre)
+        monitors = (_UntilFeasible(self.penalty), *self.monitors)
+        stop, end, *_ = self.descender.descend(function, start, options, *monitors)
+        return stop, end if stop.final else self._drawn_back(function, start, end)
 
     def _drawn_back(self, function: Function, start: Sample, end: Sample) -> Sample:
         """A feasible point near where the way from ``start`` first meets the constraints.
 
         From where they are flat, the first step that helps at all may overshoot hugely.
         """
-        way, low, high = end.point - start.point, 0.0, 1.0
+        way = end.point - start.point
+        low = 0.0
+        high = 1.0
         if end.value > 0 or length(way) < ASTRAY * first_length(start.point):
             return end
         while high - low > NEAR_ENOUGH * high and high > ROUNDING:

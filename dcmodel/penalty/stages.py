@@ -1,23 +1,19 @@
 """Watching one stage of a penalty, to end it as soon as its weights have proved wrong."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, auto
 
 import numpy as np
 
+from dcmodel import tally
 from dcmodel.arrays import Array, length, sketch
-from dcmodel.formulation.options import Options
 from dcmodel.optimality.iterate import Iterate, first_length
-from dcmodel.optimality.status import Stop
+from dcmodel.optimality.status import Status, Stop
 from dcmodel.oracle.function import Function, Sample
 from dcmodel.penalty.penalty import Penalty
 from dcmodel.solver.evaluation_log import EvaluationLog
-from dcmodel.solver.method import Method
-from dcmodel.solver.state import Stage
-
-Descend = Callable[[Function, Sample, Options, Stage | None], tuple[Stop, Method]]
-"""Runs the bundle method until it stops or the stage is over."""
+from dcmodel.solver.monitor import Gains, Monitor
+from dcmodel.solver.state import State
 
 MARGIN = 5.0
 """A weight is set to this many times the multiplier that it is expected to meet."""
@@ -47,8 +43,8 @@ class Misfit(Enum):
 
 
 @dataclass(eq=False)
-class Watch:
-    """The `Stage` of one run under fixed weights."""
+class WeightMonitor(Monitor):
+    """Watches one descent under fixed weights."""
 
     penalty: Penalty
     function: Function
@@ -59,27 +55,37 @@ class Watch:
     misfit: Misfit | None = None
 
     def __post_init__(self) -> None:
-        self.latest, self._count, self._fall = self.start, 0, 0.0
+        self.latest = self.start
+        self._gains = Gains()
+        self._gains.note(self.start.value)
         self._owed = False
 
-    def futile(self, iterate: Iterate) -> bool:
-        return bool(self.penalty.violated(self.function, iterate.centre).any())
+    def converged(self, state: State) -> Stop | None:
+        """At an infeasible centre more stages follow, so a certificate would be wasted."""
+        return Stop(Status.stalled) if self._infeasible(state) else None
 
-    def over(self, iterate: Iterate) -> bool:
-        self._count += 1
-        self.misfit = self._misfit(iterate)
+    def moved(self, state: State) -> Stop | None:
+        self._gains.note(state.centre.value)
+        self.misfit = self._misfit(state)
         if self.misfit is not Misfit.leapt:
-            self.latest, self._fall = iterate.centre, self.latest.value - iterate.centre.value
-        return self.misfit is not None
+            self.latest = state.centre
+        if self.misfit is None:
+            return None
+        tally.count(f"penalty: stage ended, {self.misfit.name}")
+        return Stop(Status.stalled)
+
+    def _infeasible(self, iterate: Iterate) -> bool:
+        return bool(self.penalty.violated(self.function, iterate.centre).any())
 
     def _misfit(self, iterate: Iterate) -> Misfit | None:
         penalty, centre, before = self.penalty, iterate.centre, self.latest
         violations = penalty.violations(centre)
-        paid, fall = float(penalty.weights @ violations), before.value - centre.value
+        paid = float(penalty.weights @ violations)
+        moves = len(self._gains) - 1
         long = length(centre.point - before.point) > first_length(before.point)
         if (
             self.may_leap
-            and self._count > 1
+            and moves > 1
             and long
             and paid > WORSE * penalty.weights @ penalty.violations(before)
         ):
@@ -87,16 +93,13 @@ class Watch:
         if self._astray(centre, violations):
             far = length(centre.point) >= ASTRAY * first_length(self.start.point)
             return Misfit.astray if far else Misfit.light
-        if (
-            not self.may_leap
-            and fall < min(SETTLED * paid, self._fall / 2)
-            and self.futile(iterate)
-        ):
+        settled = self._gains.fading(SETTLED * paid, share=0.5)
+        if not self.may_leap and settled and self._infeasible(iterate):
             return Misfit.light
         # A look that an infeasible centre has spoilt is made up for at the next feasible one.
-        if self._count % PATIENCE and (not self._owed or self.futile(iterate)):
+        if moves % PATIENCE and (not self._owed or self._infeasible(iterate)):
             return None
-        self._owed = self.may_lower and self.futile(iterate)
+        self._owed = self.may_lower and self._infeasible(iterate)
         ratios = penalty.weights / penalty.natural_weights(self.function, centre)
         if (ratios < 1 / SWAMPING).any() and (
             ratios[penalty.violated(self.function, centre)] < 1 / SWAMPING
@@ -104,7 +107,7 @@ class Watch:
             return Misfit.light
         recent = self.log.history[-2 * PATIENCE :]
         crawling = 3 * sum(not record.accepted for record in recent) >= len(recent)
-        if not crawling and abs(centre.value) <= VANISHED * abs(self.log.first.outputs[0].item()):
+        if not crawling and abs(centre.value) <= VANISHED * abs(self.log.first.objective):
             return None
         heavy = (ratios > MARGIN * (OVERWEIGHT if crawling else SWAMPING)).any()
         return Misfit.heavy if heavy and self.may_lower and not self._owed else None

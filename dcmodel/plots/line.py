@@ -11,10 +11,10 @@ from dcmodel.display.words import counted, entries
 from dcmodel.errors import InvalidValue
 from dcmodel.inputs import real_array
 from dcmodel.model.choices import rival_gradients
-from dcmodel.oracle.function import ROUNDOFF_MARGIN
 from dcmodel.plots.view import View
 from dcmodel.results.bundle import Bundle
 from dcmodel.results.dc_model import DCModel, exact_parts
+from dcmodel.tolerances import ROUNDOFF_MARGIN
 
 NEGLIGIBLE = 1e-6
 """Over a move of this share of the path, a picture would show little but rounding."""
@@ -93,7 +93,7 @@ def _next_step(model: DCModel) -> Array | None:
 def _toward_a_concave_kink(
     view: View, centre: Array, branches: BranchModel, least: float
 ) -> Array | None:
-    """The shortest move that closes the gap of a concave branch, brought into the region."""
+    """The shortest move that closes the gap of a concave branch, brought into the polyhedron."""
     rows = np.flatnonzero(branches.in_concave & branches.polyhedral & (branches.active == 0))
     rows = rows[np.isfinite(branches.distances[rows])]
     rows = rows[np.argsort(branches.distances[rows], kind="stable")[:CANDIDATES]]

@@ -120,7 +120,7 @@ def _along(
             if np.abs(point - exact).max() <= slack:
                 sample = function.sample(point)
                 values[i] = sample.value if np.isfinite(sample.value) else np.nan
-                curved = sample.outputs and not (sample.outputs[1][inequality] <= 0).all()
+                curved = sample.penalised and not (sample.residuals[inequality] <= 0).all()
                 linear = polyhedron.excess(point) > slack * row_lengths(polyhedron.matrix)
                 infeasible[i] = curved or (linear & polyhedron.broken(point)).any()
     return values, infeasible

@@ -33,12 +33,12 @@ from dcmodel.formulation.formulation import Instance
 from dcmodel.formulation.starts import split
 from dcmodel.model.scaling import Scaling
 from dcmodel.optimality.certificate import Certificate
-from dcmodel.oracle.function import ROUNDOFF_MARGIN
 from dcmodel.results.active_records import Binding, Kink, binding_lines, kink_lines
 from dcmodel.results.jets import Jets, compared, deciders
 from dcmodel.results.kink_table import kink_table
 from dcmodel.results.roles import Roles
 from dcmodel.syntax.constraints import as_constraints
+from dcmodel.tolerances import ROUNDOFF_MARGIN
 
 EXACT_SLOPES = 20_000_000
 """Distances use whole gradients up to this many numbers, and a sketch of them beyond."""
@@ -167,7 +167,7 @@ class Site:
     certificate: Certificate | None
     radius: float
     ball: Scaling
-    """The frame in which the radius is measured."""
+    """The scaling in which the radius is measured."""
 
     def activity(self, externals: bool) -> Activity:
         """Without ``externals``, whatever needs a call of the user's function is left out."""

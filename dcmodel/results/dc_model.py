@@ -77,7 +77,7 @@ class DCModel:
 
     @cached_property
     def _whole(self) -> Model:
-        """With the kinks that the method had folded, or had no time for."""
+        """With the kinks that the method had screened, or had no time for."""
         model, branches = self._scaled, self._scaled.branches
         if (branches and branches.screened is None) or not (expansion := exact_parts(self)):
             return model

@@ -15,10 +15,10 @@ from dcmodel.expressions.convert import as_expression
 from dcmodel.expressions.expression import Expression, args_of, op_of
 from dcmodel.expressions.graph import branching_of, topological
 from dcmodel.formulation.formulation import Instance
-from dcmodel.oracle.function import ROUNDOFF_MARGIN
 from dcmodel.results.active_records import Binding
 from dcmodel.syntax.constraints import residual_of
 from dcmodel.tape.rounding import rounding_errors
+from dcmodel.tolerances import ROUNDOFF_MARGIN
 
 
 def deciders(term: Expression) -> Sequence[Expression]:
@@ -39,7 +39,8 @@ _CONDITIONS = (LESS, LESS_EQUAL, AND, OR, NOT)
 
 
 class Jets:
-    """Expressions at the point. Along one added last axis lie a value, its blur, and its slopes."""
+    """Expressions at the point. Along one added last axis lie a value, its rounding error, and its
+    slopes."""
 
     def __init__(
         self,

@@ -19,7 +19,7 @@ from dcmodel.display.convergence import plot_convergence
 from dcmodel.display.notebook import as_html
 from dcmodel.display.text import as_text
 from dcmodel.display.words import Summary, assignments, counted, number
-from dcmodel.driver.local_solve import Outcome
+from dcmodel.driver.outcome import Outcome
 from dcmodel.errors import InvalidType, TooLarge
 from dcmodel.expressions.convert import as_expression
 from dcmodel.formulation.formulation import Formulation, Instance

@@ -19,9 +19,9 @@ from dcmodel.branches.branch_model import BranchModel
 from dcmodel.errors import TooLarge
 from dcmodel.kinks.kinds import KINDS
 from dcmodel.model.delta import Cuts, Model
-from dcmodel.oracle.function import ROUNDOFF_MARGIN
 from dcmodel.results.expansion import Expansion
 from dcmodel.syntax.sympy_export import TIDY
+from dcmodel.tolerances import ROUNDOFF_MARGIN
 
 MOST_ENTRIES, DEEPEST = 200_000, 100
 SAVED_DIGITS = 3

@@ -10,15 +10,17 @@ from dcmodel.arrays import Array, Indices
 from dcmodel.expressions.leaves import Variable
 from dcmodel.formulation.formulation import Instance
 from dcmodel.formulation.starts import range_to_draw, split
-from dcmodel.heuristics.perturbation import kicked
+from dcmodel.heuristics.perturbation import perturbed
 from dcmodel.model.polyhedron import Polyhedron
 from dcmodel.model.scaling import UNSCALED
-from dcmodel.optimality.iterate import Iterate, iterate_at
+from dcmodel.optimality.iterate import iterate_at
 from dcmodel.optimality.scales import fitting_scaling
-from dcmodel.optimality.status import Status
+from dcmodel.optimality.status import Status, Stop
 from dcmodel.oracle.function import Sample
-from dcmodel.solver.evaluation_log import EvaluationLog, Halt
-from dcmodel.solver.state import Stage
+from dcmodel.solver.evaluation_log import EvaluationLog
+from dcmodel.solver.method import Method
+from dcmodel.solver.monitor import Gains, Monitor
+from dcmodel.solver.state import State
 
 ROUNDS, LEAST_ROUND = 12, 2
 """Many hops go in about so many rounds. The number of processes must not change the result."""
@@ -56,41 +58,48 @@ def rounds(hops: int) -> Iterator[range]:
     return (range(first, min(first + size, hops)) for first in range(0, hops, size))
 
 
-@dataclass(eq=False)
-class IncumbentCutoff:
-    """The `Stage` of a hop, around that of any penalty. Only a hop that leads is certified."""
+class IncumbentCutoff(Monitor):
+    """Gives a hop up unless it may beat the incumbent. Only a hop that leads is certified."""
 
-    rival: float
-    log: EvaluationLog
-    value: float
-    inner: Stage | None
+    def __init__(self, rival: float) -> None:
+        self._rival = rival
+        self._gains = Gains()
 
-    def __post_init__(self) -> None:
-        self._gain, self._slow = 0.0, 0
+    def began(self, method: Method) -> None:
+        self._gains = Gains()
+        self._gains.note(method.state.centre.value)
 
-    def _deficit(self, iterate: Iterate) -> float:
+    def moved(self, state: State) -> Stop | None:
+        self._gains.note(state.centre.value)
+        deficit = self._deficit(state)
+        hopeless = deficit >= 0 and self._gains.fading(HOPELESS * deficit, PATIENCE)
+        return Stop(Status.stalled, GIVEN_UP, final=True) if hopeless else None
+
+    def converged(self, state: State) -> Stop | None:
+        return Stop(Status.stalled, GIVEN_UP, final=True) if self._deficit(state) >= 0 else None
+
+    def _deficit(self, state: State) -> float:
         """A penalty can only grow, so it counts against the hop."""
-        merit, value = self.log.merit, iterate.centre.value
-        value = min(value, merit.value) if merit and merit.feasible else value
-        return value - self.rival if self.rival < math.inf else -1.0
-
-    def over(self, iterate: Iterate) -> bool:
-        gain, self.value = self.value - iterate.centre.value, iterate.centre.value
-        slow = gain <= min(self._gain, HOPELESS * self._deficit(iterate))
-        self._gain, self._slow = gain, self._slow + 1 if slow else 0
-        if self._slow >= PATIENCE:
-            raise Halt(Status.stalled, GIVEN_UP)
-        return self.inner is not None and self.inner.over(iterate)
-
-    def futile(self, iterate: Iterate) -> bool:
-        if self._deficit(iterate) >= 0:
-            raise Halt(Status.stalled, GIVEN_UP)
-        return self.inner is not None and self.inner.futile(iterate)
+        if self._rival == math.inf or state.function.user is None:  # Only feasibility is sought.
+            return -1.0
+        merit, value = state.log.merit, state.centre.value
+        if merit and merit.feasible:
+            value = min(value, merit.value)
+        return value - self._rival
 
 
 def jump(hop: Hop, instance: Instance, log: EvaluationLog, point: Array) -> Array:
     """Where a hop from this point starts: in the polyhedron, and in the domain."""
-    function, polyhedron = instance.function(hop.weights), instance.polyhedron
+    point = _landing(hop, instance, log, point)
+    if log.best and log.merit and log.merit.rank < (False, 0.0, hop.rival):
+        point = log.best.point  # The jump itself has passed a better point.
+    log.best = log.merit = None  # A hop reports what it finds, not where it came from.
+    return point
+
+
+def _landing(hop: Hop, instance: Instance, log: EvaluationLog, point: Array) -> Array:
+    function = instance.function(hop.weights)
+    polyhedron = instance.polyhedron
     rng = np.random.default_rng([hop.seed, hop.number])
 
     def evaluate(point: Array) -> Sample:
@@ -102,7 +111,7 @@ def jump(hop: Hop, instance: Instance, log: EvaluationLog, point: Array) -> Arra
     iterate.backend = log.backend
     if not function.external:
         iterate.bundle.rescale(fitting_scaling(iterate))
-    if (hop.number + 1) % REDRAWS and (landing := kicked(iterate, evaluate, rng)) is not centre:
+    if (hop.number + 1) % REDRAWS and (landing := perturbed(iterate, evaluate, rng)) is not centre:
         return landing.point
     step = _redrawn(instance.formulation.variables, polyhedron, point, hop.origin, rng) - point
     for _ in range(RETRIES):
@@ -127,8 +136,10 @@ def _redrawn(
     block: Indices
     if own.ndim > 1 and len(own) > 1:
         # Rows tend to be alike, as centres are, so the others show where this one might lie.
-        block, rows = own[rng.integers(len(own))].ravel(), point[own].reshape(len(own), -1)
-        middle, reach = rows.min(axis=0) / 2 + rows.max(axis=0) / 2, np.ptp(rows, axis=0) * BEYOND
+        block = own[rng.integers(len(own))].ravel()
+        rows = point[own].reshape(len(own), -1)
+        middle = rows.min(axis=0) / 2 + rows.max(axis=0) / 2
+        reach = np.ptp(rows, axis=0) * BEYOND
     else:
         count = min(int(np.exp(rng.uniform(np.log(2), np.log(len(point) + 2)))), len(point))
         block = rng.choice(len(point), count, replace=False)
@@ -137,6 +148,7 @@ def _redrawn(
     usual = np.abs(point[own]).max() or 1.0
     reach = np.where(reach > NO_RANGE * usual, reach, usual)
     low, high = range_to_draw(polyhedron.floor[block], polyhedron.ceiling[block], middle, reach)
-    point, shares = point.copy(), rng.random(len(block))
+    point = point.copy()
+    shares = rng.random(len(block))
     point[block] = (1 - shares) * low + shares * high
     return point

@@ -7,19 +7,20 @@ from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, CancelledError
 from contextlib import suppress
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from dcmodel.driver.local_solve import LocalSolve, Outcome
+from dcmodel.driver.local_solve import solve_local
+from dcmodel.driver.outcome import Outcome
 from dcmodel.errors import WorkerDied
 from dcmodel.formulation.formulation import Instance
 from dcmodel.formulation.options import Options
 from dcmodel.formulation.starts import Start
 from dcmodel.optimality.certificate import about
 from dcmodel.optimality.status import Status, Stop
-from dcmodel.search.hops import Hop, rounds
+from dcmodel.search.hops import Hop, IncumbentCutoff, jump, rounds
 
 _compiled: dict[str, Instance] = {}
 """The instance on which this process last worked, so that it compiles once for many starts."""
@@ -57,10 +58,16 @@ def _run(
     if token not in _compiled:
         _compiled.clear()
     instance = _compiled.setdefault(token, instance)
+    monitors = []
+    if hop is not None:
+        start = replace(start, jump=partial(jump, hop, instance))
+        monitors.append(IncumbentCutoff(hop.rival))
     # Sums come out differently on several threads, and the seed alone must decide the result.
     with _thread_pools().limit(limits=1):
         timed = replace(options, time_limit=remaining)
-        outcome = LocalSolve(instance, timed, None, options.starts + options.hops, hop).solve(start)
+        outcome = solve_local(
+            instance, start, timed, monitors, sharing=options.starts + options.hops
+        )
     if outcome.error is not None and not isinstance(outcome.error, Exception):
         raise outcome.error
     if outcome.error is not None:
@@ -91,9 +98,12 @@ class Multistart:
         observer: Callable[[Outcome], object],
     ) -> None:
         self.finished: dict[int, Outcome] = {}
-        self._instance, self._starts, self._observer = instance, starts, observer
+        self._instance = instance
+        self._starts = starts
+        self._observer = observer
         self._options = replace(options, callback=None, starts=len(starts))
-        self._token, self._deadline = uuid.uuid4().hex, time.time() + options.time_limit
+        self._token = uuid.uuid4().hex
+        self._deadline = time.time() + options.time_limit
 
     def run(self) -> Stop | None:
         """Returns what cut the work short, if anything."""
@@ -166,7 +176,8 @@ class Multistart:
         return bool(self._observer(outcome)) or outcome.stop.status is Status.interrupted
 
     def _after_death(self, error: Exception) -> Stop:
-        hops, done = self._options.hops, len(self.finished)
+        hops = self._options.hops
+        done = len(self.finished)
         name = "solves" if hops else "starts"
         message = (
             f"A worker process died after {done:,} of {len(self._starts) + hops:,} {name}. "

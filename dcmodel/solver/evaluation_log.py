@@ -40,10 +40,10 @@ class Record:
 
 
 class Halt(Exception):
-    """A budget, the callback or a lost race ended the solve, in the middle of whatever step."""
+    """A budget or the callback ended the solve, in the middle of whatever step."""
 
-    def __init__(self, status: Status, cause: str = "") -> None:
-        self.status, self.cause = status, cause
+    def __init__(self, status: Status) -> None:
+        self.status = status
 
 
 class Merit(NamedTuple):
@@ -73,7 +73,8 @@ class EvaluationLog:
         time_limit: float,
         observer: Callable[[Record], object] | None,
     ) -> None:
-        self._merit_of, self.sign = merit, sign
+        self._merit_of = merit
+        self.sign = sign
         self.history: list[Record] = []
         self.best: Sample | None = None
         self.merit: Merit | None = None
@@ -82,10 +83,13 @@ class EvaluationLog:
         """The start, or the point to which it was moved."""
         self.milestones: list[tuple[float, float]] = []
         """Distances from the origin, and the objective there, on the way out to the centre."""
+        self.extent: Array | None = None
+        """The largest size of each variable at any centre. None until a method has begun."""
         self._places: dict[int, int] = {}
         self._began = time.perf_counter()
         self.backend = Backend(self._began + time_limit)
-        self._max_evaluations, self._observer = max_evaluations, observer
+        self._max_evaluations = max_evaluations
+        self._observer = observer
 
     @property
     def seconds(self) -> float:
@@ -139,7 +143,8 @@ class EvaluationLog:
             frozen(point) if accepted and len(point) <= KEPT_POINTS else None,
         )
         if best := self.merit is None or merit.rank < self.merit.rank:
-            self.best, self.merit = sample.light(), merit
+            self.best = sample.light()
+            self.merit = merit
         if best or accepted:
             self._places[hash(point.tobytes())] = len(self.history)
         if label == "start":

@@ -13,13 +13,15 @@ def line_search(method: Method, step: Step, trial: Sample) -> Sample | None:
     The descent test holds at one end of a bracket and fails at the other, so f rises faster than
     the test allows somewhere between.
     """
-    state, slope = method.state, method.descent * step.predicted
+    state = method.state
+    slope = method.descent * step.predicted
     ends = [(0.0, state.centre), (1.0, trial)]
     if state.slope(trial) @ step.d >= slope:
         return trial
     for _ in range(method.line_search_trials):
         (low, left), (high, right) = ends
-        left_slope, right_slope = state.slope(left) @ step.d, state.slope(right) @ step.d
+        left_slope = state.slope(left) @ step.d
+        right_slope = state.slope(right) @ step.d
         # The steepest point of the cubic through both ends.
         mean = (right.value - left.value) / (high - low)
         share = (3 * mean - 2 * left_slope - right_slope) / (

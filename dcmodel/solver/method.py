@@ -1,7 +1,9 @@
-"""The parts that a method hands to the loop."""
+"""What a method is given, and the parts of Algorithm 3.1 that it hands to the loop."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,7 +17,7 @@ from dcmodel.solver.state import State
 
 @dataclass(frozen=True)
 class Settings:
-    """The paper's parameters. None leaves the choice to the method."""
+    """The paper's parameters, and which method runs. None leaves the choice to the method."""
 
     epsilon: float | None = None
     delta: float | None = None
@@ -24,10 +26,38 @@ class Settings:
     increase: float | None = None
     balance: float | None = None
     bundle_size: int | None = None
+    method: str = "structured"
+    warm_up: bool | None = None
 
 
-Conclusion = Sample | Stop | None
-"""A new centre, the end of the solve, or None to go back to step 1."""
+class WarmStart(NamedTuple):
+    """The first centre, and what is known of the way there."""
+
+    centre: Sample
+    origin: Sample | None = None
+    """Where the descent began, if that was before the centre. Scales of f count from there."""
+    step_length: float = 0.0
+    """A guess at that of the first step, or 0."""
+    cuts: Sequence[Sample] = ()
+    """Earlier evaluations that may serve as cuts."""
+    finished: bool = False
+    """Whether the centre may well be stationary, so that it is tested before any step."""
+
+
+class Retry(NamedTuple):
+    """Something was changed. Go back to step 1."""
+
+
+class Move(NamedTuple):
+    """Go on from a new centre."""
+
+    centre: Sample
+    step: Step | None = None
+    """The subproblem's step that led there, if one did."""
+
+
+Conclusion = Retry | Move | Stop
+"""The result of step 5."""
 
 
 class Method(ABC):
@@ -36,21 +66,16 @@ class Method(ABC):
     state: State
     descent: float
     """The paper's m."""
-    epsilon: float = 0.0
-    phi: float
-    expected: float
-    """The likely length of the next step, by which the subproblems are scaled."""
     line_search_trials: int
-    first_weight = 0.5
-    """A penalty's first weights, over the natural ones. Light ones let f lead to better minima."""
-    graduates = True
-    """Whether further stages of a penalty cost little."""
-    warmed = False
-    """Whether a warm-up has gone as far as the steps would."""
-    leaps = False
-    """Whether one long step may leave penalised constraints far behind."""
-    wide_radius = False
-    """Whether the default ε is so wide that a heavy penalty's curvature cancels slopes in it."""
+
+    def resume(self, warm_start: WarmStart) -> None:
+        """Take in what is known of the way to the first centre."""
+        state = self.state
+        state.start = warm_start.origin or warm_start.centre
+        state.extent = np.abs(state.start.point) if state.log.extent is None else state.log.extent
+        state.log.extent = state.extent
+        state.proximity.expect(warm_start.step_length)
+        state.remember(warm_start.cuts)
 
     @abstractmethod
     def begin(self) -> None:
@@ -100,18 +125,14 @@ class Method(ABC):
     def shorten(self, step: Step) -> None:
         """Make the next step much shorter, since this one told nothing."""
 
-    @abstractmethod
-    def conclude(self, step: Step | None) -> Conclusion:
-        """Step 5: the test of stationarity."""
-
     def after_outside(self, step: Step) -> None:
         """The trial point was outside the domain."""
         self.shorten(step)
 
+    @abstractmethod
+    def conclude(self, step: Step | None, unwanted: Callable[[], Stop | None]) -> Conclusion:
+        """Step 5: the test of stationarity. ``unwanted`` gives a `Stop` if no verdict is wanted."""
+
     def multipliers(self) -> Array:
         """The latest estimate of the penalised constraints' multipliers."""
-        return np.zeros(len(self.state.centre.outputs[1]))
-
-    def at_longest_step(self) -> bool:
-        """Whether γ_max is what holds the steps back."""
-        return False
+        return np.zeros(len(self.state.centre.residuals))

@@ -1,40 +1,33 @@
 """The state of the bundle method."""
 
 from dataclasses import dataclass
-from typing import Protocol
 
 from dcmodel.arrays import Array
 from dcmodel.optimality.iterate import Iterate, first_length
 from dcmodel.optimality.status import Status, Stop
 from dcmodel.oracle.function import Sample
 from dcmodel.solver.evaluation_log import EvaluationLog
-
-
-class Stage(Protocol):
-    """One of several runs of a method, as under a penalty. It may end early."""
-
-    def over(self, iterate: Iterate) -> bool:
-        """Whether to end at this new centre."""
-
-    def futile(self, iterate: Iterate) -> bool:
-        """Whether a search and a certificate would be wasted here, since more stages follow."""
+from dcmodel.solver.proximity import Proximity
 
 
 @dataclass(eq=False)
 class State(Iterate):
-    """An iterate whose evaluations go on a solve's account, with the method's γ and p."""
+    """An iterate whose evaluations go into a solve's log, with the paper's local parameters."""
 
     log: EvaluationLog
-    gamma: float
+    proximity: Proximity
     p: float
-    stage: Stage | None = None
+    """The weight of Δ⁺ in the blend."""
+    epsilon: float = 0.0
+    phi: float = 0.0
+    """The least linearisation error, or change in f, that means anything."""
 
     @property
     def first_size(self) -> float:
         return first_length(self.log.first.point)
 
     def _sample(self, point: Array, label: str, threshold: float, generic: bool) -> Sample:
-        parameters = (self.gamma, self.p)
+        parameters = (self.proximity.gamma, self.p)
         return self.log.evaluate(self.function, point, label, threshold, parameters, generic)[0]
 
     def stalled(self) -> Stop:

@@ -38,6 +38,7 @@ def costs_of(function: Function) -> Costs:
     )
     if function.external:  # Its cuts are dense, and it takes about one for each unknown.
         return Costs(evaluation, SUBPROBLEM + size * (ROW + ROW_ENTRY * size))
-    rows, width = min(extent.rows, WORKING_ROWS * size), extent.entries / max(extent.rows, 1)
+    rows = min(extent.rows, WORKING_ROWS * size)
+    width = extent.entries / max(extent.rows, 1)
     subproblem = rows * (ROW + ROW_ENTRY * min(width, size)) + METRIC_ENTRY * extent.curvature
     return Costs(evaluation, SUBPROBLEM + SWEEPS * evaluation + subproblem)

@@ -1,17 +1,26 @@
-"""Step 5 of the structured method: what it does when the model promises no more decrease."""
+"""Step 5 of the structured method: what it does when the model promises no more decrease.
 
+1. Did the subproblem end the steps, and not f? Then apply a remedy, and `Retry`.
+2. Is a verdict wanted here at all? If not, `Stop`.
+3. Ask the stationarity test. It gives a lower point (`Move`), a certificate (`Stop`), or neither.
+4. If neither, look harder, with other remedies. When they are used up, `Stop` as stalled.
+
+A new remedy is a method of `Recovery`, and a row of `_BEFORE_THE_TEST` or `_AFTER_AN_OBJECTION`.
+"""
+
+from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
+from dcmodel import tally
 from dcmodel.arrays import Array, length
-from dcmodel.heuristics.reseeding import revived
 from dcmodel.model.local_model import LocalModel
 from dcmodel.model.minimiser import Step
-from dcmodel.model.polyhedron import Polyhedron
-from dcmodel.optimality.accuracy import WITH_HIDDEN_KINKS
 from dcmodel.optimality.certificate import Certificate, data_of
+from dcmodel.optimality.derivatives import wrong_derivative
 from dcmodel.optimality.lipschitz import confirmed_singularity
 from dcmodel.optimality.multipliers import ActiveSet
 from dcmodel.optimality.stationarity import (
@@ -22,299 +31,336 @@ from dcmodel.optimality.stationarity import (
     no_certificate_at,
 )
 from dcmodel.optimality.status import Status, Stop
-from dcmodel.oracle.function import Function, Sample
-from dcmodel.solver.evaluation_log import EvaluationLog
-from dcmodel.solver.method import Conclusion, Settings
-from dcmodel.structured.branch_search import Allowance, Search
-from dcmodel.structured.step import Advance
+from dcmodel.oracle.function import Sample
+from dcmodel.solver.method import Conclusion, Move, Retry, Settings
+from dcmodel.solver.state import State
+from dcmodel.structured.branch_search import BranchSearch, FlipBudget
+from dcmodel.structured.model_builder import LocalModelBuilder
+from dcmodel.structured.proximal_control import ProximalControl
+from dcmodel.structured.rescaling import Rescaler
+from dcmodel.structured.resolution import Resolution
+from dcmodel.tolerances import WITH_HIDDEN_KINKS
 
-RETREAT = 1e-3
-"""The factor on the length of a step that Clarabel got wrong."""
-WIDENING = 1e3
-"""The factor on a γ that may hide a decrease."""
-TIGHTENING = 1e-2
-"""The factor on σ when it has ended the steps too early."""
 CONVERGING, BLIND_STEPS = 0.9, 30
 """Each blind step must promise at most this share of what the one before did. Down an exponential
 they all do, so their number is limited too."""
-PROBED_STEPS = 8
-"""How many steps may be found by probing alone, with no real progress between, before a stall."""
-NEGLIGIBLE = 0.1
+SHORT_PROBES = 8
+"""How many centres may come from probes within the radius, with no real progress between."""
+AFTER_SHORT_PROBE = 0.1
+"""The factor on σ after such a probe."""
+MISLEADING = 100.0
+"""Cuts from beyond this many radii are then dropped, if some show that f is not convex."""
+WORTH_A_PROBE = 0.1
 """After the warm-up of a black box, a probe must gain this share of the tolerance to count."""
 DIGITS = 4
 """How many units in the last place the steps may leave between a point and its kink."""
-AFTER_PROBE = 10.0
-"""After a probe, γ allows a step this many times as long. If the probe was within the radius, σ
-falls by as much."""
-MISLEADING = 100.0
-"""Cuts from beyond this many radii are then dropped, if some show that f is not convex."""
+
+Reseed = Callable[[State, LocalModel, float], Sample | None]
+"""A heuristic that proposes a point which is lower by at least so much."""
 
 
-class Structured(Advance):
-    """The default method."""
+class Parts(NamedTuple):
+    """Those of the method on which remedies act."""
 
+    control: ProximalControl
+    builder: LocalModelBuilder
+    resolution: Resolution
+    rescaler: Rescaler
+
+
+class Remedy(NamedTuple):
+    name: str
+    apply: Callable[["Recovery", Step], bool]
+    """Returns whether it fitted, and so has changed something."""
+    budget: int
+    """At one centre."""
+
+
+@dataclass
+class _AtCentre:
+    """What has been tried at the present centre."""
+
+    remedies: Counter[Remedy] = field(default_factory=Counter)
+    reseeded: bool = False
+    tested: bool = False
+    searched: bool = False
+
+
+@dataclass
+class _Endgame:
+    """What has been tried since f last fell by much."""
+
+    blind_decrease: float = np.inf
+    """What the last step promised that f was too coarse to confirm."""
+    blind_steps: int = 0
+    short_probes: int = 0
+    digits: int = 0
+
+
+def distrusted(state: State, trial: Sample) -> Stop | None:
+    """The end of the solve, if a trial shows that an external term's derivative is wrong."""
+    fault = state.function.external and wrong_derivative(state, trial)
+    return Stop(Status.stalled, fault, final=True) if fault else None
+
+
+class Recovery:
     def __init__(
-        self,
-        function: Function,
-        polyhedron: Polyhedron,
-        log: EvaluationLog,
-        start: Sample,
-        settings: Settings,
+        self, state: State, parts: Parts, settings: Settings, warmed: bool, reseed: Reseed | None
     ) -> None:
-        super().__init__(function, polyhedron, log, start, settings)
-        self._allowance = Allowance()
+        self._state = state
+        self._control, self._builder, self._resolution, self._rescaler = parts
+        self._settings = settings
+        self._warmed = warmed
+        self._reseed = reseed
+        self._flips = FlipBudget()
+        self._here = _AtCentre()
+        self._endgame = _Endgame()
 
-    def conclude(self, step: Step | None) -> Conclusion:
-        """Four questions, in order. None means that something was changed, and the steps go on."""
-        state = self.state
-        # Did the subproblem end the steps, and not f?
-        if step and self._remedied(step, _BEFORE):
-            return None
-        if found := self._revive():
-            return found
-        # Is a verdict wanted here at all?
-        if state.stage and state.stage.futile(state):
-            return Stop(Status.stalled)
-        # Is there evidence, or a lower point within reach?
+    def begin(self) -> None:
+        self._here = _AtCentre()
+
+    def start_afresh(self) -> None:
+        self._endgame = _Endgame()
+
+    @property
+    def tested(self) -> bool:
+        """Whether the stationarity test has objected to the present centre."""
+        return self._here.tested
+
+    def conclude(self, step: Step | None, unwanted: Callable[[], Stop | None]) -> Conclusion:
+        """``step`` is the one that promised too little, or None in step 0."""
+        if step and self._remedied(step, _BEFORE_THE_TEST):
+            return Retry()
+        if outcome := self._reseeded() or unwanted():
+            return outcome
         finding, found_by = self._examine(step)
-        # Can we look harder?
+        if isinstance(finding, Certificate):
+            return self._with_certificate(finding, step)
         if isinstance(finding, Objection) and not finding.message:
-            if step is None or self._remedied(step, _AFTER):
-                return None
-            # A step beyond the span may jump a dip that probes would find.
-            probed = self._last_probes(finding) if step.length > self._span else None
-            if not isinstance(probed, Sample) and (centre := self._step_blindly(step)):
-                return centre
-            finding = probed or self._last_probes(finding)
-        if isinstance(finding, Sample):
-            return self.distrusts(finding) or self._go_on_from(finding, found_by)
-        if isinstance(finding, Objection):
-            return Stop(Status.stalled, finding.message) if finding.message else self._stalled()
-        if len(self._held[0]):
-            # The pins that hold the cusps are no part of the problem, so they prove nothing.
-            return self._stalled()
-        if self._valley_unexplored(finding):
-            return None
-        if step and (neighbour := self._last_digit(step, finding)):
-            return neighbour
-        if self._needs_cuts:
-            state.bundle.drop_beyond(finding.radius)
-        return Stop(Status.stationary, certificate=finding)
+            return self._look_harder(finding, step)
+        return self._without_certificate(finding, found_by)
 
-    def _remedied(self, step: Step, remedies: Sequence[tuple["Remedy", int]]) -> bool:
-        """Apply the first remedy that fits, among those with some budget left at this centre."""
-        for remedy, budget in remedies:
-            if self._tried[remedy.__name__] < budget and remedy(self, step):
-                self._tried[remedy.__name__] += 1
+    def _look_harder(self, objection: Objection, step: Step | None) -> Conclusion:
+        if step is None or self._remedied(step, _AFTER_AN_OBJECTION):
+            return Retry()
+        # A step beyond the span may jump a dip that probes would find, so then they go first.
+        finding = self._last_probes(objection) if step.length > self._builder.span() else None
+        if not isinstance(finding, Sample) and (move := self._step_blindly(step)):
+            return move
+        finding = finding or self._last_probes(objection)
+        if isinstance(finding, Certificate):
+            return self._with_certificate(finding, step)
+        return self._without_certificate(finding, None)
+
+    def _with_certificate(self, certificate: Certificate, step: Step | None) -> Conclusion:
+        state = self._state
+        if self._builder.pinned:  # The pins are no part of the problem, so they prove nothing.
+            return self._stalled()
+        # A black box's subgradients may cancel only because they are all but parallel.
+        unexplored = not self._settings.delta and hides_a_slope(state, certificate)
+        if unexplored and self._rescaler.rescale(eager=True):
+            tally.count("remedy: valley explored")
+            return Retry()
+        if step and (move := self._last_digit(step, certificate)):
+            return move
+        if self._builder.needs_cuts:
+            state.bundle.drop_beyond(certificate.radius)
+        return Stop(Status.stationary, certificate=certificate)
+
+    def _without_certificate(self, finding: Sample | Objection, step: Step | None) -> Move | Stop:
+        if isinstance(finding, Sample):
+            return distrusted(self._state, finding) or self._go_on_from(finding, step)
+        return Stop(Status.stalled, finding.message) if finding.message else self._stalled()
+
+    # The remedies
+
+    def _remedied(self, step: Step, remedies: Sequence[Remedy]) -> bool:
+        """Apply the first that fits, among those with some budget left at this centre."""
+        for remedy in remedies:
+            if self._here.remedies[remedy] < remedy.budget and remedy.apply(self, step):
+                self._here.remedies[remedy] += 1
+                tally.count(f"remedy: {remedy.name}")
                 return True
         return False
 
-    def _revive(self) -> Sample | None:
-        """No step moves a variable that only losing branches read, so it is sent to win one."""
-        self._tried["revive"] += 1
-        if self._tried["revive"] > 1 or len(self._held[0]) or not self.local.branches.concave.any():
-            return None
-        if (found := revived(self.state, self.local, self._gain)) is not None:
-            self._set_out(found, length(self.state.offset(found)))
-            self._last = None
-        return found and self._move(found, None)
-
-    def rescale(self, step: Step) -> bool:
-        """The units, or a valley, may have changed since the scaling was chosen."""
-        return self._rescale()
-
-    def soften(self, step: Step) -> bool:
-        """H may have been stiffened against a barrier that is now far."""
-        stiffness, self._pace.stiffness = self._pace.stiffness, 1.0
-        return stiffness > 1
-
-    def hold_cusps(self, step: Step) -> bool:
+    def _pin_cusps(self, step: Step) -> bool:
         """An infinite slope at its own minimum blocks every step, so the rest go on alone."""
-        singularities = self.state.singularities(self.epsilon)
-        new = ~np.isin(singularities.cusps, self._held[0])
-        if not new.any() or not confirmed_singularity(self.state, singularities, self.epsilon):
+        state = self._state
+        singularities = state.singularities(state.epsilon)
+        if self._builder.has_pinned(singularities):
             return False
-        self._held = (
-            np.append(self._held[0], singularities.cusps[new]),
-            np.append(self._held[1], singularities.arguments[new]),
-        )
-        self._local = self._last = None
-        self.state.bundle.drop_beyond(0.0)
-        self.state.bundle.move_to(self.local.centre, self.phi)
-        self._set_limits()
-        self._set_out(self.state.centre, self._span)
+        if not confirmed_singularity(state, singularities, state.epsilon):
+            return False
+        self._builder.pin(singularities)
+        self._rescaler.fit_parameters()
+        self._control.set_out(self._builder.span(), length(state.slope(state.centre)))
         return True
 
-    def _release_cusps(self, centre: Sample) -> None:
-        """Let go of the held entries that a new centre has moved off their poles."""
-        assert centre.sweep is not None and self.state.centre.sweep is not None
-        cusps, arguments = self._held
-        kept = centre.sweep.work[arguments] == self.state.centre.sweep.work[arguments]
-        if not kept.all():
-            self._held, self._last = (cusps[kept], arguments[kept]), None
+    def _soften(self, step: Step) -> bool:
+        """H may have been stiffened against a barrier that is now far."""
+        return self._control.soften()
 
-    def flatten_cones(self, step: Step) -> bool:
-        """A cone whose kink is far, on the scale of the last steps, loses them in cancellation."""
-        branches = self.local.branches
-        if not (branches.conic & (branches.distances > self.epsilon)).any():
-            return False
-        self._local = replace(self.local, branches=replace(branches, reach=self.epsilon))
-        return True
+    def _rescale(self, step: Step) -> bool:
+        """The units, or a valley, may have changed since the scaling was chosen."""
+        return self._rescaler.rescale()
 
-    def refine(self, step: Step) -> bool:
+    def _flatten_cones(self, step: Step) -> bool:
+        return self._builder.flatten_cones()
+
+    def _refine(self, step: Step) -> bool:
         """An answer worse than d = 0 shows that heavy kinks swamp the slope along them."""
-        backend = self.state.backend
-        if backend.refining or not step.objective > self._small_decrease():
+        backend = self._state.backend
+        if backend.refining or not step.objective > self._resolution.small_decrease:
             return False
         backend.refining = True
         return True
 
-    def retreat(self, step: Step) -> bool:
-        """If it is still worse, that is Clarabel's error, which grows with the step's length."""
-        if not (step.objective > self._small_decrease() and step.length > 0):
+    def _retreat(self, step: Step) -> bool:
+        """If it is still worse, that is Clarabel's error."""
+        if not (step.objective > self._resolution.small_decrease and step.length > 0):
             return False
-        self.expected = RETREAT * step.length
-        self.state.gamma = min(
-            self.state.gamma, self.expected * self.expected / max(step.objective, abs(step.bound))
-        )
-        self._tried["shorten"] += 1
+        self._control.retreat(step)
         return True
 
-    def widen(self, step: Step) -> bool:
-        """γ may hide a decrease along a flat direction, unless f has made it so small."""
-        binds = (
-            not self._tried["widen"]
-            or step.length**2 / self.state.gamma > abs(step.bound) / WIDENING
-        )
-        if self._tried["shorten"] or not binds:
+    def _tighten(self, step: Step) -> bool:
+        """σ is only a guess at the tolerance of the test."""
+        if self._resolution.sigma <= self._state.phi:
             return False
-        self.state.gamma *= WIDENING
+        self._resolution.tighten()
         return True
 
-    def tighten(self, step: Step) -> bool:
-        """σ is a guess at the stationarity test's tolerance."""
-        if self._sigma <= self.phi:
-            return False
-        self._endgame.tightening *= TIGHTENING
-        return True
+    def _widen(self, step: Step) -> bool:
+        return self._control.widen(step, again=bool(self._here.remedies[_WIDEN]))
 
-    @property
-    def _gain(self) -> float:
-        """By how much a point that a search or a probe finds must be lower."""
-        return max(self._endgame.tightening * self._small_decrease(), 2 * self.phi)
+    def _step_blindly(self, step: Step) -> Move | None:
+        """Gradients stay accurate after the values of f no longer differ, so trust the model."""
+        state, endgame = self._state, self._endgame
+        promised = abs(step.objective)
+        converging = promised < CONVERGING * endgame.blind_decrease
+        if endgame.blind_steps == BLIND_STEPS or not (converging and state.resolves(step.d)):
+            return None
+        endgame.blind_decrease = promised
+        endgame.blind_steps += 1
+        trial, level = state.evaluate(step.d, "serious", state.phi)
+        if not level:
+            return None
+        tally.count("remedy: blind step")
+        return Move(trial, step)
+
+    def _last_digit(self, step: Step, certificate: Certificate) -> Move | None:
+        """Under a heavy kink, the last digit of one variable may be worth more than the tolerance.
+
+        The test puts that down to rounding, and a step that is shared out changes no digit.
+        """
+        state, gain = self._state, data_of(certificate).tolerances.gain
+        point, slope = state.centre.point, state.centre.gradient
+        digits = -np.sign(slope) * np.spacing(np.abs(point))
+        moved = point + digits
+        digits[(moved < state.polyhedron.floor) | (moved > state.polyhedron.ceiling)] = 0
+        move = digits * (np.arange(len(point)) == np.argmin(slope * digits))
+        if self._endgame.digits == DIGITS or max(step.predicted, slope @ move) > -gain:
+            return None
+        self._endgame.digits += 1
+        trial, lower = state.evaluate(state.scaling.scale_step(move), "probe", -gain)
+        if not lower:
+            return None
+        tally.count("remedy: last digit")
+        return Move(trial, step)
+
+    def _reseeded(self) -> Move | None:
+        """No step moves a variable that only losing branches read, so it is sent to win one."""
+        state = self._state
+        local = self._builder.current()
+        tried = self._here.reseeded
+        self._here.reseeded = True
+        if self._reseed is None or tried or self._builder.pinned:
+            return None
+        if not local.branches.concave.any():
+            return None
+        found = self._reseed(state, local, self._resolution.gain)
+        if found is None:
+            return None
+        self._control.set_out(length(state.offset(found)), length(state.slope(found)))
+        self._builder.forget_step()
+        return Move(found)
+
+    # The test, and what follows from it
 
     def _test(self, step: Step | None) -> StationarityTest:
-        local = self.local
+        local = self._builder.current()
         if step is not None and step.branch_weights is not None:
             local = replace(local, weights=step.branch_weights, normal=step.normal)
-        return StationarityTest(self.state, local, self._settings.epsilon, self._settings.delta)
+        return StationarityTest(self._state, local, self._settings.epsilon, self._settings.delta)
 
     def _examine(self, step: Step | None) -> tuple[Finding, Step | None]:
-        """The stationarity test's finding, and the step behind it if the search found a lower
-        point."""
-        steps: list[Step | None] = [None]
+        """The test's finding, and the step behind it if the search found a lower point."""
+        found_by = None
 
-        def escape(
+        def search(
             active_set: ActiveSet, local: LocalModel, doubtful: Sequence[Array]
         ) -> Sample | None:
-            self._tried["search"] += 1
-            search = Search(self.state, local, self._gain, self.descent)
-            if found := search.run(active_set, doubtful, self._allowance):
-                steps.append(search.step)
+            nonlocal found_by
+            assert self._settings.descent
+            self._here.searched = True
+            searcher = BranchSearch(
+                self._state, local, self._resolution.gain, self._settings.descent
+            )
+            found = searcher.run(active_set, doubtful, self._flips)
+            if found is not None:
+                found_by = searcher.step
             return found
 
-        self._tried["judge"] += 1
-        test, gain = self._test(step), self._gain
-        if self.warmed and self.state.function.external:
-            gain = max(gain, NEGLIGIBLE * test.tolerances.gain)
-        finding = test.examine(gain, escape, probe=not self._tried["search"])
-        return finding, steps[-1]
-
-    def _step_blindly(self, step: Step) -> Sample | None:
-        """Gradients stay accurate after the values of f no longer differ, so trust the model."""
-        endgame, promised = self._endgame, -step.objective
-        converging = abs(promised) < CONVERGING * endgame.blind_decrease
-        if endgame.blind_steps == BLIND_STEPS or not (converging and self.state.resolves(step.d)):
-            return None
-        endgame.blind_decrease, endgame.blind_steps = abs(promised), endgame.blind_steps + 1
-        trial, level = self.state.evaluate(step.d, "serious", self.phi)
-        return self._move(trial, step) if level else None
+        self._here.tested = True
+        test = self._test(step)
+        gain = self._resolution.gain
+        if self._warmed and self._state.function.external:
+            gain = max(gain, WORTH_A_PROBE * test.tolerances.gain)
+        finding = test.examine(gain, search, probe=not self._here.searched)
+        return finding, found_by
 
     def _last_probes(self, objection: Objection) -> Finding:
         test = self._test(None)
-        followed = objection.estimate and test.follow(objection.estimate, self._gain)
-        return followed or test.hidden_kink(self._gain) or objection
+        gain = self._resolution.gain
+        followed = objection.estimate and test.follow(objection.estimate, gain)
+        return followed or test.hidden_kink(gain) or objection
 
-    def _valley_unexplored(self, certificate: Certificate) -> bool:
-        """Whether a black box's subgradients cancel only because they are all but parallel."""
-        state = self.state
-        if self._settings.delta or not hides_a_slope(state, certificate):
-            return False
-        return self._rescale(eager=True)
-
-    def _last_digit(self, step: Step, certificate: Certificate) -> Sample | None:
-        """Under a heavy kink, the last digit of one variable may be worth more than the tolerance.
-
-        The stationarity test puts that down to rounding, and a step that is shared out changes no
-        digit.
-        """
-        state, gain = self.state, data_of(certificate).tolerances.gain
-        point, slope = state.centre.point, state.centre.gradient
-        digits = -np.sign(slope) * np.spacing(np.abs(point))
-        digits[
-            (point + digits < state.polyhedron.floor) | (point + digits > state.polyhedron.ceiling)
-        ] = 0
-        best = np.arange(len(point)) == np.argmin(slope * digits)
-        if self._endgame.digits == DIGITS or max(step.predicted, slope @ (best * digits)) > -gain:
-            return None
-        self._endgame.digits += 1
-        trial, lower = state.evaluate(state.scaling.scale_step(best * digits), "probe", -gain)
-        return self._move(trial, step) if lower else None
+    def _wide_radius(self) -> float:
+        return max(WITH_HIDDEN_KINKS.radius * self._builder.span(), self._state.epsilon)
 
     def _stalled(self) -> Stop:
-        radius = max(WITH_HIDDEN_KINKS.radius * self._span, self.epsilon)
-        singularity = confirmed_singularity(self.state, self.state.singularities(radius), radius)
-        return (
-            Stop(Status.stalled, no_certificate_at(singularity))
-            if singularity
-            else self.state.stalled()
-        )
+        state = self._state
+        radius = self._wide_radius()
+        singularity = confirmed_singularity(state, state.singularities(radius), radius)
+        if singularity:
+            return Stop(Status.stalled, no_certificate_at(singularity))
+        return state.stalled()
 
-    def _go_on_from(self, found: Sample, step: Step | None) -> Sample | Stop:
+    def _go_on_from(self, found: Sample, step: Step | None) -> Move | Stop:
         """Make a point that a search or a probe found the next centre."""
-        state = self.state
-        self._release_cusps(found)
-        self.expected = moved = length(state.offset(found)) or self.expected
-        usable = 0.0 if self._tried["shorten"] else state.gamma
-        state.gamma = max(AFTER_PROBE * moved * moved / (state.centre.value - found.value), usable)
-        if moved > max(WITH_HIDDEN_KINKS.radius * self._span, self.epsilon):
-            return self._move(found, step)
+        state = self._state
+        self._builder.release(found)
+        self._control.after_probe(length(state.offset(found)), state.centre.value - found.value)
+        if self._control.expected > self._wide_radius():
+            return Move(found, step)
         # A probe found what the model could not see, so its far cuts or H are misleading.
-        self._endgame.tightening /= AFTER_PROBE
-        self._endgame.probed_steps += 1
-        self._secants.forget()
+        self._resolution.tighten(AFTER_SHORT_PROBE)
+        self._endgame.short_probes += 1
+        self._builder.forget_secants()
         if len(state.bundle.minus) > 1:
-            state.bundle.drop_beyond(MISLEADING * self.epsilon)
-        return (
-            self._stalled()
-            if self._endgame.probed_steps > PROBED_STEPS
-            else self._move(found, step)
-        )
+            state.bundle.drop_beyond(MISLEADING * state.epsilon)
+        return self._stalled() if self._endgame.short_probes > SHORT_PROBES else Move(found, step)
 
 
-Remedy = Callable[[Structured, Step], bool]
-
-_BEFORE: Sequence[tuple[Remedy, int]] = (
-    (Structured.hold_cusps, 2),
-    (Structured.soften, 1),
-    (Structured.rescale, 2),
-    (Structured.flatten_cones, 3),
+_WIDEN = Remedy("γ widened", Recovery._widen, 4)
+_BEFORE_THE_TEST = (
+    Remedy("cusps pinned", Recovery._pin_cusps, 2),
+    Remedy("metric softened", Recovery._soften, 1),
+    Remedy("rescaled at a stop", Recovery._rescale, 2),
+    Remedy("far cones flattened", Recovery._flatten_cones, 3),
 )
-"""The remedies that come before the stationarity test, each with its budget at one centre."""
-_AFTER: Sequence[tuple[Remedy, int]] = (
-    (Structured.refine, 1),
-    (Structured.retreat, 3),
-    (Structured.tighten, 10),
-    (Structured.widen, 4),
+_AFTER_AN_OBJECTION = (
+    Remedy("subproblems refined", Recovery._refine, 1),
+    Remedy("retreat", Recovery._retreat, 3),
+    Remedy("σ tightened", Recovery._tighten, 10),
+    _WIDEN,
 )
-"""Those that follow its objection."""

@@ -21,7 +21,9 @@ class Eigenvalues(KinkStep):
     kind = SPECTRUM
 
     def __init__(self, sign: float, count: int, order: int) -> None:
-        self.sign, self.count, self._triangle = sign, count, triangle(order)
+        self.sign = sign
+        self.count = count
+        self._triangle = triangle(order)
         self._boundary = order - count if sign > 0 else count
         self.chosen: Mask = (np.arange(order) >= self._boundary) == (sign > 0)
 
@@ -33,7 +35,8 @@ class Eigenvalues(KinkStep):
         return self.groups(work)[:, self._triangle.diagonal]
 
     def forward(self, work: Array) -> tuple[Slopes, bool]:
-        values, slope = self._values(work), np.zeros(self.width)
+        values = self._values(work)
+        slope = np.zeros(self.width)
         work[self.out] = values[:, self.chosen].sum(axis=1)
         slope[self._triangle.diagonal] = self.chosen
         tied = level_pairs(values)[:, self._boundary - 1].any()
@@ -54,7 +57,8 @@ class Eigenvalues(KinkStep):
         return np.asarray(np.abs(values - values[:, other]))
 
     def spans(self, work: Array) -> Iterator[tuple[Indices, Array]]:
-        gaps, (rows, columns, *_) = self._from_boundary(self._values(work)), self._triangle
+        gaps = self._from_boundary(self._values(work))
+        rows, columns, *_ = self._triangle
         yield self.sources[0].positions, np.maximum(gaps[:, rows], gaps[:, columns]).ravel()
 
     def bending(self, work: Array, adjoint: Array, exact: Mask) -> Iterator[Triplets]:
@@ -64,8 +68,10 @@ class Eigenvalues(KinkStep):
         happens within the ``exact`` entries, so those pairs of eigenvalues are left out.
         """
         rows, columns, scales, diagonal = self._triangle
-        positions, values = self.sources[0].positions.reshape(adjoint.shape), self._values(work)
-        weights, inside = unpacked(adjoint / scales), exact[:, diagonal]
+        positions = self.sources[0].positions.reshape(adjoint.shape)
+        values = self._values(work)
+        weights = unpacked(adjoint / scales)
+        inside = exact[:, diagonal]
         noise = NEGLIGIBLE * np.abs(adjoint).max(axis=1, keepdims=True)
         # The weights inside belong to eigenvalues that are level, or that the step makes so.
         floors = self._from_boundary(values) * ~inside
@@ -79,7 +85,10 @@ class Eigenvalues(KinkStep):
         coupled = (np.abs(weights) > noise[..., None]) & ~np.eye(len(diagonal), dtype=bool)
         group, first, second = np.nonzero(coupled & np.any(~inside[:, None, None], axis=3))
         pair, other = np.nonzero(~inside[group])
-        group, first, second = group[pair], first[pair], second[pair]
-        one, two = (group, place[first, other]), (group, place[second, other])
+        group = group[pair]
+        first = first[pair]
+        second = second[pair]
+        one = (group, place[first, other])
+        two = (group, place[second, other])
         bends = 2 * np.sign(first - other) * weights[group, first, second]
         yield positions[one], positions[two], bends / np.sqrt(gaps[one]) / np.sqrt(gaps[two])

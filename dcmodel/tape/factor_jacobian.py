@@ -17,7 +17,8 @@ PRODUCT_SPEED = 30
 def through(step: FactorStep, slopes: Slopes, outputs: Indices, read: sp.csr_array) -> sp.csr_array:
     """The gradients of some outputs, given those of all the entries that the step reads."""
     left, right = (np.nan_to_num(f, posinf=0.0, neginf=0.0) for f in step.factors(slopes))
-    (order, width), size = step.shape, int(np.prod(step.shape))
+    order, width = step.shape
+    size = int(np.prod(step.shape))
     group, row, column = np.unravel_index(outputs, (len(left), *step.out_shape))
     moving = np.unique(np.flatnonzero(np.diff(read.indptr)) % size)
     columns = np.unique(read.indices)
@@ -29,14 +30,17 @@ def through(step: FactorStep, slopes: Slopes, outputs: Indices, read: sp.csr_arr
     ) * len(moving):
         found = _by_columns(left[0], right[0], row, column, narrow)
     else:
-        (first, second), count = np.divmod(moving, width), max(BLOCK // len(moving), 1)
-        parts, inner = [], compact(narrow[moving]) if len(left) == 1 else narrow
+        first, second = np.divmod(moving, width)
+        count = max(BLOCK // len(moving), 1)
+        parts = []
+        inner = compact(narrow[moving]) if len(left) == 1 else narrow
         for own in (slice(at, at + count) for at in range(0, len(outputs), count)):
             clock.check()
             g = group[own]
             block: Matrix = left[g, row[own]][:, first] * right[g, :, column[own]][:, second]
             if len(left) > 1:
-                places, pointers = g[:, None] * size + moving, np.arange(len(g) + 1) * len(moving)
+                places = g[:, None] * size + moving
+                pointers = np.arange(len(g) + 1) * len(moving)
                 block = sp.csr_array(
                     (block.ravel(), places.ravel(), pointers), (len(g), read.shape[0])
                 )
@@ -51,7 +55,9 @@ def _by_columns(
     left: Array, right: Array, rows: Indices, columns: Indices, read: sp.csr_array
 ) -> sp.csr_array:
     """One product of matrices for each unknown, which suits few unknowns in many entries."""
-    moves, count, parts = sp.csr_array(read.T), max(BLOCK // read.shape[0], 1), []
+    moves = sp.csr_array(read.T)
+    count = max(BLOCK // read.shape[0], 1)
+    parts = []
     for at in range(0, moves.shape[0], count):
         clock.check()
         matrices = moves[at : at + count].toarray().reshape(-1, len(left), len(right))

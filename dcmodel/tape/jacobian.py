@@ -40,25 +40,29 @@ class Jacobians:
         self._dense = [(i, step) for i in used if isinstance(step := tape.steps[i], FactorStep)]
         used = [i for i in used if not isinstance(tape.steps[i], FactorStep)]
         outputs = [np.arange(step.out.start, step.out.stop) for _, step in self._dense]
-        self._steps, self._used, self._recursions = tape.steps, used, tape.recursions
-        self._size, self._total = tape.size, len(tape.template)
-        self._taps, self._shared = np.concatenate([*outputs, taps]), shared
+        self._steps = tape.steps
+        self._used = used
+        self._recursions = tape.recursions
+        self._size = tape.size
+        self._total = len(tape.template)
+        self._taps = np.concatenate([*outputs, taps])
+        self._shared = shared
         reads = sum(tape.steps[i].reads for i in used)
         self._wide = reads > WIDE_STEPS * (len(used) + 100) and not tape.recursions
 
     def rows(self, slopes: Sequence[Slopes], positions: Indices, tapped: Mask) -> sp.csr_array:
         """``tapped`` marks the taps that get a column. The slopes say what passes through them."""
-        find, inner = (
-            self._stepwise if self._wide else self._by_products,
-            len(self._taps) - len(tapped),
-        )
+        find = self._stepwise if self._wide else self._by_products
+        inner = len(self._taps) - len(tapped)
         if not self._dense:
             return find(slopes, positions, tapped)
-        tapped, stop = np.append(np.ones(inner, dtype=bool), tapped), self._size + inner
+        tapped = np.append(np.ones(inner, dtype=bool), tapped)
+        stop = self._size + inner
         found = find(slopes, positions, tapped)
         for i, step in self._dense[::-1]:
             start = stop - (step.out.stop - step.out.start)
-            factors, stop = found[:, start:stop], start
+            factors = found[:, start:stop]
+            stop = start
             if len(outputs := np.unique(factors.indices[factors.data != 0])):
                 read = find(slopes, step.sources[0].positions, tapped)
                 found = found + factors[:, outputs] @ through(step, slopes[i], outputs, read)
@@ -86,7 +90,8 @@ class Jacobians:
         self, slopes: Sequence[Slopes], positions: Indices, tapped: Mask
     ) -> sp.csr_array:
         bounds, sorting, columns, pointers = self._layout
-        data, order = np.ones(len(sorting)), len(pointers) - 1
+        data = np.ones(len(sorting))
+        order = len(pointers) - 1
         blocks = (block for i in self._used for block in self._steps[i].entries(slopes[i]))
         for start, stop, block in zip(
             bounds[:-1].tolist(), bounds[1:].tolist(), blocks, strict=True
@@ -102,7 +107,8 @@ class Jacobians:
             table = np.zeros((order, width))
             table[np.flatnonzero(ends), np.arange(width)] = 1.0
             for _ in range(len(self._used) + 1):
-                before, table = table, local @ table
+                before = table
+                table = local @ table
                 if np.array_equal(table, before):
                     break
             return _from_dense(table[positions])
@@ -132,18 +138,22 @@ class Jacobians:
         return writers, taps
 
     def _stepwise(self, slopes: Sequence[Slopes], positions: Indices, tapped: Mask) -> sp.csr_array:
-        (writers, taps), first_shared = self._lookup, len(self._taps) - len(self._shared)
+        writers, taps = self._lookup
+        first_shared = len(self._taps) - len(self._shared)
         waiting: dict[int, list[Triplets]] = defaultdict(list)
         done: list[Triplets] = [(positions[:0], positions[:0], np.zeros(0))]
 
         def send(rows: Indices, entries: Indices, values: Array, read: bool = True) -> None:
             """Hand each term to the step that writes its entry."""
             if not (kept := np.isfinite(values) & (values != 0)).all():
-                rows, entries, values = rows[kept], entries[kept], values[kept]
+                rows = rows[kept]
+                entries = entries[kept]
+                values = values[kept]
             if entries.max(initial=0) < self._size:
                 done.append((rows, entries, values))
                 return
-            steps, tap = writers[entries], taps[entries]
+            steps = writers[entries]
+            tap = taps[entries]
             at = np.flatnonzero(entries < self._size)
             done.append((rows[at], entries[at], values[at]))
             if read and len(at := np.flatnonzero(tap >= 0)):
@@ -163,11 +173,13 @@ class Jacobians:
                 clock.check()
                 step = self._steps[i]
                 rows, entries, values = map(np.concatenate, zip(*parts, strict=True))
-                outputs, count = entries - step.out.start, step.out.stop - step.out.start
+                outputs = entries - step.out.start
+                count = step.out.stop - step.out.start
                 # Paths that meet must be added up, or their number would grow exponentially.
                 if len(parts) > 1 or len(rows) > len(positions) * count:
                     keys, index = np.unique(rows * count + outputs, return_inverse=True)
-                    (rows, outputs), values = np.divmod(keys, count), np.bincount(index, values)
+                    rows, outputs = np.divmod(keys, count)
+                    values = np.bincount(index, values)
                 for part in _expanded(step, slopes[i], (rows, outputs, values)):
                     send(*part)
         rows, columns, values = map(np.concatenate, zip(*done, strict=True))
@@ -185,10 +197,12 @@ def _expanded(step: TapeStep, slopes: Slopes, terms: Triplets) -> Iterator[Tripl
     """Terms in a step's outputs as terms in the entries that it reads."""
     rows, outputs, values = terms
     if isinstance(step, Product):
-        (outputs, columns), width = np.divmod(outputs, step.columns), step.columns
+        outputs, columns = np.divmod(outputs, step.columns)
+        width = step.columns
         pairs, index = np.unique(rows * width + columns, return_inverse=True)
         image = sp.csr_array((values, (index, outputs)), (len(pairs), step.matrix.shape[0]))
-        image, (rows, columns) = image @ step.matrix, np.divmod(pairs, width)
+        image = image @ step.matrix
+        rows, columns = np.divmod(pairs, width)
         read = step.sources[0].positions.reshape(-1, width)
         if sp.issparse(image):
             image = image.tocoo()
@@ -198,7 +212,8 @@ def _expanded(step: TapeStep, slopes: Slopes, terms: Triplets) -> Iterator[Tripl
         return
     if step.width > 1:
         outputs = (outputs[:, None] * step.width + np.arange(step.width)).ravel()
-        rows, values = np.repeat(rows, step.width), np.repeat(values, step.width)
+        rows = np.repeat(rows, step.width)
+        values = np.repeat(values, step.width)
     for source, slope in zip(step.sources, slopes, strict=True):
         if source.live:
             factors = slope[outputs] if np.ndim(slope) else slope
@@ -211,10 +226,13 @@ def _solved(local: sp.csr_array, result: sp.csr_array, ends: Mask) -> sp.csr_arr
     system = sp.csc_array(sp.eye_array(len(ends)) - inner)
     solve = splu(system, permc_spec="NATURAL", diag_pivot_thresh=0.0, relax=1, panel_size=1).solve
     unfinished = (abs(result) @ ~ends) != 0
-    rows, step = np.flatnonzero(unfinished), max(BLOCK // len(ends), 1)
+    rows = np.flatnonzero(unfinished)
+    step = max(BLOCK // len(ends), 1)
     read = np.zeros(len(ends), dtype=bool)
     read[inner.indices] = read[result.indices] = True
-    columns, rest, parts = np.flatnonzero(ends & read), result[rows], []
+    columns = np.flatnonzero(ends & read)
+    rest = result[rows]
+    parts = []
     for start in range(0, min(len(rows), len(columns)), step):
         clock.check()
         if len(rows) <= len(columns):

@@ -135,7 +135,8 @@ class NormStep(KinkStep):
     def curvature(self, work: Array, adjoint: Array) -> Iterator[Triplets]:
         # (I - nn')/|r|, in which the rank-one part is the square of the output's own change.
         bend = adjoint[self.out] / work[self.out]
-        positions, outputs = self.sources[0].positions, np.arange(self.out.start, self.out.stop)
+        positions = self.sources[0].positions
+        outputs = np.arange(self.out.start, self.out.stop)
         yield positions, positions, np.repeat(bend, self.width)
         yield outputs, outputs, -bend
 
@@ -171,7 +172,8 @@ class Compare(ConditionStep):
         return (0.0, 0.0), bool((left == right).any())
 
     def follow(self, work: Array, tangent: Array, slopes: Slopes) -> Slopes:
-        (left, right), (left_move, right_move) = self.read(work), self.read(tangent)
+        left, right = self.read(work)
+        left_move, right_move = self.read(tangent)
         moved = (left == right) & (left_move != right_move)
         tangent[self.out] = np.where(moved, left_move < right_move, work[self.out])
         return slopes

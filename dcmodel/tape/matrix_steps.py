@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from dcmodel.arrays import ROUNDING, Array, Indices, Mask, Triplets
+from dcmodel.arrays import ROUNDING, Array, Indices, Mask, Triplets, row_lengths
 from dcmodel.tape.smooth_steps import Slopes, TapeStep
 
 LEVEL = 8
@@ -35,7 +35,8 @@ class FactorStep(TapeStep):
     """L M R for each matrix M that it reads. Its slope is L and R, flat and side by side."""
 
     def __init__(self, order: int, width: int, columns: int) -> None:
-        self.shape, self.out_shape = (order, width), (order, columns)
+        self.shape = (order, width)
+        self.out_shape = (order, columns)
 
     def factorise(self, matrices: Array) -> tuple[Array, Array, Array]:
         """L, R and the outputs. It may raise NumPy's `LinAlgError`."""
@@ -48,22 +49,22 @@ class FactorStep(TapeStep):
         return work[self.out].reshape(-1, *self.out_shape)
 
     def factors(self, slopes: Slopes) -> tuple[Array, Array]:
-        (order, width), columns = self.shape, self.out_shape[1]
+        order, width = self.shape
+        columns = self.out_shape[1]
         left, right = np.split(slopes[0], [order * order], axis=1)
         return left.reshape(-1, order, order), right.reshape(-1, width, columns)
 
     def forward(self, work: Array) -> tuple[Slopes, bool]:
-        matrices, outputs = self.matrices(work), self.outputs(work)
+        matrices = self.matrices(work)
+        outputs = self.outputs(work)
         slopes = (
             np.full(
                 (len(matrices), self.shape[0] ** 2 + self.shape[1] * self.out_shape[1]), np.nan
             ),
         )
         outputs[:] = np.nan
-        (left, right), pending = (
-            self.factors(slopes),
-            [np.flatnonzero(np.isfinite(matrices).all(axis=(1, 2)))],
-        )
+        left, right = self.factors(slopes)
+        pending = [np.flatnonzero(np.isfinite(matrices).all(axis=(1, 2)))]
         while pending:
             own = pending.pop()
             with suppress(np.linalg.LinAlgError):
@@ -114,7 +115,8 @@ class EighStep(FactorStep):
     def follow(self, work: Array, tangent: Array, slopes: Slopes) -> Slopes:
         # Along the tangent a multiple eigenvalue splits, into those of the tangent's own block.
         level = level_pairs(np.diagonal(self.outputs(work), axis1=1, axis2=2))
-        (left, right), moves = self.factors(slopes), self.matrices(tangent)
+        left, right = self.factors(slopes)
+        moves = self.matrices(tangent)
         group, edges = np.nonzero(np.diff(level, prepend=False, append=False))
         for g, first, last in zip(group[::2], edges[::2], edges[1::2], strict=True):
             axes = right[g, :, first : last + 1]
@@ -166,9 +168,18 @@ class SolveStep(FactorStep):
         unit = np.broadcast_to(np.eye(columns), (len(solved), columns, columns))
         return np.linalg.inv(square), np.concatenate([-solved, unit], axis=1), solved
 
+    def determinant_rates(self, slopes: Slopes, tangents: Array) -> Array:
+        """For each output, the slope tr(A⁻¹ dA) of log |det A|. Its inverse is about the distance
+        to a singular A."""
+        inverses, _ = self.factors(slopes)
+        changes = np.array([self.matrices(tangent)[..., : self.shape[0]] for tangent in tangents])
+        rates = row_lengths(np.einsum("kij,dkji->kd", inverses, changes))
+        return np.repeat(rates, np.prod(self.out_shape))
+
     def curvature(self, work: Array, adjoint: Array) -> Iterator[Triplets]:
         # Its second derivative is -2 A⁻¹ dA dX.
-        order, usable = self.shape[0], np.isfinite(self.outputs(work)).all(axis=(1, 2))
+        order = self.shape[0]
+        usable = np.isfinite(self.outputs(work)).all(axis=(1, 2))
         square = self.matrices(work)[usable, :, :order]
         weights = np.linalg.solve(_turned(square), self.outputs(adjoint)[usable])
         read = self.sources[0].positions.reshape(-1, *self.shape)[usable, :, :order, None]
@@ -205,7 +216,8 @@ class LogDeterminant(OfDiagonal):
 
     def curvature(self, work: Array, adjoint: Array) -> Iterator[Triplets]:
         rows, columns = np.tril_indices(self.order)
-        values, places = self.diagonals(work), rows * self.order + columns
+        values = self.diagonals(work)
+        places = rows * self.order + columns
         positions = self.sources[0].positions.reshape(-1, self.width)[:, places].ravel()
         bends = (2 - (rows == columns)) / values[:, rows] / values[:, columns]
         yield positions, positions, (-adjoint[self.out, None] * bends).ravel()

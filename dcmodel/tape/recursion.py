@@ -25,7 +25,8 @@ Formula = Callable[[list[float]], float]
 
 def _formula(step: TapeStep, reads: list[int], factors: list[float]) -> Formula:
     """One output, from the list of all values. NaN passes through as it does in NumPy."""
-    a, b = reads[0], reads[-1]
+    a = reads[0]
+    b = reads[-1]
     if isinstance(step, Combine | Sum):
         if len(reads) == 2:
             p, q = factors
@@ -65,7 +66,9 @@ class Recursion:
     """The steps with the numbers ``span``. ``order`` lists their outputs, each after its inputs."""
 
     def __init__(self, steps: Sequence[TapeStep], span: range, order: Indices) -> None:
-        self.span, self.order, self._steps = span, order, [steps[i] for i in span]
+        self.span = span
+        self.order = order
+        self._steps = [steps[i] for i in span]
         self.out = slice(self._steps[0].out.start, self._steps[-1].out.stop)
         sources = [source for step in self._steps for source in step.sources]
         self._entries = np.unique(np.concatenate([order, *(s.positions for s in sources)]))
@@ -103,7 +106,8 @@ class Recursion:
 
     def edges(self, slopes: Sequence[Slopes] | Mapping[int, Slopes]) -> Array:
         """The local Jacobian, from the slopes of the steps by their numbers."""
-        own, edges = zip(self._steps, self.span, strict=True), np.empty(len(self.rows))
+        own = zip(self._steps, self.span, strict=True)
+        edges = np.empty(len(self.rows))
         blocks = (block for step, i in own for block in step.entries(slopes[i]))
         for at, block in zip(self._blocks, blocks, strict=True):
             edges[at] = block
@@ -114,10 +118,8 @@ class Recursion:
         edges = edges[self._sorting]
         used = np.flatnonzero(edges)[:: -1 if back else 1]
         targets, origins = self._ends[:: -1 if back else 1, used].tolist()
-        values, paths = (
-            vector[self._entries].tolist(),
-            zip(targets, origins, edges[used].tolist(), strict=True),
-        )
+        values = vector[self._entries].tolist()
+        paths = zip(targets, origins, edges[used].tolist(), strict=True)
         if strongest:
             for target, origin, factor in paths:
                 if values[target] < (value := factor * values[origin]) < math.inf:

@@ -23,7 +23,8 @@ class ExactValue(TapeStep):
     """The slopes of its first source, with the value that a function gives on the others."""
 
     def __init__(self, function: Formula, shapes: Sequence[tuple[int, ...]]) -> None:
-        self._function, self._shapes = function, shapes
+        self._function = function
+        self._shapes = shapes
 
     def forward(self, work: Array) -> tuple[Slopes, bool]:
         inputs = map(np.reshape, self.read(work)[1:], self._shapes)
@@ -36,7 +37,8 @@ class Winsorise(TapeStep):
     in and held constant. Near the point, that changes none of the entries of those ranks."""
 
     def __init__(self, count: int, low: int, high: int) -> None:
-        self._count, self._ranks = count, [low, high]
+        self._count = count
+        self._ranks = [low, high]
 
     def forward(self, work: Array) -> tuple[Slopes, bool]:
         groups = self.sources[0].read(work).reshape(-1, self._count)

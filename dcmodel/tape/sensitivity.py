@@ -56,7 +56,8 @@ def sensitivities(
             for i in stage.span:
                 paths.back(i)
     shares = paths.uncancelled() if may_cancel(tape) else 1.0
-    total, direct = paths.total[:3] * shares, paths.direct[:3] * shares
+    total = paths.total[:3] * shares
+    direct = paths.direct[:3] * shares
     return Sensitivity(*total[:, : tape.size]), Sensitivity(*(direct * affine))
 
 
@@ -67,7 +68,9 @@ class _Paths:
     """
 
     def __init__(self, tape: Tape, sweep: Sweep, affine: Mask, root: int) -> None:
-        self._tape, self._sweep, self._affine = tape, sweep, affine
+        self._tape = tape
+        self._sweep = sweep
+        self._affine = affine
         self.total, self.direct = np.zeros((2, 3 + may_cancel(tape), len(affine)))
         self.total[3:] = 1.0
         self.total[0, tape.outputs[root]] = self.direct[0, tape.outputs[root]] = 1.0
@@ -81,12 +84,14 @@ class _Paths:
         return rounding_errors(self._tape, self._sweep) / ROUNDING
 
     def _lasting(self, i: int) -> tuple[Any, Any]:
-        step, sweep = self._tape.steps[i], self._sweep
+        step = self._tape.steps[i]
+        sweep = self._sweep
         return _lasting(step, sweep.slopes[i], sweep.work, self.total[0], self._value)
 
     def factors(self, i: int) -> Slopes:
         """By how much each source acts on a step, whichever branch is active."""
-        step, share = self._tape.steps[i], self._lasting(i)[0]
+        step = self._tape.steps[i]
+        share = self._lasting(i)[0]
         if isinstance(step, KinkStep | Select):
             return self._branch_shares(step, self._sweep.slopes[i])
         return [None if s is None else share * np.abs(s) for s in self._sweep.slopes[i]]
@@ -96,7 +101,9 @@ class _Paths:
 
         In a damped filter such as 1.8 s[t] - 0.9 s[t - 1], one path grows and their sum does not.
         """
-        tape, rng, trials = self._tape, np.random.default_rng(0), []
+        tape = self._tape
+        rng = np.random.default_rng(0)
+        trials = []
         for draw in draws(len(self._affine)):
             slopes = list(self._sweep.slopes)
             for i, step in enumerate(tape.steps):
@@ -132,7 +139,9 @@ class _Paths:
             source.raise_to(self.direct[field], amounts * curved)
 
     def back(self, i: int) -> None:
-        step, total, stakes = self._tape.steps[i], self.total, self.stakes
+        step = self._tape.steps[i]
+        total = self.total
+        stakes = self.stakes
         if self._sweep.held is not None:
             total[:, self._sweep.held] = 0.0
         fields = np.flatnonzero(total[:, step.out].any(axis=1)).tolist()
@@ -187,7 +196,8 @@ def _idle_gaps(step: KinkStep | Select, slopes: Slopes, work: Array) -> list[Arr
     """For each source of a step that picks among them, how far its idle entries are from the
     chosen ones. The others have 0."""
     if isinstance(step, LargestStep):
-        groups, chosen = step.sign * step.groups(work), slopes[0].reshape(-1, step.width)
+        groups = step.sign * step.groups(work)
+        chosen = slopes[0].reshape(-1, step.width)
         last = np.where(chosen, groups, np.inf).min(axis=1, keepdims=True)
         return [np.where(chosen, 0.0, last - groups).ravel()]
     if isinstance(step, Pair | Select):
@@ -210,10 +220,13 @@ def _lasting(
         and step.sources[0].live
     ):
         return 1.0, 1.0
-    argument, out = step.sources[0].read(work), work[step.out]
-    power, share = slopes[0] * argument / out, weights[step.out] * np.abs(out) / value
+    argument = step.sources[0].read(work)
+    out = work[step.out]
+    power = slopes[0] * argument / out
+    share = weights[step.out] * np.abs(out) / value
     root = (power > 0) & (power < 1) & (np.abs(argument) < 1) & (share < 1)
-    share, power = np.where(root, share, 1.0), np.where(root, power, 1.0)
+    share = np.where(root, share, 1.0)
+    power = np.where(root, power, 1.0)
     return share ** (1 / power - 1), share ** (2 / power - 1)
 
 
@@ -226,5 +239,6 @@ def saturated(tape: Tape, sweep: Sweep) -> Mask:
             slopes[i] = [np.where(vanished, 1.0, slopes[i][0])]
     seeds = np.zeros((2, len(sweep.work)))
     seeds[:, tape.outputs[0]] = 1.0
-    before, after = magnitudes(tape, sweep.slopes, seeds[0]), magnitudes(tape, slopes, seeds[1])
+    before = magnitudes(tape, sweep.slopes, seeds[0])
+    after = magnitudes(tape, slopes, seeds[1])
     return np.asarray((before == 0) & (after != 0))[: tape.size]

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -14,17 +14,16 @@ from dcmodel.expressions.expression import op_of
 from dcmodel.expressions.operations import atom_of
 from dcmodel.expressions.printing import describe
 from dcmodel.tape.kink_steps import Compare, Logic, Select
-from dcmodel.tape.matrix_steps import FactorStep, OfDiagonal
+from dcmodel.tape.matrix_steps import FactorStep, OfDiagonal, SolveStep
 from dcmodel.tape.rounding import magnitudes
 from dcmodel.tape.smooth_steps import BlackBox, Elementwise, Slopes, TapeStep
 from dcmodel.tape.tape import Sweep, Tape
+from dcmodel.tolerances import SIDES_AGREE
 
 LEAST_POWER = 0.01
 """A term at most this power of its argument, near 0, vanishes with it."""
 RESTATE = "change the term so that f is continuous with a finite slope"
 MARGIN = "ask for a margin of stability as a constraint, and minimise the gain"
-AGREEMENT = 4.0
-"""The sides of a where agree if they differ by at most this many radii times their slopes."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,62 +77,102 @@ def _reads(step: TapeStep, slopes: Slopes) -> Slopes:
 
 
 def singularities(tape: Tape, sweep: Sweep, radius: float, directions: Array) -> Singularities:
-    if not any(isinstance(step, Select) or _pole(step) or _leading(step) for step in tape.steps):
+    if not any(map(_may_be_singular, tape.steps)):
         return Singularities()
-    work, slopes = sweep.work, entry_slopes(tape, sweep, directions)
-    reads = [_reads(*pair) for pair in zip(tape.steps, sweep.slopes, strict=True)]
+    scan = _Scan(tape, sweep, radius, directions)
+    for step, slopes in zip(tape.steps, sweep.slopes, strict=True):
+        scan.visit(step, slopes)
+    return scan.found
 
-    def beneath(entries: Indices) -> Mask:
+
+class _Scan:
+    """One pass over the tape. Only terms that x moves, and on which f depends, count."""
+
+    def __init__(self, tape: Tape, sweep: Sweep, radius: float, directions: Array) -> None:
+        self._tape = tape
+        self._sweep = sweep
+        self._radius = radius
+        self._tangents = entry_tangents(tape, sweep, directions)
+        self._slopes = row_lengths(self._tangents.T)
+        self._reads = [_reads(*pair) for pair in zip(tape.steps, sweep.slopes, strict=True)]
+        self._used = self._beneath(tape.outputs[0])
+        self._moved = 1.0 * (np.arange(len(sweep.work)) < tape.size)
+        tape.push(self._reads, self._moved)
+        self._truth = sweep.work.copy()
+        """That of each condition, or 0.5 if it changes within the radius."""
+        self._steepest = 0.0
+        self.found = Singularities()
+
+    def _beneath(self, entries: Indices) -> Mask:
         """The entries on which these depend, through the chosen branches."""
-        return magnitudes(tape, reads, np.bincount(entries, minlength=len(work)) * 1.0) != 0
+        seeds = np.bincount(entries, minlength=len(self._sweep.work)) * 1.0
+        return magnitudes(self._tape, self._reads, seeds) != 0
 
-    moved, used = 1.0 * (np.arange(len(work)) < tape.size), beneath(tape.outputs[0])
-    tape.push(reads, moved)
-    truth, flip, suspects, cusps, arguments = work.copy(), False, [], [np.arange(0)], [np.arange(0)]
-    peak, steepest = None, 0.0
-    for step, own in zip(tape.steps, sweep.slopes, strict=True):
-        found, fault = np.zeros(0, dtype=bool), ""
+    def visit(self, step: TapeStep, own: Slopes) -> None:
+        work, slopes, radius = self._sweep.work, self._slopes, self._radius
+        used = self._used[step.out]
         if pole := _pole(step):
             source = step.sources[pole[0]]
             near = pole[1](*step.read(work)) <= radius * source.read(slopes)
-            found = near & (source.read(moved) != 0) & used[step.out]
-            fault = "has an unbounded slope"
+            found = near & (source.read(self._moved) != 0) & used
             if found.any():
-                # Where the term vanishes with its argument, f is least there if it rises with it.
-                small = np.abs(work[step.out]) <= np.abs(source.read(work)) ** LEAST_POWER
-                adjoint = tape.reverse(sweep)[step.out]
-                rising = (adjoint >= 0) & (own[pole[0]] >= 0)
-                falls = np.where(found & small & (adjoint < 0), -adjoint, 0.0)
-                if falls.max() > steepest:
-                    steepest = falls.max()
-                    peak = beneath(step.out.start + np.array([falls.argmax()]))[: tape.size]
-                cusps.append(step.out.start + np.flatnonzero(found & small & rising))
-                arguments.append(source.positions[found & small & rising])
-        elif (leading := _leading(step)) and used[step.out].any():
+                self._note_cusps(step, pole[0], own, found)
+            self._suspect(step, found, "has an unbounded slope")
+        elif (leading := _leading(step)) and used.any():
             matrix = step.groups(work).reshape(-1, math.isqrt(step.width))
             found = np.array([leading.coalesces(matrix, radius * length(step.groups(slopes)))])
             fault = "has an unbounded slope, since its leading eigenvalues coalesce"
+            self._suspect(step, found, fault)
+        elif isinstance(step, SolveStep) and step.curved:
+            found = (radius * step.determinant_rates(own, self._tangents) >= 1) & used
+            fault = "has an unbounded slope, since its matrix is all but singular"
+            self._suspect(step, found, fault)
         elif isinstance(step, Compare):
-            (left, right), rates = step.read(work), sum(step.read(slopes))
-            near = (np.abs(left - right) <= radius * rates) & np.logical_or(*step.read(moved))
-            truth[step.out] = np.where(near, 0.5, work[step.out])
+            left, right = step.read(work)
+            near = np.abs(left - right) <= radius * sum(step.read(slopes))
+            near = near & np.logical_or(*step.read(self._moved))
+            self._truth[step.out] = np.where(near, 0.5, work[step.out])
         elif isinstance(step, Logic):
-            truth[step.out] = step.op.evaluate(*step.read(truth))
+            self._truth[step.out] = step.op.evaluate(*step.read(self._truth))
         elif isinstance(step, Select):
-            flips = (step.sources[0].read(truth) == 0.5) & used[step.out]
-            (_, first, second), rates = step.read(work), sum(step.read(slopes)[1:])
-            allowed = AGREEMENT * radius * rates + 8 * ROUNDING * np.abs(work[step.out])
-            found, fault = flips & ~(np.abs(first - second) <= allowed), "jumps"
-            flip = flip or bool(flips.any())
-        if found.any():
-            entries = step.out.start + np.flatnonzero(found)
-            sentence = (
-                f"f is not Lipschitz here: the term {describe(tape.term_at(entries[0]))} {fault}."
-            )
-            # The chosen side of a where may be a constant, while its condition reads anything.
-            variables = beneath(entries)[: tape.size] | isinstance(step, Select)
-            suspects.append(Singularity(sentence, variables, MARGIN if _leading(step) else RESTATE))
-    return Singularities(flip, suspects, np.concatenate(cusps), np.concatenate(arguments), peak)
+            flips = (step.sources[0].read(self._truth) == 0.5) & used
+            _, first, second = step.read(work)
+            rates = sum(step.read(slopes)[1:])
+            allowed = SIDES_AGREE * radius * rates + 8 * ROUNDING * np.abs(work[step.out])
+            self.found = replace(self.found, flip=self.found.flip or bool(flips.any()))
+            self._suspect(step, flips & ~(np.abs(first - second) <= allowed), "jumps")
+
+    def _note_cusps(self, step: TapeStep, argument: int, own: Slopes, at_pole: Mask) -> None:
+        """Where a term vanishes with its argument, f is least there if it rises with that term."""
+        work, source, found = self._sweep.work, step.sources[argument], self.found
+        vanishes = at_pole & (np.abs(work[step.out]) <= np.abs(source.read(work)) ** LEAST_POWER)
+        adjoint = self._tape.reverse(self._sweep)[step.out]
+        falls = np.where(vanishes & (adjoint < 0), -adjoint, 0.0)
+        if falls.max() > self._steepest:
+            self._steepest = falls.max()
+            beneath = self._beneath(step.out.start + np.array([falls.argmax()]))
+            found = replace(found, peak=beneath[: self._tape.size])
+        rises = vanishes & (adjoint >= 0) & (own[argument] >= 0)
+        cusps = np.append(found.cusps, step.out.start + np.flatnonzero(rises))
+        arguments = np.append(found.arguments, source.positions[rises])
+        self.found = replace(found, cusps=cusps, arguments=arguments)
+
+    def _suspect(self, step: TapeStep, outputs: Mask, fault: str) -> None:
+        if not outputs.any():
+            return
+        entries = step.out.start + np.flatnonzero(outputs)
+        term = describe(self._tape.term_at(entries[0]))
+        # The chosen side of a where may be a constant, while its condition reads anything.
+        variables = self._beneath(entries)[: self._tape.size] | isinstance(step, Select)
+        remedy = MARGIN if _leading(step) else RESTATE
+        suspect = Singularity(
+            f"f is not Lipschitz here: the term {term} {fault}.", variables, remedy
+        )
+        self.found = replace(self.found, suspects=[*self.found.suspects, suspect])
+
+
+def _may_be_singular(step: TapeStep) -> bool:
+    return bool(isinstance(step, Select | SolveStep) or _pole(step) or _leading(step))
 
 
 def _pole(step: TapeStep) -> tuple[int, Formula] | None:
@@ -152,7 +191,8 @@ def outside_domain(tape: Tape, sweep: Sweep) -> str:
     finite = np.isfinite(sweep.work)
     position = int(tape.outputs[0][0])
     while (index := tape.step_at(position)) >= 0:
-        step, slopes = tape.steps[index], sweep.slopes[index]
+        step = tape.steps[index]
+        slopes = sweep.slopes[index]
         read = [columns[rows == position] for rows, columns in step.pattern()]
         if isinstance(step, Select):
             at = position - step.out.start

@@ -43,7 +43,8 @@ class Source:
         return np.broadcast_to(entries, self.positions.shape) if self._repeated else entries
 
     def copy_on_read(self) -> None:
-        self.index, self._repeated = self.positions, False
+        self.index = self.positions
+        self._repeated = False
 
     def add(self, adjoint: Array, amounts: Array) -> None:
         if self._repeated:
@@ -189,7 +190,8 @@ class Product(TapeStep):
     """A constant matrix, dense or sparse, times a vector or a matrix of so many ``columns``."""
 
     def __init__(self, matrix: Any, columns: int = 1) -> None:
-        self.matrix, self.columns = matrix, columns
+        self.matrix = matrix
+        self.columns = columns
         self._transposed = matrix.T
 
     def times(self, matrix: Any, entries: Array) -> Array:
@@ -230,14 +232,13 @@ class Product(TapeStep):
 
     def strongest(self, sizes: Array, pattern: bool = False) -> Array:
         """For each entry that is read: the largest of the outputs' sizes times its coefficient."""
-        sizes, matrix = sizes.reshape(-1, self.columns), self._magnitudes
+        sizes = sizes.reshape(-1, self.columns)
+        matrix = self._magnitudes
         matrix = 1.0 * (matrix != 0) if pattern else matrix
         if not sp.issparse(matrix):
             return np.column_stack([(matrix * size).max(axis=1) for size in sizes.T]).ravel()
-        found, filled = (
-            np.zeros((matrix.shape[0], self.columns)),
-            np.flatnonzero(np.diff(matrix.indptr)),
-        )
+        found = np.zeros((matrix.shape[0], self.columns))
+        filled = np.flatnonzero(np.diff(matrix.indptr))
         terms = matrix.data[:, None] * sizes[matrix.indices]
         found[filled] = np.maximum.reduceat(terms, matrix.indptr[filled])
         return found.ravel()
@@ -303,7 +304,8 @@ class Elementwise(TapeStep):
     def curvature(self, work: Array, adjoint: Array) -> Iterator[Triplets]:
         arguments = self.read(work)
         for (i, j), formula in self.atom.curvatures.items():
-            first, second = self.sources[i], self.sources[j]
+            first = self.sources[i]
+            second = self.sources[j]
             if first.live and second.live:
                 values = adjoint[self.out] * formula(work[self.out], *arguments)
                 yield first.positions, second.positions, values

@@ -115,7 +115,8 @@ class Tape:
 
     def blank(self, values: Mapping[Parameter, Any] | None = None) -> Array:
         """A work vector with the constants, and the given or else the present parameter values."""
-        work, values = self.template.copy(), values or {}
+        work = self.template.copy()
+        values = values or {}
         copied = {key_of(parameter): value for parameter, value in values.items()}
         for parameter, positions in self.parameters.items():
             value = values.get(parameter, copied.get(key_of(parameter), parameter.value))
@@ -130,7 +131,8 @@ class Tape:
     def forward(self, work: Array, point: Array) -> Sweep:
         """Fill a blank work vector. The caller silences NumPy's warnings."""
         work[: self.size] = point
-        slopes, tied = [], False
+        slopes = []
+        tied = False
         for stage in self.stages:
             if isinstance(stage, Recursion):
                 stage.fill(work)
@@ -157,7 +159,8 @@ class Tape:
                 stage.carry(edges, tangent, back=False)
                 for i in stage.span:
                     slopes[i] = self.steps[i].follow(work, tangent, slopes[i])
-                before, edges = edges, stage.edges(slopes)
+                before = edges
+                edges = stage.edges(slopes)
                 if np.array_equal(before, edges, equal_nan=True):
                     break
 
@@ -207,7 +210,8 @@ class Tape:
 
     def beneath(self, entries: Mask, stop_at: Sequence[TapeStep] = ()) -> Mask:
         """These entries, and all that they read through any branch."""
-        marks, stops = 1.0 * entries, set(stop_at)
+        marks = 1.0 * entries
+        stops = set(stop_at)
         for stage in self.stages[::-1]:
             if isinstance(stage, Recursion):
                 stage.carry(np.ones(len(stage.rows)), marks, back=True, strongest=True)

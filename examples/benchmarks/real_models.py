@@ -2,11 +2,15 @@
 
 import statistics
 import time
+from contextlib import contextmanager
+from unittest.mock import patch
 
 from applications import MODELS
 from measure import geometric_mean, load_everything, report, report_count
 from scaling import in_fresh_process, peak_megabytes
 from threadpoolctl import threadpool_limits
+
+from dcmodel.driver import local_solve
 
 REPEATS = 3
 # The size that grows, and its usual value.
@@ -25,8 +29,22 @@ def chosen(settings, names):
 
 
 def timed(function, *arguments, **options):
-    start = time.perf_counter()
-    return function(*arguments, **options), time.perf_counter() - start
+    start = time.process_time()
+    return function(*arguments, **options), time.process_time() - start
+
+
+@contextmanager
+def audit_clock():
+    """A list that gets the seconds of each audit within a solve."""
+    seconds, audited = [], local_solve.audited
+
+    def clocked(*arguments):
+        refutation, took = timed(audited, *arguments)
+        seconds.append(took)
+        return refutation
+
+    with patch.object(local_solve, "audited", clocked):
+        yield seconds
 
 
 def side_by_side(name, time_limit):
@@ -46,9 +64,11 @@ def side_by_side(name, time_limit):
 def applications(settings):
     """Nineteen application models, each beside the method that its user would run instead."""
     print(f"{'model':17}{'n':>6}  {'status':12}{'excess':>8}{'seconds':>9}{'peer':>8}{'ratio':>7}")
-    certified, close, times = [], [], []
+    certified, close, times, audits = [], [], [], []
     for name in chosen(settings, MODELS):
-        result, value, best, peer, ours, theirs = side_by_side(name, settings.limit(30))
+        with audit_clock() as seconds:
+            result, value, best, peer, ours, theirs = side_by_side(name, settings.limit(30))
+        audits.append(sum(seconds) / REPEATS)
         excess = (value - best) / abs(best)
         certified.append(result.success and result.certificate.verify())
         close.append(excess <= 0.01)
@@ -73,6 +93,10 @@ def applications(settings):
     report(
         "Time over the peers', in all", figure, "at most 3", ours <= 3 * theirs if whole else None
     )
+    share = sum(audits) / ours
+    most = max(audit / pair[0] for audit, pair in zip(audits, times, strict=True))
+    figure = f"{share:.1%} in all, and at most {most:.1%}"
+    report("The audit's share of our time", figure, "a tenth", share <= 0.1 if whole else None)
 
 
 def measure_model(name, size, time_limit):

@@ -73,3 +73,10 @@ def test_what_the_user_has_set_stays():
     assert first.history[1].x[0] == 2 and np.isfinite(first.value)
     with pytest.raises(dc.Error, match="outside the domain"):
         minimise(y**2 - dc.log(x), {x: -2, y: 0})
+
+
+@pytest.mark.parametrize("entry", [20, 50])
+def test_a_matrix_with_a_large_fixed_entry_starts_definite(entry):
+    y = cp.Variable((3, 3), symmetric=True)
+    problem = cp.Problem(cp.Minimize(cp.tr_inv(y) + cp.trace(y)), [y[0, 1] == entry])
+    assert problem.solve(method="dcmodel") == pytest.approx(problem.solve(solver="CLARABEL"))

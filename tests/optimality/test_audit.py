@@ -9,7 +9,7 @@ from dcmodel import tally
 from dcmodel.audit import Claim, audit
 from dcmodel.optimality import feasibility, multipliers
 from dcmodel.problem import formulation_of
-from dcmodel.structured.recovery import Structured
+from dcmodel.structured.step import Structured
 
 
 def audited(f, point, constraints=(), **claimed):
@@ -28,7 +28,7 @@ def audited(f, point, constraints=(), **claimed):
         "size": 1.0,
         "start": point,
         "downhill": 0 * point,
-        "box": (instance.region.floor, instance.region.ceiling),
+        "box": (instance.polyhedron.floor, instance.polyhedron.ceiling),
         "admits": lambda _: True,
     }
     return audit(instance.user, Claim(point=point, **usual | claimed))

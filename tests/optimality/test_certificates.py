@@ -75,14 +75,14 @@ def test_multipliers_fail_at_another_point():
     certificate = minimise(crescent(x), [-1.5, 2]).certificate
     assert certificate.kind == "multipliers" and certificate.verify() is True
     for move in ([1e-3, 0], [0, 1e-3]):
-        grounds = replace(certificate._grounds, centre=certificate._grounds.centre + move)
-        assert replace(certificate, _grounds=grounds).verify() is False
+        data = replace(certificate._data, centre=certificate._data.centre + move)
+        assert replace(certificate, _data=data).verify() is False
 
 
 def test_multiplier_of_a_bound_fails_away_from_it():
     certificate = minimise(dc.Variable(bounds=(1, 5)), 3).certificate
-    grounds = replace(certificate._grounds, centre=np.array([2.0]))
-    assert certificate.verify() and not replace(certificate, _grounds=grounds).verify()
+    data = replace(certificate._data, centre=np.array([2.0]))
+    assert certificate.verify() and not replace(certificate, _data=data).verify()
 
 
 @both_methods
@@ -129,21 +129,21 @@ def test_ratio_and_gap_are_within_their_tolerances(balanced, classic):
 
 
 def test_a_wrong_weight_on_a_branch_fails(balanced):
-    (weights,) = balanced._grounds.branch_weights
+    (weights,) = balanced._data.branch_weights
     tied = (weights > 0) & (weights < 1)
     assert sorted(weights[tied]) == pytest.approx([1 / 3, 2 / 3])
-    grounds = replace(balanced._grounds, branch_weights=(np.where(tied, 0.5, weights),))
-    assert replace(balanced, _grounds=grounds).verify() is False
+    data = replace(balanced._data, branch_weights=(np.where(tied, 0.5, weights),))
+    assert replace(balanced, _data=data).verify() is False
 
 
 def test_a_large_norm_fails_even_if_it_is_stated_truly(balanced):
-    grounds = replace(balanced._grounds, centre=np.array([0.0, 1.5]))
-    assert replace(balanced, norm=1.0, _grounds=grounds).verify() is False
+    data = replace(balanced._data, centre=np.array([0.0, 1.5]))
+    assert replace(balanced, norm=1.0, _data=data).verify() is False
 
 
 def test_an_infeasible_point_fails_even_if_its_slopes_balance():
     x = dc.Variable(2)
     certificate = minimise(abs(x[0]), [1, 1], [x[1] <= 2]).certificate
     for height, holds in [(1.5, True), (2.5, False)]:
-        grounds = replace(certificate._grounds, centre=np.array([0.0, height]))
-        assert replace(certificate, _grounds=grounds).verify() is holds
+        data = replace(certificate._data, centre=np.array([0.0, height]))
+        assert replace(certificate, _data=data).verify() is holds

@@ -1,5 +1,6 @@
 """Nothing that f does not have excuses a slope or a violation, and the audit need not step in."""
 
+import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.linalg
@@ -157,3 +158,35 @@ def test_rounding_at_a_zero_is_no_noise(start):
 
     result = dc.minimize(singularity, [start])
     assert result.success and result.fun < 1e-8, result.message
+
+
+def test_a_singular_matrix_excuses_no_slope():
+    a, y = np.array([1.0, -2.0, 3.0]), cp.Variable((3, 3), symmetric=True)
+    problem = cp.Problem(cp.Minimize(cp.matrix_frac(a, y) + cp.trace(y)), [y[0, 1] == 5])
+    least = problem.solve(solver="CLARABEL")
+    y.value = None
+    value = problem.solve(method="dcmodel", max_evaluations=400)
+    assert problem.status != "optimal" or value == pytest.approx(least, rel=1e-6)
+
+
+@pytest.mark.parametrize("size", [2, 7])
+def test_a_subtracted_norm_in_a_constraint_opens_a_way_down(size):
+    x, u = dc.Variable(size), np.ones(size) / size**0.5
+    stretch = 3 * np.eye(size) - 2.1 * np.outer(u, u)  # It shrinks only what lies near u.
+    problem = dc.Problem(dc.Minimize(dc.sum_squares(x + u)), [dc.norm(stretch @ x) <= dc.norm(x)])
+    verdict = problem.check(np.zeros(size))
+    assert not verdict.stationary and verdict.better == pytest.approx(-u, abs=1e-5)
+
+
+def test_a_norm_at_its_kink_does_not_limit_the_curvature_of_other_terms():
+    y, weights = dc.Variable((6, 3)), np.full((6, 3), 3.0)
+    weights[1, 2] = 0.9
+    f = dc.sum(weights * abs(y)) - dc.sum(dc.norm(y, axis=1)) + dc.sum_squares(y)
+    result = minimise(f, np.zeros((6, 3)))
+    assert result.status == "stationary" and result.value == pytest.approx(-0.0025)
+
+
+def test_a_start_beside_a_pole_is_left():
+    w = dc.Variable(bounds=(0, None))
+    result = minimise(w / 1e-6 - 1e-6 * dc.log(w / 1e-6) + (w / 1e-6 - 3) ** 2, 1e-15)
+    assert result.status == "stationary" and result.value == pytest.approx(2.75, rel=1e-5)

@@ -23,6 +23,7 @@ from dcmodel.model.delta import branches_alone
 from dcmodel.model.minimiser import Minimiser
 from dcmodel.model.polyhedron import StepConstraints
 from dcmodel.optimality.multipliers import ActiveSet
+from dcmodel.tolerances import BELOW_ONE
 
 STARTS, LEAST_STARTS = 8, 2
 """From how many directions the search starts: in a small model, and in the largest."""
@@ -30,13 +31,11 @@ ITERATIONS = 12
 """The most subproblems for one start."""
 HEADWAY = 0.05
 """A start is given up once an iteration closes less than this share of the way to the ratio 1."""
-BELOW_ONE = 1e-7
-"""A ratio that is nearer to 1 may be the subproblem's error."""
 WEAK = 1e3
 """γ over the one at which the proximity term would matter as much as P does."""
 
 
-class Descent(NamedTuple):
+class Fall(NamedTuple):
     direction: Array
     choice: Array
     """The concave branches that are active along it."""
@@ -44,7 +43,7 @@ class Descent(NamedTuple):
     """The gradient of the branches that are active along it."""
 
 
-def descents(active_set: ActiveSet, backend: Backend) -> Iterator[Descent]:
+def descents(active_set: ActiveSet, backend: Backend) -> Iterator[Fall]:
     """At most one from each start."""
     search = _InversePower(active_set, backend)
     count = affordable(search.branches, STARTS, LEAST_STARTS)
@@ -58,7 +57,9 @@ class _InversePower:
 
     def __init__(self, active_set: ActiveSet, backend: Backend) -> None:
         branches, limits = active_set.local.branches, active_set.local.limits
-        self._backend, self._rows, self._radius = backend, active_set.rows, active_set.radius
+        self._backend = backend
+        self._rows = active_set.rows
+        self._radius = active_set.radius
         self.branches = branches.altered(offsets=np.where(active_set.rows, 0.0, branches.offsets))
         self._cone = (
             limits.cone(active_set.near) if limits is not None and len(active_set.near) else None
@@ -68,7 +69,7 @@ class _InversePower:
         even = np.where(branches.polyhedral, 0.5, 0.0)
         self._middle = branches.admissible(even, self._free, branches.active)
 
-    def run(self, direction: Array) -> Descent | None:
+    def run(self, direction: Array) -> Fall | None:
         excess = np.inf
         for iteration in range(ITERATIONS + 1):
             step = self._radius * direction / length(direction)
@@ -76,13 +77,15 @@ class _InversePower:
             choice = np.where(self._free, choice_along(self.branches, step)[1], self._middle)
             slope = self.branches.gradient(weights)
             taken = self.branches.gradient(np.where(self._free, self._middle, weights)) - slope
+            # A sampled direction may leave the cone, so only a subproblem's answer counts there.
+            counts = iteration or self._cone is None
+            # N is 0 along it if the concave kinks lie beneath a losing branch.
+            if counts and slope @ step < -BELOW_ONE * max(taken @ step, abs(slope) @ abs(step)):
+                return Fall(direction, choice, slope)
             if not taken @ step > 0:
                 return None
-            # A sampled direction may leave the cone, so only a subproblem's answer counts there.
-            if iteration or self._cone is None:
+            if counts:
                 before, excess = excess, float(slope @ step / (taken @ step))  # P/N - 1
-                if excess < -BELOW_ONE:
-                    return Descent(direction, choice, slope)
                 if excess < BELOW_ONE or excess > (1 - HEADWAY) * before:
                     return None
             try:
@@ -92,7 +95,8 @@ class _InversePower:
         return None
 
     def _least_ratio(self, choice: Array, taken: Array) -> Array:
-        row, cone = taken[None] / length(taken), self._cone
+        row = taken[None] / length(taken)
+        cone = self._cone
         limits = StepConstraints(row, np.array([self._radius]), 1)
         if cone is not None:
             slack = np.append(self._radius, cone.slack)

@@ -1,0 +1,35 @@
+"""What one local solve came to."""
+
+from dataclasses import dataclass
+
+from dcmodel.arrays import Array
+from dcmodel.driver.snapshot_buffer import SnapshotData
+from dcmodel.optimality.status import Stop
+from dcmodel.solver.evaluation_log import Record
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """What one start came to. ``error`` is an exception that the caller must still raise."""
+
+    stop: Stop
+    point: Array
+    value: float
+    violation: float
+    feasible: bool
+    history: tuple[Record, ...]
+    qp_solves: int
+    seconds: float
+    final: SnapshotData | None
+    """None only if no point had a finite value."""
+    snapshots: tuple[SnapshotData, ...]
+    centres: int
+    """How many snapshots there would be if memory allowed."""
+    radius: float | None
+    """The method's ε in its scaling, if it follows the scales of the problem."""
+    weights: Array
+    """The penalty's weights."""
+    error: BaseException | None = None
+    hopped: bool = False
+    tolerance: float = 0.0
+    """By how much another value must be lower to count as better."""
