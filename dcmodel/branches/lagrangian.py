@@ -110,6 +110,11 @@ def curvature(
     entries, index = np.unique(np.concatenate([rows[kept], columns[kept]]), return_inverse=True)
     rows, columns = np.split(index, 2)
     inner = assemble((rows, columns, values[kept]), (len(entries), len(entries)), sparse=True)
+    # The curvature of eigenvalues is in the parts, since it depends on their weights.
+    bends = [
+        parts if isinstance(step, Eigenvalues) else own
+        for step, own in zip(steps, bends, strict=True)
+    ]
     spans = _spans(steps, bends, sweep.work)
     squared = np.isin(entries, kink_graph.squared)
     usual = np.where(squared, np.inf, np.abs(sweep.work[entries]).clip(1))

@@ -11,9 +11,9 @@ from dcmodel.arrays import Array
 from dcmodel.audit import STILL_FALLING
 from dcmodel.backends.qp import Unsolved
 from dcmodel.descent import Descender
-from dcmodel.driver.continuation import in_rounds
 from dcmodel.driver.entry import Entry
 from dcmodel.driver.outcome import Outcome
+from dcmodel.driver.smoothing_rounds import in_rounds
 from dcmodel.driver.snapshot_buffer import Recorder, SnapshotBuffer, room
 from dcmodel.formulation.formulation import Instance
 from dcmodel.formulation.options import Options
@@ -171,6 +171,8 @@ class _LocalSolve:
         if stop.certificate is not None:
             tolerance = tolerance_of(stop.certificate, centre)
         elif stop.status is Status.stalled and not (stop.final or centre.penalised):
+            if state.function.external:  # Its slopes may be wrong, and would mislead again.
+                return None
             tolerance = PAST_A_STALL * max(abs(centre.value), self._log.first.value - centre.value)
         else:
             return None

@@ -29,7 +29,6 @@ from dcmodel.optimality.multipliers import ActiveSet, MultiplierEstimate
 from dcmodel.optimality.probes import Probes
 from dcmodel.optimality.scales import fitting_scaling, typical_change
 from dcmodel.oracle.function import Sample
-from dcmodel.tape.singularities import Singularity
 from dcmodel.tolerances import (
     AT_THE_POINT,
     CONFIRMING,
@@ -124,7 +123,7 @@ class StationarityTest:
             # Subgradients from both sides of a pole prove nothing, so leave it outside the radius.
             if not self._narrow(AT_THE_POINT):
                 probes = Probes(iterate, self._local, self.span, gain)
-                return probes.off_peak(singularities) or Objection(no_certificate_at(singularity))
+                return probes.off_peak(singularities) or Objection(singularity.message)
         active_set = self.active_set(self.radius)
         estimates = []
         if active_set.choices is None and self._local.branches.screened is not None:
@@ -300,7 +299,7 @@ class StationarityTest:
         # The radius may have narrowed since the poles were looked for.
         suspects = iterate.singularities(self.radius)
         if singularity := confirmed_singularity(iterate, suspects, self.radius):
-            return Objection(no_certificate_at(singularity))
+            return Objection(singularity.message)
         # A heavy penalty inflates the slopes that f has shown, and so what the average may keep.
         residual = iterate.scaling.scale_gradient(hull.vector)
         steep = length(residual) * self.span > FLEETING * tolerances.gain
@@ -324,13 +323,6 @@ class StationarityTest:
             return None
         self.radius = radius
         return self._by_samples(gain)
-
-
-def no_certificate_at(singularity: Singularity) -> str:
-    return (
-        f"{singularity.sentence} The point may well be a minimum, but no certificate applies "
-        f"there. To get one, {singularity.remedy}."
-    )
 
 
 def hides_a_slope(iterate: Iterate, certificate: Certificate) -> bool:

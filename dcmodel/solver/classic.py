@@ -15,7 +15,6 @@ from dcmodel.optimality.accuracy import Tolerances
 from dcmodel.optimality.certificate import from_hull
 from dcmodel.optimality.goldstein import Hull
 from dcmodel.optimality.lipschitz import confirmed_singularity
-from dcmodel.optimality.stationarity import no_certificate_at
 from dcmodel.optimality.status import Status, Stop
 from dcmodel.oracle.function import Function, Sample
 from dcmodel.solver.evaluation_log import EvaluationLog
@@ -202,7 +201,7 @@ class Classic(Method):
     def _stalled(self) -> Stop:
         singularity = self._singular(self.state.epsilon) or self._singular(self._first_epsilon)
         if singularity:
-            return Stop(Status.stalled, no_certificate_at(singularity))
+            return Stop(Status.stalled, singularity.message)
         return self.state.stalled()
 
     def _by_probing(self) -> Conclusion:

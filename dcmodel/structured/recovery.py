@@ -28,7 +28,6 @@ from dcmodel.optimality.stationarity import (
     Objection,
     StationarityTest,
     hides_a_slope,
-    no_certificate_at,
 )
 from dcmodel.optimality.status import Status, Stop
 from dcmodel.oracle.function import Sample
@@ -332,7 +331,7 @@ class Recovery:
         radius = self._wide_radius()
         singularity = confirmed_singularity(state, state.singularities(radius), radius)
         if singularity:
-            return Stop(Status.stalled, no_certificate_at(singularity))
+            return Stop(Status.stalled, singularity.message)
         return state.stalled()
 
     def _go_on_from(self, found: Sample, step: Step | None) -> Move | Stop:

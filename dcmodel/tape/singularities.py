@@ -22,8 +22,15 @@ from dcmodel.tolerances import SIDES_AGREE
 
 LEAST_POWER = 0.01
 """A term at most this power of its argument, near 0, vanishes with it."""
-RESTATE = "change the term so that f is continuous with a finite slope"
-MARGIN = "ask for a margin of stability as a constraint, and minimise the gain"
+_NO_CERTIFICATE = "The point may well be a minimum, but no certificate applies there. To get one,"
+RESTATE = f"{_NO_CERTIFICATE} change the term so that f is continuous with a finite slope."
+ASK_FOR_A_MARGIN = (
+    f"{_NO_CERTIFICATE} ask for a margin of stability as a constraint, and minimise the gain."
+)
+KEEP_REGULAR = (
+    "Steps jam there, and f may be all rounding error. Add bounds or constraints that keep the "
+    "matrix regular, such as a small positive lower bound in place of 0."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,8 +40,12 @@ class Singularity:
     sentence: str
     variables: Mask
     """Those on which it depends."""
-    remedy: str
+    advice: str
     """How to get a certificate all the same."""
+
+    @property
+    def message(self) -> str:
+        return f"{self.sentence} {self.advice}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,11 +133,11 @@ class _Scan:
             matrix = step.groups(work).reshape(-1, math.isqrt(step.width))
             found = np.array([leading.coalesces(matrix, radius * length(step.groups(slopes)))])
             fault = "has an unbounded slope, since its leading eigenvalues coalesce"
-            self._suspect(step, found, fault)
+            self._suspect(step, found, fault, ASK_FOR_A_MARGIN)
         elif isinstance(step, SolveStep) and step.curved:
             found = (radius * step.determinant_rates(own, self._tangents) >= 1) & used
             fault = "has an unbounded slope, since its matrix is all but singular"
-            self._suspect(step, found, fault)
+            self._suspect(step, found, fault, KEEP_REGULAR)
         elif isinstance(step, Compare):
             left, right = step.read(work)
             near = np.abs(left - right) <= radius * sum(step.read(slopes))
@@ -157,16 +168,15 @@ class _Scan:
         arguments = np.append(found.arguments, source.positions[rises])
         self.found = replace(found, cusps=cusps, arguments=arguments)
 
-    def _suspect(self, step: TapeStep, outputs: Mask, fault: str) -> None:
+    def _suspect(self, step: TapeStep, outputs: Mask, fault: str, advice: str = RESTATE) -> None:
         if not outputs.any():
             return
         entries = step.out.start + np.flatnonzero(outputs)
         term = describe(self._tape.term_at(entries[0]))
         # The chosen side of a where may be a constant, while its condition reads anything.
         variables = self._beneath(entries)[: self._tape.size] | isinstance(step, Select)
-        remedy = MARGIN if _leading(step) else RESTATE
         suspect = Singularity(
-            f"f is not Lipschitz here: the term {term} {fault}.", variables, remedy
+            f"f is not Lipschitz here: the term {term} {fault}.", variables, advice
         )
         self.found = replace(self.found, suspects=[*self.found.suspects, suspect])
 

@@ -166,7 +166,9 @@ def test_a_singular_matrix_excuses_no_slope():
     least = problem.solve(solver="CLARABEL")
     y.value = None
     value = problem.solve(method="dcmodel", max_evaluations=400)
-    assert problem.status != "optimal" or value == pytest.approx(least, rel=1e-6)
+    if value != pytest.approx(least, rel=1e-6):
+        result = problem.solver_stats.extra_stats
+        assert result.status == "stalled" and "keep the matrix regular" in result.message
 
 
 @pytest.mark.parametrize("size", [2, 7])
