@@ -15,7 +15,7 @@ from dcmodel.model.local_model import LocalModel
 from dcmodel.model.metric import DENSE, Metric
 from dcmodel.model.minimiser import Minimiser
 from dcmodel.optimality.accuracy import Tolerances
-from dcmodel.optimality.scaled_residual import ScaledResidual, Surrogate, measure, without
+from dcmodel.optimality.scaled_residual import Ellipsoid, ScaledResidual, Surrogate, without
 from dcmodel.tolerances import EXPANSION_RANGE, SLOPE_ROUNDING, WEIGHT_SHIFT
 
 POLISHES = 3
@@ -157,10 +157,10 @@ class ActiveSet:
             return ScaledResidual(plain, -residual, np.zeros(changes.shape[0]), 0.0)
         bent = local.convexified(mirror=True)
         curvature = bent and self._curvature(local, bent)
-        scaled_residual = measure(residual, noise, changes, curvature)
+        ellipsoid = Ellipsoid(noise, changes, curvature)
+        scaled_residual = ellipsoid.measure(residual)
         if bent and local.function.size > DENSE:
-            again = partial(measure, noise=noise, changes=changes, curvature=curvature)
-            scaled_residual = scaled_residual._replace(surrogate=Surrogate(bent, again))
+            scaled_residual = scaled_residual._replace(surrogate=Surrogate(bent, ellipsoid.measure))
         if delta is not None:
             return scaled_residual._replace(ratio=plain)
         if (
@@ -170,7 +170,8 @@ class ActiveSet:
         ):
             # The step may only be long in a direction where both slope and curvature are rounding.
             noise = np.hypot(noise, DAMPING * np.sqrt(np.abs(curvature.matrix.diagonal())))
-            relative_step = self._relative_step(local, measure(residual, noise, changes, curvature))
+            damped = Ellipsoid(noise, changes, curvature).measure(residual)
+            relative_step = self._relative_step(local, damped)
             return scaled_residual._replace(ratio=max(scaled_residual.ratio, relative_step))
         return scaled_residual
 

@@ -6,7 +6,7 @@ allowances form an ellipsoid, and the ratio is the length of r in it. No unit of
 """
 
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -51,33 +51,40 @@ class ScaledResidual(NamedTuple):
     surrogate: Surrogate | None = None
 
 
-def measure(
-    slope: Array, noise: Array, changes: Matrix, curvature: Metric | None
-) -> ScaledResidual:
-    """The ellipsoid is diag(noise²) + changes' changes + curvature."""
-    size = len(slope)
-    matrix = sp.csr_array((size, size)) if curvature is None else curvature.matrix
-    factor = [] if curvature is None or curvature.factor is None else [curvature.factor]
-    rows = join([changes, *factor], axis=0)
-    diagonal = np.abs(matrix.diagonal())
-    # The matrix has its own rounding errors, which pass for curvature where there is none.
-    noise = np.hypot(noise, np.sqrt(ROUNDING * diagonal))
-    units = row_lengths(np.column_stack([noise, np.sqrt(diagonal), row_lengths(rows.T)]))
-    units = 1 / np.where(units > 0, units, 1.0)
-    noise = np.maximum(noise * units, ROUNDING)
-    parts = slope * units, noise, scaled(rows, columns=units), scaled(matrix, units, units)
-    if not all(np.isfinite(part.sum()) for part in parts):
-        return ScaledResidual(np.inf, -slope, np.zeros(changes.shape[0]), 0.0)
-    full = 4 * (rows.size + matrix.size) >= size * max(size, rows.shape[0])
-    ways: list[Callable[..., tuple[float, Array, Array, float]]] = (
-        [partial(_large, _held_solver), partial(_large, _solver)] if size > DENSE else []
-    )
-    for way in ways + [_dense] * (size <= DENSE or (full and size <= DECOMPOSED)):
-        ratio, direction, uses, curved = way(*parts)
-        if ratio <= 1:
-            break
-    shifts, rest = np.split(uses, [changes.shape[0]])
-    return ScaledResidual(ratio, -units * direction, -shifts, curved + float(rest @ rest))
+class Ellipsoid:
+    """diag(noise²) + changes' changes + curvature. A large one keeps its factorisations."""
+
+    def __init__(self, noise: Array, changes: Matrix, curvature: Metric | None) -> None:
+        size = len(noise)
+        matrix = sp.csr_array((size, size)) if curvature is None else curvature.matrix
+        factor = [] if curvature is None or curvature.factor is None else [curvature.factor]
+        rows = join([changes, *factor], axis=0)
+        diagonal = np.abs(matrix.diagonal())
+        # The matrix has its own rounding errors, which pass for curvature where there is none.
+        noise = np.hypot(noise, np.sqrt(ROUNDING * diagonal))
+        units = row_lengths(np.column_stack([noise, np.sqrt(diagonal), row_lengths(rows.T)]))
+        self._units = units = 1 / np.where(units > 0, units, 1.0)
+        noise = np.maximum(noise * units, ROUNDING)
+        self._parts = noise, scaled(rows, columns=units), scaled(matrix, units, units)
+        self._changes = changes.shape[0]
+        self._ways: list[Callable[..., tuple[float, Array, Array, float]]] = []
+        if size > DENSE:
+            for solver in (_held_solver, _solver):
+                self._ways.append(partial(_large, cache(partial(solver, *self._parts))))
+        full = 4 * (rows.size + matrix.size) >= size * max(size, rows.shape[0])
+        if size <= DENSE or (full and size <= DECOMPOSED):
+            self._ways.append(_dense)
+
+    def measure(self, slope: Array) -> ScaledResidual:
+        parts = slope * self._units, *self._parts
+        if not all(np.isfinite(part.sum()) for part in parts):
+            return ScaledResidual(np.inf, -slope, np.zeros(self._changes), 0.0)
+        for way in self._ways:
+            ratio, direction, uses, curved = way(*parts)
+            if ratio <= 1:
+                break
+        shifts, rest = np.split(uses, [self._changes])
+        return ScaledResidual(ratio, -self._units * direction, -shifts, curved + float(rest @ rest))
 
 
 def without(
@@ -174,7 +181,7 @@ def _held_solver(noise: Array, rows: Matrix, matrix: Matrix) -> Solve:
 
 
 def _large(
-    solver: Callable[[Array, Matrix, Matrix], Solve],
+    solver: Callable[[], Solve],
     slope: Array,
     noise: Array,
     rows: Matrix,
@@ -186,7 +193,7 @@ def _large(
     rest = slope
     best = length(slope / noise), slope, uses, 0.0
     try:
-        solve = solver(noise, rows, matrix)
+        solve = solver()
     except (ValueError, RuntimeError, np.linalg.LinAlgError):
         return best
     for _ in range(REFINEMENTS):
