@@ -281,9 +281,13 @@ class _Rays:
                 alive &= np.isfinite(fall)
                 beyond = fall - allowed - 2 * claim.slope * row_lengths(ends - claim.point)
                 beyond = np.where(alive & (decade > 0), beyond, 0.0)
-                if beyond.max() > best:
-                    best = beyond.max()
-                    lowest = ends[beyond.argmax()]
+                for ray in np.flatnonzero(beyond > best):
+                    # Far out, rounding alone may make f look lower.
+                    there = _Measured(f.at, claim._replace(point=ends[ray]))
+                    clear = beyond[ray] - max(there.rounding[0] - rounding, 0.0)
+                    if clear > best:
+                        best = clear
+                        lowest = ends[ray]
                 rates = np.minimum(rates, (fall + rounding) / 10.0**decade)
                 latest = np.maximum(latest, fall)
             rays = rays[alive]

@@ -149,3 +149,10 @@ def test_a_users_function_is_called_little_and_each_call_is_counted(monkeypatch)
     assert (counted := solve()) == len(calls)
     monkeypatch.setattr("dcmodel.driver.local_solve.audited", lambda *_: None)
     assert 0 < counted - solve() <= 10
+
+
+@pytest.mark.parametrize("size", np.linspace(100, 140, 9) / 0.7)
+def test_rounding_far_along_a_flat_valley_is_no_fall(size):
+    x = dc.Variable(100)
+    f = 100 * dc.max(abs(x)) - dc.sum(abs(x))  # It is 0 wherever all |x| are equal.
+    assert audited(f, np.full(100, size), gain=1e-9, radius=1e-5) is None
