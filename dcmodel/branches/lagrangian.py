@@ -127,10 +127,14 @@ def _spans(steps: list[TapeStep], bends: list[list[Triplets]], work: Array) -> A
     """The least span of each entry, among the steps that add curvature in it."""
     spans = np.full(len(work), np.inf)
     for step, own in zip(steps, bends, strict=True):
-        for positions, moves in step.spans(work):
-            rows, _, values = gathered(own)
-            bent = np.isin(positions, rows[np.isfinite(values) & (values != 0)])
-            np.fmin.at(spans, positions, np.where(bent & (moves > 0), moves, np.inf))
+        parts = list(step.spans(work))
+        if not parts:
+            continue
+        rows, _, values = gathered(own)
+        bent = rows[np.isfinite(values) & (values != 0)]
+        for positions, moves in parts:
+            counts = np.isin(positions, bent) & (moves > 0)
+            np.fmin.at(spans, positions, np.where(counts, moves, np.inf))
     return spans
 
 

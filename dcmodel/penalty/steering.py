@@ -73,6 +73,7 @@ class Steering:
         self._penalty = penalty
         self._descender = descender
         self._options = options
+        self._monitors = monitors
         self._restoration = Restoration(instance, penalty, descender, options, monitors)
         self._policy = _POLICIES[options.method]
         self._lowerings = self._leaps = self._setbacks = self._restorations = 0
@@ -102,7 +103,7 @@ class Steering:
             watch = WeightMonitor(
                 penalty, function, self._descender.log, start, may_lower, may_leap
             )
-            monitors = (watch, *self._restoration.monitors)
+            monitors = (watch, *self._monitors)
             descent = self._descender.descend(function, start, self._options, *monitors)
             following = self._after(watch, descent, first)
             if isinstance(following, Stop):
