@@ -28,30 +28,71 @@ def length(vector: Array) -> float:
 
 def row_lengths(matrix: Matrix) -> Array:
     """The 2-norm of each row."""
-    if sp.issparse(matrix):
+    if not isinstance(matrix, np.ndarray):
         if matrix.format == "csc":
             return np.sqrt(np.bincount(matrix.indices, matrix.data**2, matrix.shape[0]))
         matrix, squares = matrix.tocsr(), np.zeros(matrix.shape[0])
         filled = np.flatnonzero(np.diff(matrix.indptr))
         squares[filled] = np.add.reduceat(matrix.data**2, matrix.indptr[filled])
         return np.sqrt(squares)
-    lengths: Array = np.sqrt(np.einsum("ij,ij->i", matrix, matrix))
+    small = matrix.size < 500  # einsum is slower to start.
+    squares = np.add.reduce(matrix * matrix, 1) if small else np.einsum("ij,ij->i", matrix, matrix)
+    lengths: Array = np.sqrt(squares)
     extreme = (lengths < 1e-140) | (lengths > 1e140)
-    if extreme.any():
+    if np.count_nonzero(extreme):
         lengths[extreme] = np.hypot.reduce(matrix[extreme], axis=1, initial=0.0)
     return lengths
+
+
+def finite(numbers: Array) -> Array:
+    """With 0 in place of NaN and infinity."""
+    usable = np.isfinite(numbers)
+    return numbers if np.count_nonzero(usable) == usable.size else np.where(usable, numbers, 0.0)
+
+
+def where(mask: Array) -> Indices:
+    """The places of the nonzero entries of a vector. `np.flatnonzero` takes seven times as long."""
+    return mask.nonzero()[0]
+
+
+def lower_quantile(numbers: Array, share: float) -> float:
+    """The entry at this share of the sorted vector, rounding down."""
+    rank = int(share * (len(numbers) - 1))
+    return float(np.partition(numbers, rank)[rank])
+
+
+def distinct(numbers: Indices, bound: int) -> tuple[Indices, Indices]:
+    """The different ones in order, and the place of each among those. All are below ``bound``."""
+    places = np.zeros(bound, dtype=np.intp)
+    places[numbers] = 1
+    found = where(places)
+    places[found] = np.arange(len(found))
+    return found, places[numbers]
 
 
 def product(first: Any, second: Any) -> Array:
     """An elementwise product in which a zero cancels NaN and infinity."""
     plain = np.multiply(first, second)
-    if math.isnan(plain.sum()):
+    if np.count_nonzero(np.isnan(plain)):
         return np.where((first == 0) | (second == 0), 0.0, plain)
     return plain
 
 
 def dense(matrix: Matrix) -> Array:
+    if isinstance(matrix, np.ndarray):
+        return np.asarray(matrix)
     return matrix.toarray() if sp.issparse(matrix) else np.asarray(matrix)
+
+
+def compressed(matrix: Matrix) -> sp.csr_array:
+    """In compressed rows. SciPy takes five times as long to convert an array."""
+    if not isinstance(matrix, np.ndarray):
+        return matrix if isinstance(matrix, sp.csr_array) else sp.csr_array(matrix)
+    stored = matrix != 0
+    starts = np.concatenate([[0], np.count_nonzero(stored, axis=1).cumsum()])
+    columns = np.broadcast_to(np.arange(matrix.shape[1], dtype=np.int32), matrix.shape)[stored]
+    index = np.int32 if starts[-1] < 2**31 else np.int64
+    return sp.csr_array((matrix[stored], columns, starts.astype(index)), matrix.shape)
 
 
 def compact(matrix: Matrix) -> Matrix:
@@ -68,8 +109,29 @@ def assemble(triplets: Triplets, shape: tuple[int, int], sparse: bool) -> Matrix
     return flat.reshape(shape).astype(float, copy=False)
 
 
+def entries_of(matrix: Matrix) -> Triplets:
+    """Those that are stored, row by row. A vector stands for a diagonal matrix."""
+    if matrix.ndim == 1:
+        return np.arange(len(matrix)), np.arange(len(matrix)), matrix
+    if isinstance(matrix, np.ndarray):
+        rows, columns = matrix.nonzero()
+        return rows, columns, matrix[rows, columns]
+    matrix = matrix.tocsr()
+    starts = matrix.indptr
+    return np.arange(matrix.shape[0]).repeat(starts[1:] - starts[:-1]), matrix.indices, matrix.data
+
+
+def upper_entries(matrix: Matrix) -> Triplets:
+    """Those on and above the diagonal of a symmetric matrix, column by column."""
+    columns, rows, values = entries_of(matrix)
+    kept = rows <= columns
+    return rows[kept], columns[kept], values[kept]
+
+
 def gathered(parts: Sequence[Triplets]) -> Triplets:
     """The entries of several lists as one."""
+    if len(parts) == 1:
+        return parts[0]
     none = np.zeros(0, dtype=np.intp)
     rows, columns, values = map(np.concatenate, zip((none, none, np.zeros(0)), *parts, strict=True))
     return rows, columns, values
@@ -77,10 +139,12 @@ def gathered(parts: Sequence[Triplets]) -> Triplets:
 
 def join(blocks: list[Matrix], axis: int) -> Matrix:
     """Concatenate matrices. The result is sparse if any block is."""
-    if not any(sp.issparse(block) for block in blocks):
+    if not any(map(sp.issparse, blocks)):
         return np.concatenate(blocks, axis=axis)
     stack = sp.hstack if axis else sp.vstack
-    return sp.csr_array(stack([sp.csr_array(block) for block in blocks], format="csr"))
+    filled = [block for block in blocks if block.shape[axis]] or blocks[:1]
+    parts = [compressed(block) for block in filled]
+    return parts[0] if len(parts) == 1 else compressed(stack(parts, format="csr"))
 
 
 def scaled(matrix: Matrix, rows: Any = None, columns: Any = None) -> Matrix:
@@ -103,8 +167,13 @@ def frozen(array: Any) -> Array:
 
 def generic_direction(size: int, seed: int = 0) -> Array:
     """A fixed unit vector that lies on no kink that anyone would write down."""
+    return (_generic if size <= 1000 else _generic.__wrapped__)(size, seed)
+
+
+@lru_cache(maxsize=256)
+def _generic(size: int, seed: int) -> Array:
     direction = np.random.default_rng([size, seed]).standard_normal(size)
-    return direction / (length(direction) or 1.0)
+    return frozen(direction / (length(direction) or 1.0))
 
 
 @lru_cache(maxsize=4)
@@ -118,10 +187,9 @@ def sketch(size: int) -> Array:
     return frozen(np.random.default_rng(size).standard_normal((size, 8)) / np.sqrt(8))
 
 
+@lru_cache(maxsize=4)
 def rough_sketch(size: int) -> Array:
     """Like `sketch`, with two directions: enough to tell near from far."""
-    return (
-        sketch(size)
-        if size <= 2
-        else np.sqrt(size / 2) * np.transpose([generic_direction(size, seed) for seed in (1, 2)])
-    )
+    if size <= 2:
+        return sketch(size)
+    return frozen(np.sqrt(size / 2) * np.transpose([generic_direction(size, k) for k in (1, 2)]))

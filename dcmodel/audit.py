@@ -11,20 +11,18 @@ The solver's figures say where to look, and which tolerances the user has asked 
 of rounding and curvature play no part.
 """
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, NamedTuple
+from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from dcmodel import tally
-from dcmodel.arrays import ROUNDING, Array, Mask, row_lengths
+from dcmodel.arrays import ROUNDING, Array, Mask, finite, row_lengths
 from dcmodel.expressions.batch import Batch
-from dcmodel.expressions.expression import Expression
-from dcmodel.expressions.leaves import Variable
 
-SAMPLES, EXTERNAL_SAMPLES, MARGIN = 3, 2, 16.0
+SAMPLES, COSTLY_SAMPLES, MARGIN = 3, 2, 16.0
 """Rounding is measured by so many disturbed evaluations, and allowed so many times over."""
 FEASIBLE = 1e-7
 """Beyond rounding, a constraint may fail by this share of what a move of x by its size, up to 1,
@@ -36,6 +34,10 @@ GAINS, MOST_GAIN = 10.0, 1e-4
 0.01 where f is about 0."""
 DECADES, AXES = 18, 3
 """A ray is followed over so many orders of magnitude from the radius on, and so many are axes."""
+SHORTEST = 1e-15
+"""The axis with the steepest slope left is also followed from this share of x on."""
+COSTLY = 200_000
+"""With more numbers to a point, there is one axis, and no point is evaluated ahead of need."""
 EXTERNAL_REACH = 10.0
 """The user's own function is called no further away than so many times the size of x."""
 CORRECTIONS, MOST_ACTIVE, MOST_WORK = 4, 200, 2e7
@@ -45,16 +47,13 @@ their differences would take more numbers than this."""
 
 @dataclass(frozen=True, eq=False)
 class UserProblem:
-    """Minimise ``objective`` with each of ``rows`` at most 0, or 0 where ``equal``."""
+    """Minimise an objective with each of some rows at most 0, or 0 where ``equal``."""
 
-    objective: Expression
-    rows: Expression
+    batches: Callable[[], tuple[Batch, Batch]]
+    """The objective and the rows."""
     equal: Mask
     spectral: Mask
     """The rows of semidefinite constraints, which the solver has in another scale."""
-    variables: Sequence[Variable]
-    values: Mapping[Hashable, Any]
-    """Those of the parameters, by their keys."""
 
 
 class Claim(NamedTuple):
@@ -78,6 +77,8 @@ class Claim(NamedTuple):
     start: Array
     downhill: Array
     """Against the slope that is left."""
+    leftover: Array
+    """That slope itself, in the user's variables."""
     prices: Array
     """The multipliers of those constraints."""
     box: tuple[Array, Array]
@@ -144,6 +145,7 @@ def _violations(rows: Array, equal: Mask) -> Array:
     return np.where(equal, np.abs(rows), np.maximum(rows, 0.0))
 
 
+@lru_cache(maxsize=4)
 def _random(count: int, size: int) -> Array:
     return np.random.default_rng(size).standard_normal((count, size))
 
@@ -152,13 +154,14 @@ class _Counted:
     """Some columns of f and the constraints, where computing them calls the user's own code."""
 
     external = True
+    entries = free_points = 0
 
     def __init__(self, call: Callable[[Array], Array], columns: slice, width: int) -> None:
         self._call = call
         self._columns = columns
         self._width = width
 
-    def __call__(self, points: Array, disturbed: bool = False) -> Array:
+    def __call__(self, points: Array, disturbed: int = 0) -> Array:
         values = [self._call(point)[self._columns] for point in points]
         return np.reshape(values, (len(points), self._width))
 
@@ -167,9 +170,7 @@ def _evaluators(
     problem: UserProblem, claim: Claim, account: Account | None
 ) -> tuple[Batch | _Counted, Batch | _Counted]:
     """Those of f and of the constraints. A function of the user's is called once at each point."""
-    f, rows = (
-        Batch(e, problem.variables, problem.values) for e in (problem.objective, problem.rows)
-    )
+    f, rows = problem.batches()
     if not (f.external or rows.external):
         return f, rows
     count = len(problem.equal)
@@ -197,10 +198,11 @@ class _Measured:
         self.at = at
         self._claim = claim
         point = claim.point
-        count = EXTERNAL_SAMPLES if at.external else SAMPLES
+        count = COSTLY_SAMPLES if at.external or at.entries > COSTLY else SAMPLES
         shaken = point * (1 + 2 * ROUNDING * _random(count, len(point)))
-        samples = at(np.clip(shaken, *claim.box), disturbed=True)
-        self.values: Array = at(point[None])[0]
+        samples = at(np.vstack([np.clip(shaken, *claim.box), point]), disturbed=count)
+        self.values: Array = samples[-1]
+        samples = samples[:-1]
         # At the edge of a domain, as under a root of 0, rounding decides whether there is a value.
         self.values = np.where(np.isnan(self.values), np.fmin.reduce(samples), self.values)
         self.noise: Array = self._change(samples)
@@ -208,7 +210,7 @@ class _Measured:
 
     def _change(self, samples: Array) -> Array:
         """The largest finite change among some other values."""
-        return np.asarray(np.nan_to_num(np.abs(samples - self.values), posinf=0.0).max(axis=0))
+        return np.asarray(finite(np.abs(samples - self.values)).max(axis=0))
 
     def change_over(self, moves: Array | float) -> Array:
         """By how much they change when each variable moves by about so much, either way."""
@@ -249,6 +251,7 @@ class _Rays:
         self._equal = equal
         self._claim = claim
         self._external = f.at.external or rows.at.external
+        self._costly = self._external or f.at.entries > COSTLY
         self._tolerated = _violations(rows.values, equal) + np.nan_to_num(rows.rounding, posinf=0.0)
 
     def lowest(self, gain: float) -> Array | None:
@@ -265,7 +268,8 @@ class _Rays:
         lowest = None
         first = 0
         while len(rays) and first < DECADES:
-            decades = np.arange(first, min(first + (1 if self._external else 3 + first), DECADES))
+            count = 1 if self._costly else max(3 + first, f.at.free_points // len(rays))
+            decades = np.arange(first, min(first + count, DECADES))
             points = self._feasible(claim.point + 10.0 ** decades[:, None, None] * rays)
             usable = ~np.isnan(points).any(axis=-1)
             falls = np.full(usable.shape, -np.inf)
@@ -279,6 +283,8 @@ class _Rays:
                 # as before, for that is second order, or another basin.
                 alive &= (latest - rounding <= fall) & (fall <= 2 * rates * 10.0**decade)
                 alive &= np.isfinite(fall)
+                if not alive.any():
+                    break
                 beyond = fall - allowed - 2 * claim.slope * row_lengths(ends - claim.point)
                 beyond = np.where(alive & (decade > 0), beyond, 0.0)
                 for ray in np.flatnonzero(beyond > best):
@@ -302,13 +308,22 @@ class _Rays:
         size = len(self._claim.point)
         directions = [claim.downhill, claim.point - claim.start]
         if not self._external:
-            others = np.random.default_rng(size).permutation(size)[: AXES - 1]
+            count = 0 if self._costly else AXES - 1
+            others = np.random.default_rng(size).permutation(size)[:count]
             axes = np.union1d(np.argmax(np.abs(claim.downhill) / claim.units), others)
             both_ways = [claim.point, *(np.eye(1, size, axis)[0] for axis in axes)]
             directions += [sign * direction for direction in both_ways for sign in (1, -1)]
         lengths = row_lengths(np.array(directions) / claim.units)
         usable = (0 < lengths) & (lengths < np.inf)
-        return np.asarray(claim.radius * np.array(directions)[usable] / lengths[usable, None])
+        rays = claim.radius * np.array(directions)[usable] / lengths[usable, None]
+        # Beside a pole the solver's unit may be so small that no ray would ever get anywhere.
+        steepest = np.argmax(np.abs(claim.leftover))
+        least = SHORTEST * min(np.abs(claim.point).max(), 1.0)
+        if claim.radius * claim.units[steepest] < least and claim.leftover[steepest]:
+            rays = np.vstack(
+                [rays, np.eye(1, size, steepest) * -np.sign(claim.leftover[steepest]) * least]
+            )
+        return np.asarray(rays)
 
     def _feasible(self, targets: Array) -> Array:
         """Feasible points near the targets, and NaN where none was found."""

@@ -1,6 +1,6 @@
 """One descent: a run of either bundle method on a fixed function, from a point to a `Stop`.
 
-This is the only place where a method is built. The penalty runs one descent for each stage.
+This is the only place where a method is built.
 """
 
 from collections.abc import Callable, Sequence
@@ -41,6 +41,8 @@ class Descender:
     polyhedron: Polyhedron
     log: EvaluationLog
     monitors: Sequence[Monitor] = ()
+    scaling: Scaling | None = None
+    """One that is known to fit the first descent."""
 
     def descend(
         self, function: Function, start: Sample, settings: Settings, *monitors: Monitor
@@ -64,4 +66,4 @@ class Descender:
         first_descent = self.log.extent is None
         if wanted and first_descent and warmup.possible(function, self.polyhedron):
             return warmup.warm_up(function, self.polyhedron, self.log, start)
-        return WarmStart(start)
+        return WarmStart(start, scaling=self.scaling if first_descent else None)

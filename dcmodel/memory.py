@@ -2,6 +2,7 @@
 
 import os
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 
 from dcmodel.errors import TooLarge
@@ -24,9 +25,14 @@ def limit() -> int:
         import resource
 
         limits += [resource.getrlimit(cap)[0] for cap in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
+    return min((one for one in (*limits, _container()) if one > 0), default=2**34)
+
+
+@cache
+def _container() -> int:
     with suppress(ValueError, OSError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min((one for one in limits if one > 0), default=2**34)
+        return int(Path("/sys/fs/cgroup/memory.max").read_text())
+    return 0
 
 
 def spare() -> int:
@@ -46,6 +52,13 @@ def require(needed: float, what: str, remedy: str) -> None:
             f"{what} would need at least {needed / 1e9:,.1f} GB, and this process may use "
             f"{limit() / 1e9:,.1f} GB. {remedy}, or allow more memory."
         )
+
+
+def require_entries(function: str, entries: float) -> None:
+    """For a function that must number its entries as the model is written."""
+    if entries > 1e6:
+        what = f"The function {function} would make {entries:,.0f} entries here. They"
+        require(entries * BYTES_PER_ENTRY, what, "Check the shapes, use a sparse matrix")
 
 
 def exhausted(size: int) -> TooLarge:

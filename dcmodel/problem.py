@@ -18,6 +18,7 @@ from dcmodel.display.words import LINES, Summary, counted, entries, first, numbe
 from dcmodel.driver.checking import Verdict, check
 from dcmodel.driver.local_solve import solve_local
 from dcmodel.driver.outcome import Outcome
+from dcmodel.driver.repeats import Solved
 from dcmodel.errors import InvalidType
 from dcmodel.expressions.comparison import Constraint, sides_of
 from dcmodel.expressions.expression import Expression
@@ -73,6 +74,7 @@ class Problem:
             objective.expression, sign_of(objective), as_constraints(constraints)
         )
         self._result: Result | None = None
+        self._solved: Solved | None = None
 
     @property
     def objective(self) -> Minimize | Maximize:
@@ -236,8 +238,18 @@ class Problem:
                 progress.evaluated(record)
                 return _asks_to_stop(options, record)
 
-            watched = options.verbose or options.callback
-            outcome = solve_local(instance, start, options, observer=observe if watched else None)
+            observer = observe if options.verbose or options.callback else None
+            before, self._solved = self._solved, None
+            outcome = before.repeated(instance, start.point, options, observer) if before else None
+            if outcome is None:
+                scaling = before.scaling_for(instance, start.point) if before else None
+                outcome = solve_local(
+                    instance, replace(start, scaling=scaling), options, observer=observer
+                )
+            if outcome.stop.certificate is not None:
+                self._solved = Solved(
+                    instance, replace(options, callback=None), start.point, outcome
+                )
             result = result_of(instance, outcome)
             if outcome.error is None or not math.isnan(outcome.value):
                 self._adopt(result)

@@ -63,6 +63,8 @@ LONG_STEP = 1e-3
 """Such a slope is also probed if Newton's step is this share of the span."""
 CANCELLATION = 1e-5
 """In each direction, the average may keep this share of the slopes that f has shown there."""
+COVERED = 1e3 * ROUNDING
+"""A tied concave kink may lack this share of the weights above it, which is their rounding."""
 BELOW_ONE = 1e-7
 """At concave ties f falls if P/N is this far below 1. Less may be the subproblem's error."""
 CONFIRMING = 1e-4

@@ -1,5 +1,6 @@
 """What the tests of the oracle and the solver share."""
 
+import clarabel
 import numpy as np
 import pytest
 from scipy.optimize import nnls
@@ -64,3 +65,14 @@ def funnel(x):
 def black_box(build, size):
     """``build`` as a plain function from a point to a value and a subgradient."""
     return dc.compile(build(dc.Variable(size)))
+
+
+def watch_clarabel(monkeypatch, see):
+    """Let a function see, or change, the settings of each call of Clarabel."""
+    real = clarabel.DefaultSolver
+
+    def watched(*data):
+        see(data[-1])
+        return real(*data)
+
+    monkeypatch.setattr(clarabel, "DefaultSolver", watched)

@@ -229,6 +229,8 @@ def power(base: Any, exponent: Any) -> Expression:
 def matmul(left: Any, right: Any) -> Expression:
     left, right = _factor(left), _factor(right)
     shape = _product_shape(left, right)
+    if (scaled := _with_diagonal(left, right)) is not None:
+        return scaled
     left, right = _under(right, left, -1), _under(left, right, 0)
     if left.ndim > 2 or right.ndim > 2:
         # SciPy has no stacked product.
@@ -246,6 +248,34 @@ def matmul(left: Any, right: Any) -> Expression:
     if _is_sparse(left) and _is_sparse(right):
         return sparse.embed(sparse.checked(MATMUL.evaluate(left.data, right.data)))
     return Operation(MATMUL, (left, right), shape)
+
+
+def _with_diagonal(left: Expression, right: Expression) -> Expression | None:
+    """A product with diag(v) scales rows or columns, and so needs none of its n² entries."""
+    rows, columns = _diagonal(left), _diagonal(right)
+    if rows is not None and columns is not None:
+        return shapes.diag(multiply(rows, columns))
+    if columns is not None:
+        return broadcast(MULTIPLY, _embed(left), columns.reshape((1,) * (left.ndim - 1) + (-1,)))
+    if rows is not None:
+        return broadcast(MULTIPLY, rows[:, None] if right.ndim > 1 else rows, _embed(right))
+    return None
+
+
+def _diagonal(matrix: Expression) -> Expression | None:
+    """The entries of diag(v), or of a scalar multiple of it."""
+    if op_of(matrix) not in (MULTIPLY, DIVIDE, NEGATE):
+        return shapes.diagonal_of(matrix)
+    args = args_of(matrix)
+    parts: list[Any] = [shapes.diagonal_of(arg) if arg.shape else arg for arg in args]
+    scalars = sum(not arg.shape for arg in args) == len(args) - 1
+    if (
+        not scalars
+        or any(part is None for part in parts)
+        or (op_of(matrix) is DIVIDE and args[1].shape)
+    ):
+        return None
+    return broadcast(op_of(matrix), *parts)
 
 
 def _factor(obj: Any) -> Any:

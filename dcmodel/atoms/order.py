@@ -16,6 +16,7 @@ from dcmodel.expressions.convert import as_expression
 from dcmodel.expressions.expression import Expression, Operation, args_of, op_of
 from dcmodel.expressions.operations import Exact, Trimmed
 from dcmodel.inputs import axes_of, one_axis, real_array
+from dcmodel.memory import require_entries
 
 FEW_RANKS = 8
 """So many entries of a sorted array are found one by one, each at the cost of a pass."""
@@ -81,6 +82,7 @@ def quantile(
             [quantile(x, s, axis, keepdims=keepdims, method=method) for s in shares]
         )
     count = math.prod(x.shape[a] for a in axes_of(axis, x.ndim))
+    require_entries("quantile", x.size)
     try:
         position = np.quantile(np.arange(max(count, 1.0)), shares, method=method)  # type: ignore[call-overload]
     except ValueError as error:
@@ -142,6 +144,7 @@ def sort(x: Any, axis: Any = -1) -> Expression:
     x, axis = (x.ravel(), 0) if axis is None else (x, one_axis(axis, x.ndim))
     if (count := x.shape[axis]) < 2:
         return x
+    require_entries("sort", x.size)
     return _some_ranks(x, axis, np.arange(count), 0, count - 1)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dcmodel.arrays import Array, Indices, Mask, dense, row_lengths, scaled
-from dcmodel.backends.cvxpy_clarabel import QuadraticProgram
+from dcmodel.backends.program import QuadraticProgram
 
 WORTHWHILE = 100
 """Holding fewer variables saves less than the further rounds may cost."""

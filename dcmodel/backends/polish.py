@@ -4,6 +4,7 @@ An interior-point answer stops just short of every kink. The refined one lands o
 what lets a certificate use a tiny radius.
 """
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -11,8 +12,8 @@ import scipy.sparse as sp
 from scipy.linalg import lapack
 
 from dcmodel import clock
-from dcmodel.arrays import Array, Matrix, dense
-from dcmodel.backends.cvxpy_clarabel import QuadraticProgram
+from dcmodel.arrays import Array, Indices, Matrix, dense, entries_of, gathered, upper_entries, where
+from dcmodel.backends.program import QuadraticProgram
 from dcmodel.linalg import ldl
 
 ROUNDS = 4
@@ -22,70 +23,84 @@ SMALL = 400
 TOLERANCE = 1e-11
 """The residual, in the normalised problem, at which a refined answer is accepted."""
 
+Linear = Callable[[Array], Array]
+
 
 def polish(qp: QuadraticProgram, x: Array, duals: Array) -> tuple[Array, Array] | None:
     """A solution of the optimality conditions near (x, duals), if one can be confirmed."""
     if len(qp.cones):
         return None
-    equality = np.arange(len(qp.b)) < qp.equalities
-    active = equality | (duals > qp.b - qp.A @ x)
+    active = duals > qp.b - qp.A @ x
+    active[: qp.equalities] = True
     for _ in range(ROUNDS):
         clock.check()
-        refined = _refine(qp, qp.A[np.flatnonzero(active)], qp.b[active], x, duals[active])
+        rows = where(active)
+        refined = _refine(qp, rows, np.concatenate([x, duals[rows]]))
         if refined is None:
             return None
-        point = refined[0]
+        point = refined[: len(x)]
         multipliers = np.zeros(len(qp.b))
-        multipliers[active] = refined[1]
+        multipliers[rows] = refined[len(x) :]
         excess = qp.A @ point - qp.b
         allowed = TOLERANCE * max(np.abs(point).max(), 1e-3)
         violated = excess > allowed
-        negative = ~equality & (multipliers < -TOLERANCE)
-        if not (violated.any() or negative.any()):
+        negative = multipliers < -TOLERANCE
+        negative[: qp.equalities] = False
+        if not np.count_nonzero(violated | negative):
             residual = np.abs(qp.times_P(point) + qp.q + multipliers @ qp.A).max()
-            exact = residual <= TOLERANCE and (np.abs(excess[active]) <= allowed).all()
+            exact = residual <= TOLERANCE and not np.count_nonzero(excess[rows] < -allowed)
             return (point, multipliers) if exact else None
-        if not (violated & ~active).any() and not negative.any():
+        if not np.count_nonzero((violated & ~active) | negative):
             return None
         active = (active | violated) & ~negative
     return None
 
 
-def _refine(
-    qp: QuadraticProgram, A: Matrix, b: Array, x: Array, duals: Array
-) -> tuple[Array, Array] | None:
-    """Iterative refinement with a regularised matrix, so that degenerate parts stay put."""
-    solve = _factor(qp.P, A)
-    previous = np.inf
-    if solve is None:
+def _refine(qp: QuadraticProgram, rows: Indices, guess: Array) -> Array | None:
+    """x and the multipliers with these rows tight. It is iterative refinement with a regularised
+    matrix, so that degenerate parts stay put."""
+    system = _system(qp.P, qp.A[rows])
+    if system is None:
         return None
+    times, solve = system
+    side = np.concatenate([-qp.q, qp.b[rows]])
+    previous = np.inf
     for _ in range(10):
-        residual = np.concatenate([-(qp.times_P(x) + qp.q + duals @ A), b - A @ x])
+        residual = side - times(guess)
         size = np.abs(residual).max()
-        if not size < previous / 2:
+        if not 0 < size < previous / 2:
             break
-        change = solve(residual)
+        guess = guess + solve(residual)
         previous = size
-        x, duals = x + change[: len(x)], duals + change[len(x) :]
-    return (x, duals) if np.isfinite(size) else None
+    return guess if math.isfinite(size) else None
 
 
-def _factor(P: Matrix, A: Matrix) -> Callable[[Array], Array] | None:
+def _system(P: Matrix, A: Matrix) -> tuple[Linear, Linear] | None:
+    """The product with [[P, A'], [A, 0]], and about its inverse."""
     rows, size = A.shape
-    signs = np.concatenate([np.ones(size), -np.ones(rows)])
-    if not sp.issparse(A) or (
-        P.ndim == 2 and not sp.issparse(P) and (2 * rows <= size or rows + size <= SMALL)
-    ):
+    signs = np.ones(size + rows)
+    signs[size:] = -1.0
+    full = P.ndim == 2 and not sp.issparse(P) and (2 * rows <= size or rows + size <= SMALL)
+    if full or not (sp.issparse(A) or sp.issparse(P)):
         A = dense(A)
-        system = np.diag(1e-11 * signs)
-        system[:size, :size] += np.diag(P) if P.ndim == 1 else P
-        system[size:, :size], system[:size, size:] = A, A.T
-        factors, pivots, failed = lapack.dgetrf(system)
-        return None if failed else lambda side: lapack.dgetrs(factors, pivots, side)[0]
-    upper = sp.diags_array(P) if P.ndim == 1 else sp.triu(P)
-    system = sp.block_array([[upper, A.T], [None, sp.csc_array((rows, rows))]], format="csc")
+        system = np.zeros((size + rows, size + rows))
+        system[:size, :size] = np.diag(P) if P.ndim == 1 else dense(P)
+        system[size:, :size] = A
+        system[:size, size:] = A.T
+        factors, pivots, failed = lapack.dgetrf(system + np.diag(1e-11 * signs))
+        return None if failed else (system.dot, lambda v: lapack.dgetrs(factors, pivots, v)[0])
+    every = np.arange(size + rows)
+    upper = upper_entries(P)
+    lines, columns, values = entries_of(A)
+    shifts = 1e-8 * signs  # Without pivoting, the factorisation needs the larger regularisation.
+    parts = gathered([upper, (columns, size + lines, values), (every, every, shifts)])
+    transposed = A.T
+
+    def times(both: Array) -> Array:
+        x = both[:size]
+        return np.concatenate([(P * x if P.ndim == 1 else P @ x) + transposed @ both[size:], A @ x])
+
     try:
-        # Without pivoting, the factorisation needs the larger regularisation.
-        return ldl.solver(system + sp.diags_array(1e-8 * signs))
+        return times, ldl.solver(sp.csc_matrix((parts[2], parts[:2]), (len(every),) * 2))
     except (ValueError, RuntimeError):
         return None

@@ -4,6 +4,7 @@ Clarabel's tolerances are absolute for small costs. With subgradients near 1e-4 
 step that is a quarter off, and near 1e6 it would call a bounded problem unbounded.
 """
 
+import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -12,13 +13,16 @@ import scipy.sparse as sp
 from scipy.linalg import cho_factor, cho_solve
 
 from dcmodel.arrays import ROUNDING, Array, Indices, dense, length, row_lengths, scaled
-from dcmodel.backends.cvxpy_clarabel import Backend, QuadraticProgram
+from dcmodel.backends.cvxpy_clarabel import Backend
 from dcmodel.backends.holding import WORTHWHILE, FixedVariables
 from dcmodel.backends.polish import polish
+from dcmodel.backends.program import QuadraticProgram
 from dcmodel.linalg.svec import triangle_of
 
 SMALL = 10_000
 """A program with at most this many entries, zeros included, is handled as dense arrays."""
+FEW_UNKNOWNS = 30
+"""With no more, restating a program in fewer would save nothing."""
 ATTEMPTS = 5
 """One for each scaling that is tried."""
 ACCEPTABLE = 1e-5
@@ -121,7 +125,7 @@ def _solve(
     backend: Backend,
     negligible: float,
 ) -> tuple[Array, Array]:
-    if len(qp.q) * max(len(qp.q), len(qp.b)) <= SMALL:
+    if len(qp.q) * max(len(qp.q), len(qp.b)) <= SMALL and (sp.issparse(qp.A) or sp.issparse(qp.P)):
         qp = replace(qp, A=dense(qp.A), P=dense(qp.P))
     fallback = None
     cautious = False
@@ -162,10 +166,9 @@ def _acceptable(qp: QuadraticProgram, x: Array, duals: Array) -> bool:
 
 def _normalise(qp: QuadraticProgram, size: int, columns: Array) -> _Scaled:
     # A variable that curvature holds far tighter than the others gets a unit to match.
-    stiffness = (qp.P if qp.P.ndim == 1 else qp.P.diagonal()) * columns**2
-    sizes = np.abs(qp.q * columns)
-    columns = columns / np.sqrt(np.maximum(1.0, stiffness / (1e3 * sizes.max() or np.inf)))
-    P = qp.P * columns**2 if qp.P.ndim == 1 else scaled(qp.P, columns, columns)
+    stiffness = (qp.P if qp.P.ndim == 1 else qp.P.diagonal()) * (columns * columns)
+    stiff = 1e3 * np.abs(qp.q * columns).max() or np.inf
+    columns = columns / np.sqrt(np.maximum(1.0, stiffness / stiff))
     q = qp.q * columns
     A = scaled(qp.A, columns=columns)
     # A far constraint is scaled by its bound, so that it does not loosen the tolerances.
@@ -179,41 +182,45 @@ def _normalise(qp: QuadraticProgram, size: int, columns: Array) -> _Scaled:
         else:
             rows[table] = rows[table].max(axis=1, keepdims=True)
     rows = 1 / np.where(rows > 0, rows, 1.0)
-    cost = max(np.abs(q).max(), 1e-6 * P.max()) or 1.0
-    result = replace(qp, P=P / cost, q=q / cost, A=scaled(A, rows), b=qp.b * rows)
-    if not all(np.isfinite(part.sum()) for part in (result.P, result.q, result.A, result.b)):
-        raise Unsolved
-    result, basis = _change_basis(result, size)
-    # Without a trace of curvature, rounding errors drive the step away along flat directions.
-    trace = LEAST_CURVATURE * (
-        np.arange(len(result.q)) < (size if basis is None else basis.shape[1])
+    cost = max(np.abs(q).max(), 1e-6 * min(stiffness.max(), stiff)) or 1.0
+    P = (
+        qp.P * (columns * columns / cost)
+        if qp.P.ndim == 1
+        else scaled(qp.P, columns / cost, columns)
     )
+    A = scaled(A, rows)
+    b = qp.b * rows
+    if not math.isfinite(P.sum() + A.sum() + b.sum() + cost):
+        raise Unsolved
+    result = QuadraticProgram(P, q / cost, A, b, qp.equalities, qp.cones, None, qp.semidefinite)
+    basis = None
+    entries = A.nnz if sp.issparse(A) else A.size
+    full = 4 * entries >= size * len(b) > 0 or P.ndim == 2
+    if full and 2 * (len(b) + 1) <= size > FEW_UNKNOWNS and not sp.issparse(P):
+        result, basis = _in_span_of_rows(result, size)
+        size = basis.shape[1]
+    # Without a trace of curvature, rounding errors drive the step away along flat directions.
     if result.P.ndim == 1:
-        result = replace(result, P=np.maximum(result.P, trace))
+        result.P[:size] = np.maximum(result.P[:size], LEAST_CURVATURE)
+    elif not sp.issparse(P):
+        every = np.arange(size)
+        P[every, every] += np.maximum(ROUNDING * P.diagonal()[:size], LEAST_CURVATURE)
     return _Scaled(result, columns, rows, cost, basis)
 
 
-def _change_basis(qp: QuadraticProgram, size: int) -> tuple[QuadraticProgram, Array | None]:
-    """Restate the step in an orthonormal basis in which the problem is smaller or P is diagonal.
+def _in_span_of_rows(qp: QuadraticProgram, size: int) -> tuple[QuadraticProgram, Array]:
+    """The program in an orthonormal basis of the few directions that the step can take.
 
     With far fewer constraints than variables, the step lies in a space as small as that of the
     dual. Staying primal within it avoids the dual's cancellation near a solution.
     """
-    entries = qp.A.nnz if sp.issparse(qp.A) else qp.A.size
-    full = 4 * entries >= size * len(qp.b) > 0 or qp.P.ndim == 2
-    few_rows = full and 2 * (len(qp.b) + 1) <= size and size > 30 and not sp.issparse(qp.P)
-    if not few_rows and (qp.P.ndim == 1 or sp.issparse(qp.A) or sp.issparse(qp.P)):
-        return qp, None
     A = dense(qp.A)
     diagonal = qp.P if qp.P.ndim == 1 else np.diag(qp.P)
     block = diagonal[:size] if qp.P.ndim == 1 else qp.P[:size, :size]
-    if few_rows:
-        span = np.linalg.qr(_divided(block, np.vstack([A[:, :size], qp.q[:size]]).T))[0]
-        image = block[:, None] * span if block.ndim == 1 else block @ span
-        values, rotation = np.linalg.eigh(span.T @ image)
-        basis = span @ rotation
-    else:
-        values, basis = np.linalg.eigh(block)
+    span = np.linalg.qr(_divided(block, np.vstack([A[:, :size], qp.q[:size]]).T))[0]
+    image = block[:, None] * span if block.ndim == 1 else block @ span
+    values, rotation = np.linalg.eigh(span.T @ image)
+    basis = span @ rotation
     if block.ndim == 2:
         values = np.maximum(values, ROUNDING / 2 * abs(values[-1]))
     return replace(

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -31,6 +31,8 @@ class Screening(NamedTuple):
     """The distance within which three quarters of them all lie."""
     total: int
     """How many there are, apart from the eigenvalues outside the clusters."""
+    thin: bool = False
+    """Whether it leaves out kinks that a step does not need, though the test may."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +75,7 @@ class BranchModel(Nodes):
             screening if screening and screening.total > np.count_nonzero(screening.near) else None
         )
 
-    @property
+    @cached_property
     def spectral(self) -> Mask:
         return np.asarray(self.kind[self.owner] == KINDS.index(SPECTRUM))
 
@@ -88,10 +90,14 @@ class BranchModel(Nodes):
         return np.array([kind.polyhedral for kind in KINDS])[self.kind[self.owner]]
 
     @cached_property
+    def all_polyhedral(self) -> bool:
+        return bool(self.polyhedral.all())
+
+    @cached_property
     def linearised(self) -> Mask:
         """The rows of the nodes that are too far from their kink to be kept exact."""
         curved = ~self.polyhedral
-        return curved & (self.distances > self.reach) if curved.any() else curved
+        return curved if self.all_polyhedral else curved & (self.distances > self.reach)
 
     @property
     def conic(self) -> Mask:
@@ -116,6 +122,8 @@ class BranchModel(Nodes):
     def evaluate(self, step: Array, choice: Array | None = None) -> tuple[float, Array, Array]:
         """B(step) for a choice, or the kink graph itself for None; the weights; the rows'
         values."""
+        if not len(self.owner):
+            return float(self.root_slope @ step), self.active, self.offsets
         nodes, weights, values = self.changes(step, choice)
         return float(self.root_slope @ step + self.root_links @ nodes), weights, values
 
@@ -137,13 +145,13 @@ class BranchModel(Nodes):
 
     def node_adjoints(self, weights: Array) -> Array:
         """The derivative of the weighted model with respect to each node."""
-        return self._carried_back(self._back, weights)
+        return self._carried_back(self._back, weights, self.root_links)
 
-    def _carried_back(self, back: Matrix, weights: Array) -> Array:
+    def _carried_back(self, back: Matrix, weights: Array, root: Array) -> Array:
         def passed_down(adjoints: Array) -> Array:
-            return np.asarray(self.root_links + back @ (weights * adjoints[self.owner]))
+            return np.asarray(root + back @ (weights * adjoints[self.owner]))
 
-        return substituted(passed_down, self.root_links, self.depth - 1)
+        return substituted(passed_down, root, self.depth - 1)
 
     @cached_property
     def _back(self) -> Matrix:
@@ -162,7 +170,7 @@ class BranchModel(Nodes):
 
     def reached(self, rows: Mask) -> Mask:
         """The nodes on which the model depends through these rows alone."""
-        return self._carried_back(abs(self._back) if self.bases else self._back, 1.0 * rows) > 0
+        return self._carried_back(abs(self._back), 1.0 * rows, np.abs(self.root_links)) > 0
 
     @cached_property
     def tangents(self) -> Array:
@@ -212,7 +220,7 @@ class BranchModel(Nodes):
         lines, rows, factors = line[entries[0]], *entries[1:]
         kept = lines >= 0
         shape = (len(numbers), len(self.owner))
-        return assemble((lines[kept], rows[kept], factors[kept]), shape, sp.issparse(self.slopes))
+        return assemble((lines[kept], rows[kept], factors[kept]), shape, sp.issparse(self.links))
 
     def held(self, weights: Array, most: int) -> Matrix:
         """The first combinations of convex rows that these multipliers hold at 0."""
@@ -242,10 +250,20 @@ class BranchModel(Nodes):
 
         return self.altered(offsets=substituted(passed_up, direct, self.depth - 1))
 
-    def altered(self, **changes: Any) -> BranchModel:
-        """The model with other fields. It keeps this one's view of which kinks are near."""
-        model = replace(self, **changes)
-        model.__dict__.update(
-            (name, getattr(self, name)) for name in ("tangents", "rivals", "distances")
-        )
+    def refilled(self, **numbers: Any) -> BranchModel:
+        """The model with other numbers in the same nodes and rows."""
+        return self._with(_STRUCTURE, numbers)
+
+    def altered(self, **numbers: Any) -> BranchModel:
+        """The same, where it keeps this one's view of which kinks are near."""
+        return self._with((*_STRUCTURE, "tangents", "rivals", "distances"), numbers)
+
+    def _with(self, kept: Sequence[str], numbers: Mapping[str, Any]) -> BranchModel:
+        model = object.__new__(BranchModel)
+        vars(model).update({name: getattr(self, name) for name in (*_FIELDS, *kept)}, **numbers)
         return model
+
+
+_FIELDS = tuple(one.name for one in fields(BranchModel))
+_STRUCTURE = ("starts", "in_concave", "_runs", "kinds", "polyhedral", "all_polyhedral", "spectral")
+"""The properties that no number changes."""

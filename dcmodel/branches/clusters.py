@@ -117,6 +117,8 @@ def carried(before: BranchModel, weights: Array, model: BranchModel) -> Array:
     """Weights that were found at another point, on the convex nodes of ``model``."""
     if not len(before.ids):
         return model.active
+    if before.ids is model.ids and model.all_polyhedral:
+        return np.where(model.in_concave, model.active, weights)
     at = np.minimum(np.searchsorted(before.ids, model.ids), len(before.ids) - 1)
     moved = weights[at]
     known = (before.ids[at] == model.ids) & ~model.spectral

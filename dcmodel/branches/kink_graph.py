@@ -3,13 +3,25 @@
 import math
 from collections.abc import Iterator
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from dcmodel import memory
-from dcmodel.arrays import ROUNDING, Array, Indices, Mask, Matrix
+from dcmodel.arrays import (
+    ROUNDING,
+    Array,
+    Indices,
+    Mask,
+    Matrix,
+    Triplets,
+    assemble,
+    compact,
+    finite,
+    gathered,
+    where,
+)
 from dcmodel.atoms.elementwise import SQUARE
 from dcmodel.branches.branch_model import BranchModel, Screening
 from dcmodel.expressions.printing import describe
@@ -18,9 +30,10 @@ from dcmodel.kinks.nodes import Basis, Nodes
 from dcmodel.tape.eigenvalues import Eigenvalues
 from dcmodel.tape.jacobian import Jacobians, entry_counts, reader_counts
 from dcmodel.tape.kink_steps import KinkStep
+from dcmodel.tape.linearisation import Linearisation
 from dcmodel.tape.matrix_steps import FactorStep
 from dcmodel.tape.smooth_steps import Elementwise, Slopes
-from dcmodel.tape.tape import Sweep, Tape
+from dcmodel.tape.tape import TABLE, Sweep, Tape
 
 DEEP = 12
 """With more levels of kinks, each one that a model keeps adds to the cost of all the others."""
@@ -92,6 +105,10 @@ class KinkGraph:
         self._column_of = np.arange(total)
         self._column_of[self.outputs] = tape.size + np.arange(len(self.outputs))
         self._check_size(terminal)
+        self.has_spectra = any(isinstance(kink, Eigenvalues) for kink in kinks)
+        self.curved_steps = [steps[i] for i in live if steps[i].curved]
+        self.layouts: dict[bytes, Any] = {}
+        """Those of the latest branch models, by what decides them."""
 
     def _find_shared(self, terminal: Mask) -> Indices:
         if len(terminal) < 2 * WIDE:
@@ -216,9 +233,91 @@ class KinkGraph:
             )
         return slopes
 
+    def cut(self, sweep: Sweep, screening: Screening | None) -> Linearisation | None:
+        """The linearisation with the `passing` slopes, unless the tape is too large for one."""
+        pattern = self.tape.pattern
+        if pattern is None or len(self._shared):
+            return None
+        if not self.kink_steps:
+            return self.tape.linearised(sweep)
+        if sweep.cut is None or sweep.cut[0] is not screening:
+            sweep.cut = screening, Linearisation(pattern, self.passing(sweep, screening))
+        return sweep.cut[1]
+
+    @cached_property
+    def own_variables(self) -> Indices:
+        """For each polyhedral kink that reads one variable alone, as |x| does, that one; else
+        -1."""
+        tape = self.tape
+        inner = np.arange(len(tape.template)) >= tape.size
+        counts = tape.totals(1.0 * ~inner, inner, 2.0)[self.positions]
+        labels = tape.totals(np.arange(len(inner)) * 1.0 * ~inner, inner, tape.size)[self.positions]
+        labels = np.where((counts > 1) | self.curved, np.nan, labels)
+        first, last = (
+            extreme.reduceat(np.where(counts == 0, none, labels), self._first_rows)
+            for extreme, none in ((np.minimum, np.inf), (np.maximum, -np.inf))
+        )
+        return np.where((first == last) & ~self.is_shared, first, -1).astype(np.intp)
+
+    @cached_property
+    def _in_branches(self) -> Mask:
+        """The entries that a branch reads."""
+        branches = np.zeros(len(self.tape.template), dtype=bool)
+        branches[self.positions] = True
+        return self.tape.beneath(branches)
+
+    @cached_property
+    def nested(self) -> Mask:
+        """The kinks that a branch of another kink reads."""
+        return np.asarray(self._in_branches[self.outputs])
+
+    @cached_property
+    def bends_in_kinks(self) -> bool:
+        """Whether any curvature depends on the weights of the branches."""
+        return any(
+            isinstance(s, KinkStep) or self._in_branches[s.out].any() for s in self.curved_steps
+        )
+
+    def branch_slopes(
+        self, sweep: Sweep, entries: Indices, screening: Screening | None, kept: Mask
+    ) -> tuple[Matrix, Triplets]:
+        """The derivatives of some entries, and then of f, while the ``kept`` kinks count as inputs:
+        by the variables, and as a list by those kinks."""
+        tape, size = self.tape, self.tape.size
+        root = tape.outputs[0]
+        inner = where(self.nested & kept) if tape.pattern else entries[:0]
+        cut = self.cut(sweep, screening) if len(inner) * len(sweep.work) <= TABLE else None
+        if cut is None and len(entries):
+            return self.jacobians.rows(
+                self.passing(sweep, screening), np.append(entries, root), kept
+            )
+        seeds = np.zeros(len(sweep.work))
+        seeds[root] = 1.0
+        adjoint = finite(
+            cut.adjoint(seeds) if cut else tape.pull(self.passing(sweep, screening), seeds)
+        )
+        by_kinks = adjoint[self.outputs] * kept
+        read = where(by_kinks)
+        lists = [(np.full(len(read), len(entries)), read, by_kinks[read])]
+        if cut is None or not len(entries):
+            return adjoint[None, :size], lists[0]
+        if len(inner):
+            table = cut.derivatives(self.outputs[inner])[entries]
+            owner, column = table.nonzero()
+            lists.insert(0, (owner, inner[column], table[owner, column]))
+        return np.concatenate([cut.gradients[entries], adjoint[None, :size]]), gathered(lists)
+
     def nodes(self, sweep: Sweep) -> Nodes:
         """Every kink as a convex node. Offsets are measured from the last chosen branch."""
+        if sweep.nodes is None:
+            sweep.nodes = self._nodes(sweep)
+        nodes: Nodes = sweep.nodes
+        return nodes
+
+    def _nodes(self, sweep: Sweep) -> Nodes:
         weights = [kink.weights(sweep.slopes[i]).ravel() for i, kink in self.kink_steps]
+        if not weights and not len(self._shared):
+            return Nodes(np.zeros(0), np.zeros(0), self.owners, self.counts, self.is_shared)
         active = _concatenate([*weights, np.ones(len(self._shared))], float)
         values = self.signs * sweep.work[self.positions]
         if len(values):
@@ -230,38 +329,56 @@ class KinkGraph:
         return Nodes(values, active, self.owners, self.counts, np.zeros(len(self.counts), bool))
 
     @cached_property
-    def squared(self) -> Indices:
-        squares = [s for s in self.tape.steps if isinstance(s, Elementwise) and s.atom is SQUARE]
-        return _concatenate([step.sources[0].positions for step in squares])
+    def squared(self) -> Mask:
+        """The entries that a step squares."""
+        squared = np.zeros(len(self.tape.template), dtype=bool)
+        for step in self.curved_steps:
+            if isinstance(step, Elementwise) and step.atom is SQUARE:
+                squared[step.sources[0].positions] = True
+        return squared
 
     @property
     def narrow(self) -> bool:
         """Whether there are so few variables that a Jacobian may as well be dense."""
         return self.tape.size <= WIDE
 
-    def jacobian(self, sweep: Sweep, positions: Indices) -> sp.csr_array:
+    def linearised(self, sweep: Sweep, positions: Indices) -> Linearisation | None:
+        """One that is right for these entries. The branch model's own is, unless they read
+        kinks."""
+        if self.tape.pattern is None or np.count_nonzero(self._above_kinks[positions]):
+            return self.tape.linearised(sweep)
+        return self.cut(sweep, sweep.cut[0] if sweep.cut else None)
+
+    @cached_property
+    def _above_kinks(self) -> Mask:
+        kinks = np.zeros(len(self.tape.template), dtype=bool)
+        kinks[self.outputs] = True
+        return np.asarray(self.tape.totals(1.0 * kinks, ~kinks, 1.0) > 0)
+
+    def jacobian(self, sweep: Sweep, positions: Indices) -> Matrix:
         """The gradients of some entries. Unless it is `narrow`, `through_shared` has the rest."""
-        rows = self.jacobians.rows(sweep.slopes, positions, np.zeros(len(self.outputs), bool))
-        rows.eliminate_zeros()
-        rows = sp.csr_array(
-            (rows.data, rows.indices, rows.indptr), (len(positions), self.tape.size)
-        )
+        if self.narrow and (linearisation := self.linearised(sweep, positions)):
+            return linearisation.gradients[positions]
+        rows, _ = self.jacobians.rows(sweep.slopes, positions, np.zeros(len(self.outputs), bool))
         if self.narrow and (shared := self.through_shared(sweep, positions)) is not None:
-            rows = sp.csr_array(rows + shared[0] @ shared[1])
-        return rows
+            rows = rows + shared[0] @ shared[1]
+        return compact(rows)
 
     def through_shared(self, sweep: Sweep, positions: Indices) -> tuple[Matrix, Matrix] | None:
         """The derivatives of some entries by the shared ones, and the gradients of those."""
         if not (count := len(self._shared)):
             return None
         definitions = len(self.tape.template) + np.arange(count)
-        rows = self.jacobians.rows(sweep.slopes, np.append(positions, definitions), self.is_shared)
-        readers = rows[: len(positions), -count:]
-        defined = rows[len(positions) :]
-        if not readers.count_nonzero():
+        wanted = np.append(positions, definitions)
+        direct, (rows, taps, values) = self.jacobians.rows(sweep.slopes, wanted, self.is_shared)
+        if not (rows < len(positions)).any():
             return None
+        by_shared = assemble(
+            (rows, taps - (len(self.outputs) - count), values), (len(wanted), count), True
+        )
+        readers = by_shared[: len(positions)]
         # One shared entry may read another: V = V₀ + N V, where some power of N is 0.
-        gradients = term = defined[:, : self.tape.size]
-        while (term := defined[:, -count:] @ term).count_nonzero():
+        gradients = term = sp.csr_array(direct[len(positions) :])
+        while (term := by_shared[len(positions) :] @ term).count_nonzero():
             gradients = gradients + term
         return sp.csr_array(readers), sp.csr_array(gradients)

@@ -1,14 +1,14 @@
 """The derivatives of f with the branches of its kinks weighted, as the Lagrangian has them."""
 
 from collections.abc import Callable, Iterator
+from functools import cache
 from itertools import chain
-from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
-from dcmodel.arrays import Array, Indices, Mask, Matrix, Triplets, assemble, gathered
+from dcmodel.arrays import Array, Indices, Matrix, Triplets, distinct, finite, gathered, where
 from dcmodel.branches.branch_model import BranchModel
+from dcmodel.branches.curvature import Curvature
 from dcmodel.branches.kink_graph import KinkGraph
 from dcmodel.kinks.kinds import KINDS, NORM
 from dcmodel.kinks.nodes import Nodes
@@ -18,36 +18,6 @@ from dcmodel.tape.smooth_steps import BlackBox, TapeStep
 from dcmodel.tape.tape import Sweep
 
 
-class Curvature(NamedTuple):
-    """The Hessian J'SJ, where S holds the second derivatives of single atoms."""
-
-    jacobian: sp.csr_array
-    inner: sp.csr_array
-    entries: Indices
-    """The entries of the work vector whose gradients J holds."""
-    squared: Mask
-    """Those among them that are squared."""
-    spans: Array
-    """The move of each over which its curvature changes."""
-    shared: tuple[Matrix, Matrix] | None = None
-    """U and V, if J is ``jacobian + U V``. That is what shared entries add in a large model."""
-
-    def moves(self, step: Array) -> Array:
-        """J d."""
-        moves = self.jacobian @ step
-        if self.shared is not None:
-            moves = moves + self.shared[0] @ (self.shared[1] @ step)
-        return np.asarray(moves)
-
-    def times(self, step: Array) -> Array:
-        """H d."""
-        forces = self.inner @ self.moves(step)
-        product = forces @ self.jacobian
-        if self.shared is not None:
-            product = product + (forces @ self.shared[0]) @ self.shared[1]
-        return np.asarray(product)
-
-
 def _row_seeds(kink_graph: KinkGraph, model: BranchModel, weights: Array) -> Array:
     shares = weights * model.node_adjoints(weights)[model.owner] * ~model.shared[model.owner]
     return np.asarray(shares * kink_graph.row_signs(model.ids))
@@ -55,16 +25,20 @@ def _row_seeds(kink_graph: KinkGraph, model: BranchModel, weights: Array) -> Arr
 
 def _seeds(kink_graph: KinkGraph, model: BranchModel, weights: Array) -> Array:
     seeds = np.zeros(len(kink_graph.tape.template))
-    np.add.at(seeds, kink_graph.row_positions(model.ids), _row_seeds(kink_graph, model, weights))
+    if len(weights):
+        np.add.at(
+            seeds, kink_graph.row_positions(model.ids), _row_seeds(kink_graph, model, weights)
+        )
     seeds[kink_graph.tape.outputs[0]] += 1.0
     return seeds
 
 
 def adjoint_of(kink_graph: KinkGraph, sweep: Sweep, model: BranchModel, weights: Array) -> Array:
     """The derivative of the weighted branches with respect to the whole work vector."""
-    return kink_graph.tape.pull(
-        kink_graph.passing(sweep, model.screening), _seeds(kink_graph, model, weights)
-    )
+    seeds = _seeds(kink_graph, model, weights)
+    if (cut := kink_graph.cut(sweep, model.screening)) and cut.exact:
+        return cut.adjoint(seeds)
+    return kink_graph.tape.pull(kink_graph.passing(sweep, model.screening), seeds)
 
 
 def abs_gradient(kink_graph: KinkGraph, sweep: Sweep, model: BranchModel, weights: Array) -> Array:
@@ -90,37 +64,39 @@ def curvature(
     sweep: Sweep,
     model: BranchModel,
     weights: Array,
-    gradients: Callable[[Indices], sp.csr_array],
+    gradients: Callable[[Indices], Matrix],
 ) -> Curvature | None:
     """The Hessian of the weighted branches, or None if it is 0."""
-    if not any(kink_graph.tape.steps[i].curved for i in kink_graph.live):
+    if not kink_graph.curved_steps:
         return None
     adjoint = adjoint_of(kink_graph, sweep, model, weights)
     parts = list(_turning(kink_graph, sweep, model, weights, adjoint)) if model.bases else []
-    exact = model.ids[model.conic] % kink_graph.height
-    adjoint[kink_graph.outputs[kink_graph.owners[exact]]] = 0.0
+    if not model.all_polyhedral:
+        exact = model.ids[model.conic] % kink_graph.height
+        adjoint[kink_graph.outputs[kink_graph.owners[exact]]] = 0.0
     if sweep.held is not None:
         adjoint[sweep.held] = 0.0
-    steps = [kink_graph.tape.steps[i] for i in kink_graph.live]
-    bends = [list(step.curvature(sweep.work, adjoint)) for step in steps]
+    bends = [list(step.curvature(sweep.work, adjoint)) for step in kink_graph.curved_steps]
     rows, columns, values = gathered([*parts, *chain.from_iterable(bends)])
-    kept = np.isfinite(values) & (values != 0)
-    if not kept.any():
+    kept = where(finite(values))
+    if not len(kept):
         return None
-    entries, index = np.unique(np.concatenate([rows[kept], columns[kept]]), return_inverse=True)
-    rows, columns = np.split(index, 2)
-    inner = assemble((rows, columns, values[kept]), (len(entries), len(entries)), sparse=True)
-    # The curvature of eigenvalues is in the parts, since it depends on their weights.
-    bends = [
-        parts if isinstance(step, Eigenvalues) else own
-        for step, own in zip(steps, bends, strict=True)
-    ]
-    spans = _spans(steps, bends, sweep.work)
-    squared = np.isin(entries, kink_graph.squared)
-    usual = np.where(squared, np.inf, np.abs(sweep.work[entries]).clip(1))
-    spans = np.where(spans[entries] < np.inf, spans[entries], usual)
+    entries, index = distinct(np.concatenate([rows[kept], columns[kept]]), len(adjoint))
+    squared = kink_graph.squared[entries]
+
+    def spans() -> Array:
+        # The curvature of eigenvalues is in the parts, since it depends on their weights.
+        steps = kink_graph.curved_steps
+        own = [
+            parts if isinstance(s, Eigenvalues) else b for s, b in zip(steps, bends, strict=True)
+        ]
+        least = _spans(steps, own, sweep.work)[entries]
+        usual = np.where(squared, np.inf, np.maximum(np.abs(sweep.work[entries]), 1.0))
+        return np.where(least < np.inf, least, usual)
+
+    terms = index[: len(kept)], index[len(kept) :], values[kept]
     shared = None if kink_graph.narrow else kink_graph.through_shared(sweep, entries)
-    return Curvature(gradients(entries), inner, entries, squared, spans, shared)
+    return Curvature(gradients(entries), terms, entries, squared, cache(spans), shared)
 
 
 def _spans(steps: list[TapeStep], bends: list[list[Triplets]], work: Array) -> Array:
@@ -131,9 +107,10 @@ def _spans(steps: list[TapeStep], bends: list[list[Triplets]], work: Array) -> A
         if not parts:
             continue
         rows, _, values = gathered(own)
-        bent = rows[np.isfinite(values) & (values != 0)]
+        bent = np.zeros(len(work), dtype=bool)
+        bent[rows[finite(values) != 0]] = True
         for positions, moves in parts:
-            counts = np.isin(positions, bent) & (moves > 0)
+            counts = bent[positions] & (moves > 0)
             np.fmin.at(spans, positions, np.where(counts, moves, np.inf))
     return spans
 

@@ -14,11 +14,11 @@ from dcmodel.arrays import Array, Matrix
 
 def substituted(update: Callable[[Array], Array], values: Array, rounds: int) -> Array:
     """The fixed point of an update that settles one more level in each round."""
-    for _ in range(rounds):
+    for left in reversed(range(rounds)):
         clock.check()
         before = values
         values = update(before)
-        if np.array_equal(values, before):
+        if left > 1 and np.array_equal(values, before):
             break
     return values
 

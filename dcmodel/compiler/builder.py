@@ -42,7 +42,7 @@ class Slot(NamedTuple):
         return self.positions.shape[-1]
 
     def at(self, positions: Any) -> Slot:
-        return self._replace(positions=np.asarray(positions))
+        return Slot(np.asarray(positions), *self[1:])
 
 
 def spread(slot: Slot, shape: tuple[int, ...]) -> Slot:
@@ -53,6 +53,8 @@ def spread(slot: Slot, shape: tuple[int, ...]) -> Slot:
 
 def joined(slots: Sequence[Slot], positions: Any) -> Slot:
     """Some of the entries of several slots."""
+    if len(slots) == 1:
+        return slots[0].at(positions)
     return Slot(
         np.asarray(positions),
         max(slot.level for slot in slots),

@@ -38,6 +38,7 @@ from dcmodel.tape.tape import Tape
 
 FEW_TERMS = 8
 """A sum of more terms than this, if they are small, is gathered into one product."""
+_CONSTANTS = (np.ndarray, sp.sparray, sp.spmatrix)
 
 
 def compiled(roots: Sequence[Expression], variables: Sequence[Variable]) -> Tape:
@@ -55,7 +56,7 @@ def compiled(roots: Sequence[Expression], variables: Sequence[Variable]) -> Tape
 
 
 def _is_constant(value: Any) -> bool:
-    return isinstance(value, np.ndarray) or sp.issparse(value)
+    return isinstance(value, _CONSTANTS)
 
 
 class Lowering:

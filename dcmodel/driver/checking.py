@@ -19,13 +19,10 @@ from dcmodel.optimality.iterate import Iterate, iterate_at
 from dcmodel.optimality.scales import fitting_scaling
 from dcmodel.optimality.stationarity import Finding, Objection, StationarityTest, hides_a_slope
 from dcmodel.oracle.function import Sample
+from dcmodel.penalty.balance import balancing_weights
 from dcmodel.penalty.penalty import Penalty
-from dcmodel.tolerances import FEASIBLE, ROUNDOFF_MARGIN, WITH_HIDDEN_KINKS
+from dcmodel.tolerances import FEASIBLE, ROUNDOFF_MARGIN
 
-HEAVY = 1e6
-"""Weights this many times the natural ones are taken to exceed every multiplier."""
-LIGHT = 2.0
-"""The point is judged under this many times its multipliers. More would magnify its violations."""
 SCALINGS = 4
 """In how many scalings a point may be judged."""
 LOOK = 30
@@ -143,20 +140,9 @@ def _iterate(penalty: Penalty, polyhedron: Polyhedron, sample: Sample) -> Iterat
         iterate.bundle.rescale(fitting_scaling(iterate))
     if not sample.penalised:
         return iterate
-    natural = penalty.natural_weights(iterate.function, sample)
-
-    def weighted(weights: Array) -> Iterate:
-        penalty.weights = weights
-        function = penalty.function()
-        return iterate_at(function, polyhedron, function.sample(sample.point), iterate.scaling)
-
-    heavy = weighted(HEAVY * natural)
-    active_set = StationarityTest(heavy, heavy.local()).active_set(
-        WITH_HIDDEN_KINKS.radius * heavy.size_of_x
-    )
-    local = active_set.best(active_set.local.branches.active, active_set.local, heavy.backend).local
-    multipliers = heavy.function.output_adjoints(heavy.centre, local.branches, local.weights)[1]
-    return weighted(LIGHT * np.maximum(natural, np.abs(multipliers)))
+    penalty.weights, _ = balancing_weights(penalty, polyhedron, sample, iterate.scaling)
+    function = penalty.function()
+    return iterate_at(function, polyhedron, function.reweighed(sample), iterate.scaling)
 
 
 def _examine(iterate: Iterate, options: Options) -> Finding:

@@ -48,7 +48,7 @@ class Interior:
                 self._nonzero += nonzero
 
     def _values(self, margins: Sequence[Expression], points: Array) -> Array:
-        variables, values = self._instance.formulation.variables, self._instance.user.values
+        variables, values = self._instance.formulation.variables, self._instance.keyed
         return Batch(_flat(margins), variables, values)(points)
 
     def _around(self, margins: Sequence[Expression], point: Array) -> Array:

@@ -13,7 +13,7 @@ from dcmodel.backends.qp import Unsolved
 from dcmodel.descent import Descender
 from dcmodel.driver.entry import Entry
 from dcmodel.driver.outcome import Outcome
-from dcmodel.driver.smoothing_rounds import in_rounds
+from dcmodel.driver.smoothing_rounds import UntilCoalescing, in_rounds
 from dcmodel.driver.snapshot_buffer import Recorder, SnapshotBuffer, room
 from dcmodel.formulation.formulation import Instance
 from dcmodel.formulation.options import Options
@@ -114,6 +114,7 @@ class _LocalSolve:
 
     def _solve(self, start: Start) -> Stop:
         function = self._penalty.function()
+        self._descender = replace(self._descender, scaling=start.scaling)
         first = Entry(self._instance, self._penalty, self._log).first_centre(function, start)
         if isinstance(first, Stop):
             return first
@@ -151,9 +152,13 @@ class _LocalSolve:
         structured = options.method == "structured"
         if structured and self._log.evaluations_left:
             _require_memory(function)
+        eigenvalues = structured and smoothing.applies(function)
         if start.penalised:
-            return steer(self._instance, self._penalty, descender, options, start, resumed)
-        if structured and smoothing.applies(function):
+            monitors = [UntilCoalescing(function.size)] if eigenvalues else []
+            return steer(
+                self._instance, self._penalty, descender, options, start, resumed, monitors
+            )
+        if eigenvalues:
             return in_rounds(descender, function, start, options)
         return descender.descend(function, start, options).stop
 
@@ -229,6 +234,7 @@ class _LocalSolve:
             error=error,
             hopped=start.jump is not None,
             tolerance=tolerance,
+            scaling=recorder.steady_scaling,
         )
 
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from dcmodel.arrays import Array
 from dcmodel.driver.snapshot_buffer import SnapshotData
+from dcmodel.model.scaling import Scaling
 from dcmodel.optimality.status import Stop
 from dcmodel.solver.evaluation_log import Record
 
@@ -33,3 +34,5 @@ class Outcome:
     hopped: bool = False
     tolerance: float = 0.0
     """By how much another value must be lower to count as better."""
+    scaling: Scaling | None = None
+    """The one that all descents had from first to last, if there was one."""

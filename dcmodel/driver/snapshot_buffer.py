@@ -85,6 +85,7 @@ class Recorder(Monitor):
         self._instance = instance
         self._symbolic = symbolic
         self._method: Method | None = None
+        self._first_scaling: Scaling | None = None
         self.buffer = buffer
 
     @property
@@ -97,7 +98,18 @@ class Recorder(Monitor):
         return self._method.state.epsilon if isinstance(self._method, Structured) else None
 
     def began(self, method: Method) -> None:
+        self._first_scaling = self._first_scaling or method.state.scaling
         self._method = method
+
+    @property
+    def steady_scaling(self) -> Scaling | None:
+        """The first descent's, if the last one has ended in it."""
+        state = self.state
+        return (
+            self._first_scaling
+            if state and state.scaling is self._first_scaling and self._symbolic
+            else None
+        )
 
     def modelled(self, method: Method) -> None:
         if self.buffer is not None:

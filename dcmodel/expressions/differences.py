@@ -1,14 +1,13 @@
 """Slopes of a function that gives only values, by differences that keep clear of its kinks."""
 
 import math
-from collections import deque
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dcmodel import clock
-from dcmodel.arrays import ROUNDING, Array, generic_direction
+from dcmodel.arrays import ROUNDING, Array, Mask, generic_direction
 from dcmodel.errors import InvalidType, InvalidValue
 from dcmodel.inputs import real_array
 
@@ -41,6 +40,7 @@ class Differences:
         self._fun, self._role, self._shape, self.count = fun, role, np.shape(bounds[0]), count
         self._lower, self._upper = map(np.ravel, bounds)
         self._latest: tuple[bytes, Array, Array] | None = None
+        self._rough: tuple[bytes, Array] | None = None
         self._least: Array | None = None
         self.calls = 0
 
@@ -140,28 +140,37 @@ class Differences:
                 return found[0], found[1], step
         return *[found[0] if found else np.nan * values] * 2, step
 
-    def roughness(self, point: Array, row: int) -> float:
-        """By how much a value jumps, or is noisy, near the point. 0 if it seems continuous."""
+    def roughness(self, point: Array) -> Array:
+        """By how much each value jumps, or is noisy, near the point. 0 if it seems continuous."""
+        latest = self._rough
+        if latest is None or latest[0] != point.tobytes():
+            latest = self._rough = point.tobytes(), self._jumps_near(point)
+        return latest[1]
 
-        def value(at: Array) -> float:
-            return float(self.values(at)[row])
-
-        here, worst, sizes = value(point), 0.0, self._sizes(point)
-        if again := abs(value(point) - here):
-            return again
+    def _jumps_near(self, point: Array) -> Array:
+        here = self.values(point)
+        worst = np.abs(self.values(point) - here)
+        if worst.any():
+            return worst
+        sizes = self._sizes(point)
         for seed, sign in ((0, 1), (0, -1), (1, 1), (1, -1)):
             way = sign * generic_direction(len(point), seed)
             way = np.sign(way) + way
-            around = abs(value(self._inside(point, AROUND * way * np.maximum(sizes, 1.0))) - here)
+            around = self.values(self._inside(point, AROUND * way * np.maximum(sizes, 1.0)))
+            level = np.ones(len(here), dtype=bool)
             # On a tread of a staircase, the riser is further off.
             for share in NEARBY * 10.0 ** np.arange(7):
-                if (there := value(end := self._inside(point, share * way * sizes))) != here:
+                there = self.values(end := self._inside(point, share * way * sizes))
+                rows = level & (there != here)
+                # A function that turns back, as a wave does, shows its variation only in its slope.
+                variation = np.fmax(np.abs(around - here), np.abs(there - here) / min(share, 1.0))
+                allowed = ROUGH * (np.abs(here) + np.nan_to_num(variation))
+                segment = _Segment((point, end), (here, there), rows, ())
+                jumps = _jumps(self.values, segment, np.maximum(sizes, np.abs(point)), allowed)
+                worst = np.maximum(worst, jumps * (jumps > allowed))
+                level &= ~rows
+                if not level.any():
                     break
-            jump = _jump(value, np.maximum(sizes, np.abs(point)), (point, here), (end, there))
-            # A function that turns back, as a wave does, shows its variation only in its slope.
-            variation = max(around, abs(there - here) / min(share, 1.0))
-            allowed = ROUGH * (abs(here) + np.nan_to_num(variation))
-            worst = max(worst, jump if jump > allowed else 0.0)
         return worst
 
 
@@ -179,7 +188,7 @@ class Row:
         return float(self._differences.values(point)[self._row])
 
     def roughness(self, point: Array) -> float:
-        return self._differences.roughness(point, self._row)
+        return float(self._differences.roughness(point)[self._row])
 
 
 def _outside_domain(error: Exception) -> bool:
@@ -193,17 +202,40 @@ def _outside_domain(error: Exception) -> bool:
     return isinstance(error, OverflowError) or str(error).startswith(words)
 
 
-def _jump(value: Callable[[Array], float], sizes: Array, *ends: tuple[Array, float]) -> float:
-    """Halve a segment to the last digit, keeping the larger change, and see what lasts."""
-    (a, first), (b, last) = ends
-    changes = deque([abs(last - first)], maxlen=HALVINGS + 1)
-    moving, digits = a != b, 4 * ROUNDING * np.maximum(sizes, np.maximum(np.abs(a), np.abs(b)))
-    while np.isfinite(changes[-1]) and moving.any() and (np.abs(b - a) > digits)[moving].all():
-        between = value(middle := a / 2 + b / 2)
-        if abs(between - first) >= abs(last - between):
-            b, last = middle, between
-        else:
-            a, first = middle, between
-        changes.append(abs(last - first))
-    lasted = len(changes) > HALVINGS and LASTING * changes[0] <= changes[-1] < np.inf
-    return changes[-1] if lasted else 0.0
+class _Segment(NamedTuple):
+    ends: tuple[Array, Array]
+    values: tuple[Array, Array]
+    rows: Mask
+    """Those that are being followed into it."""
+    changes: tuple[Array, ...]
+    """Those over the latest segments that led to it."""
+
+
+def _jumps(
+    values: Callable[[Array], Array], whole: _Segment, sizes: Array, allowed: Array
+) -> Array:
+    """Halve a segment to the last digit, keeping each row's larger change, and see what lasts.
+
+    The rows share each call. One whose halves change alike goes along with the others.
+    """
+    jumps = np.zeros(len(allowed))
+    pending = [whole]
+    while pending:
+        (a, b), (first, last), rows, changes = pending.pop()
+        changes = (*changes[-HALVINGS:], np.abs(last - first))
+        rows = rows & np.isfinite(changes[-1])
+        moving = a != b
+        digits = 4 * ROUNDING * np.maximum(sizes, np.maximum(np.abs(a), np.abs(b)))
+        if not (rows.any() and moving.any() and (np.abs(b - a) > digits)[moving].all()):
+            lasted = rows & (len(changes) > HALVINGS) & (LASTING * changes[0] <= changes[-1])
+            jumps[lasted] = changes[-1][lasted]
+            continue
+        between = values(middle := a / 2 + b / 2)
+        lead = np.abs(between - first) - np.abs(last - between)
+        left = rows & (lead > allowed)
+        right = rows & (lead < -allowed)
+        if right.any():
+            right = rows & ~left
+        pending.append(_Segment((a, middle), (first, between), rows & ~right, changes))
+        pending.append(_Segment((middle, b), (between, last), right, changes))
+    return jumps

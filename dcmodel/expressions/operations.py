@@ -32,7 +32,7 @@ class Rearrange:
     name: str
     setting: Any
     """The key of ``index``, the shape of ``reshape`` and ``broadcast``, the axes of
-    ``transpose``, or the axis of ``stack`` and ``concatenate``."""
+    ``transpose``, the offset of ``diag``, or the axis of ``stack`` and ``concatenate``."""
     written: tuple[str, tuple[tuple[int, ...], ...]] | None = None
     """The call that it stands for in print, and the way down the graph to each of its arguments."""
 
@@ -40,11 +40,19 @@ class Rearrange:
         return _REARRANGEMENTS[self.name](arrays, self.setting)
 
 
+def _on_diagonal(zero: Any, entries: Any, offset: int) -> Any:
+    matrix = np.full((len(entries) + abs(offset),) * 2, zero, np.asarray(entries).dtype)
+    along = np.arange(len(entries))
+    matrix[along + max(-offset, 0), along + max(offset, 0)] = entries
+    return matrix
+
+
 _REARRANGEMENTS: dict[str, Callable[[Any, Any], Any]] = {
     "index": lambda arrays, key: arrays[0][key],
     "reshape": lambda arrays, shape: np.reshape(arrays[0], shape),
     "broadcast": lambda arrays, shape: np.broadcast_to(arrays[0], shape),
     "transpose": lambda arrays, axes: np.transpose(arrays[0], axes),
+    "diag": lambda arrays, offset: _on_diagonal(arrays[0], arrays[1], offset),
     "stack": np.stack,
     "concatenate": np.concatenate,
 }

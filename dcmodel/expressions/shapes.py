@@ -106,8 +106,27 @@ def reshape(x: Any, shape: Any, order: str = "C") -> Expression:
     return Operation(Rearrange("reshape", lengths), (x,), lengths)
 
 
+def diag(vector: Expression, offset: int = 0) -> Expression:
+    """A matrix with these entries on a diagonal. Nothing is allocated for its zeros."""
+    written = (f"diag({{}}, {offset})" if offset else "diag({})", ((1,),))
+    shape = (vector.size + abs(offset),) * 2
+    return Operation(Rearrange("diag", offset, written), (as_expression(0.0), vector), shape)
+
+
+def diagonal_of(matrix: Expression) -> Expression | None:
+    """The vector of which `diag` has made this diagonal matrix, if it has."""
+    op = matrix._op
+    return (
+        matrix._args[1]
+        if isinstance(op, Rearrange) and (op.name, op.setting) == ("diag", 0)
+        else None
+    )
+
+
 def transpose(x: Any, axes: Any = None) -> Expression:
     x = as_expression(x)
+    if axes is None and diagonal_of(x) is not None:
+        return x
     order = tuple(reversed(range(x.ndim))) if axes is None else axes_of(axes, x.ndim)
     if len(order) != x.ndim:
         raise InvalidValue(f"axes={axes} does not fit shape {x.shape}. Name every axis once.")

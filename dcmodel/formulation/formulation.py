@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from dcmodel import memory
-from dcmodel.arrays import Array, Indices
+from dcmodel.arrays import Array, Indices, where
 from dcmodel.atoms import kinks
 from dcmodel.atoms.matrices import (
     INV,
@@ -26,11 +27,13 @@ from dcmodel.atoms.matrices import (
 from dcmodel.audit import UserProblem
 from dcmodel.errors import InvalidValue
 from dcmodel.expressions import shapes
+from dcmodel.expressions.batch import Batch
 from dcmodel.expressions.comparison import Constraint, ascending, is_semidefinite, relation_of
 from dcmodel.expressions.expression import Expression, args_of, op_of
 from dcmodel.expressions.graph import parameters_of, topological, variables_of
 from dcmodel.expressions.leaves import Constant, Parameter, Variable, key_of, limits_of
 from dcmodel.expressions.printing import describe
+from dcmodel.formulation.curved import plainly_curved
 from dcmodel.formulation.starts import split
 from dcmodel.model.polyhedron import Polyhedron
 from dcmodel.oracle.function import Function, Program
@@ -77,6 +80,8 @@ class Formulation:
         equal = [relation_of(c) == "==" for c in constraints] + [True] * len(self._symmetric)
         self.equal = np.array(equal, dtype=bool)[self.owners]
         self.user = Program([objective], self.variables)
+        self._linear: tuple[Array, tuple[Polyhedron, Indices]] | None = None
+        self._batches: tuple[Indices, Batch, Batch] | None = None
         self.positive: list[Expression] = []
         """What a default start should make positive, beside the margins of the atoms."""
 
@@ -93,18 +98,21 @@ class Formulation:
         return f"the symmetry of {self._symmetric[owner - len(self.constraints)].name}"
 
     @cached_property
-    def _checker(self) -> Program:
-        return Program([shapes.hstack(self.residuals)], self.variables)
+    def _checker(self) -> tuple[Program, Indices]:
+        """The entries that may be affine, and a program for them."""
+        maybe = ~plainly_curved(self.residuals)
+        rows = shapes.hstack([np.zeros(0), *itertools.compress(self.residuals, maybe)])
+        return Program([rows], self.variables), where(maybe[self.owners])
 
     @cached_property
     def _kinds(self) -> tuple[Indices, Indices]:
         """The affine entries and the others, each with the equalities first."""
         order = np.argsort(~self.equal, kind="stable")
-        if not len(order):
-            return order, order
-        tape = self._checker.tape
-        is_affine = affine.affine_entries(tape)[tape.outputs[0]][order]
-        return order[is_affine], order[~is_affine]
+        is_affine = np.zeros(len(order), dtype=bool)
+        if len(order) and len(entries := self._checker[1]):
+            tape = self._checker[0].tape
+            is_affine[entries] = affine.affine_entries(tape)[tape.outputs[0]]
+        return order[is_affine[order]], order[~is_affine[order]]
 
     @property
     def penalised(self) -> Indices:
@@ -179,6 +187,20 @@ class Formulation:
             Program([largest, *others], self.variables, equal),
         )
 
+    def batches(self, order: Indices, values: dict[Hashable, Any]) -> tuple[Batch, Batch]:
+        """The objective as it is minimised, and the constraints' entries in this order."""
+        known = self._batches
+        if known is None or not np.array_equal(known[0], order):
+            objective = self.objective if self.sign > 0 else -self.objective
+            rows = shapes.hstack([np.zeros(0), *self.residuals])[order]
+            first, second = (Batch(e, self.variables, values) for e in (objective, rows))
+            self._batches = order, first, second
+            return first, second
+        return known[1].at(values), known[2].at(values)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_batches": None, "_linear": None}
+
     def bounds(self) -> tuple[Array, Array]:
         sides = [
             [np.broadcast_to(s, v.shape).ravel() for s in limits_of(v)] for v in self.variables
@@ -189,13 +211,30 @@ class Formulation:
     def instance(self) -> Instance:
         """The problem with the parameters' present values."""
         values = {parameter: parameter.value for parameter in self.parameters}
+        instance = Instance(self, values, *self._linear_part())
+        instance.function(np.ones(len(self.penalised)))  # Reports a parameter with no value.
+        return instance
+
+    def _linear_part(self) -> tuple[Polyhedron, Indices]:
+        """The polyhedron, and the entry behind each of its rows. It is kept until a bound or one
+        of its parameters changes."""
+        bounds = self.bounds()
+        blank = self._checker[0].tape.blank() if len(self._kinds[0]) else np.zeros(0)
+        data = np.concatenate([*bounds, blank])
+        known = self._linear
+        if known is None or not np.array_equal(known[0], data):
+            known = self._linear = data, self._polyhedron(bounds, blank)
+        return known[1]
+
+    def _polyhedron(self, bounds: tuple[Array, Array], blank: Array) -> tuple[Polyhedron, Indices]:
         entries = self._kinds[0]
         matrix = sp.csr_array((0, self.size))
         offsets = np.zeros(0)
-        if self.residuals:
-            tape = self._checker.tape
+        if len(entries):
+            program, checked = self._checker
+            positions = program.tape.outputs[0][checked.searchsorted(entries)]
             with np.errstate(all="ignore"):
-                matrix, offsets = affine.coefficients(tape, tape.blank(), tape.outputs[0][entries])
+                matrix, offsets = affine.coefficients(program.tape, blank, positions)
         usable = np.where(self.equal[entries], np.isfinite(offsets), offsets < np.inf)
         if not usable.all():
             culprit = self.label(self.owners[entries[~usable][0]])
@@ -204,10 +243,8 @@ class Formulation:
             )
         kept = np.flatnonzero(offsets > -np.inf)
         equalities = int(self.equal[entries[kept]].sum())
-        polyhedron = Polyhedron(*self.bounds(), matrix[kept], -offsets[kept], equalities)
-        instance = Instance(self, values, polyhedron, entries[kept])
-        instance.function(np.ones(len(self.penalised)))  # Reports a parameter with no value.
-        return instance
+        matrix = matrix if len(kept) == len(entries) else matrix[kept]
+        return Polyhedron(*bounds, matrix, -offsets[kept], equalities), entries[kept]
 
 
 class Subject(NamedTuple):
@@ -233,15 +270,16 @@ class Instance:
         """For the audit. The rows are the polyhedron's, the penalised ones, and then any others."""
         formulation = self.formulation
         known = np.append(self.linear, formulation.penalised)
-        order = np.append(known, np.setdiff1d(np.arange(len(formulation.owners)), known))
+        order = np.append(known, where(np.bincount(known, minlength=len(formulation.owners)) == 0))
         return UserProblem(
-            formulation.sign * formulation.objective,
-            shapes.hstack([np.zeros(0), *formulation.residuals])[order],
+            partial(formulation.batches, order, self.keyed),
             formulation.equal[order],
             np.isin(formulation.owners[order], list(formulation.matrices)),
-            formulation.variables,
-            {key_of(parameter): value for parameter, value in self.values.items()},
         )
+
+    @property
+    def keyed(self) -> dict[Hashable, Any]:
+        return {key_of(parameter): value for parameter, value in self.values.items()}
 
     def function(self, weights: Array) -> Function:
         """What is minimised: ±f plus the weighted violations.
@@ -250,7 +288,7 @@ class Instance:
         """
         program = self.formulation._programs[0]
         blank = program.tape.blank(self.values | self.formulation._setting(weights))
-        return Function(program, blank, self.user)
+        return Function(program, blank, self.user, weights[: len(self.formulation.penalised)])
 
     def violation(self, weights: Array) -> Function:
         """The largest weighted violation of a penalised constraint."""

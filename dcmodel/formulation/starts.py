@@ -16,6 +16,7 @@ from dcmodel.expressions.leaves import Variable, key_of
 from dcmodel.expressions.printing import describe
 from dcmodel.inputs import real_array
 from dcmodel.model.polyhedron import Polyhedron
+from dcmodel.model.scaling import Scaling
 from dcmodel.solver.evaluation_log import EvaluationLog
 
 RUN_BYTES, RUN_BYTES_PER_UNKNOWN = 5000, 100
@@ -29,6 +30,8 @@ class Start:
     """The entries that the user set. The others may be moved if f is not finite there."""
     jump: Callable[[EvaluationLog, Array], Array] | None = None
     """For a hop: what leads from the point, once that is in the polyhedron, to the true start."""
+    scaling: Scaling | None = None
+    """One that is known to fit there."""
 
 
 def split(variables: Sequence[Variable], point: Array) -> list[Array]:

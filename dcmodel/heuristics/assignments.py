@@ -14,14 +14,19 @@ from dcmodel.kinks.kinds import KINDS
 from dcmodel.oracle.function import Function, Sample
 
 
-def concavity(function: Function, sample: Sample, of_penalty: bool = False) -> Array:
-    """For each kink that picks among its branches and bends f down, how heavily. Else 0."""
+def concavity(function: Function, sample: Sample, part: int = 0) -> Array:
+    """For each kink that picks among its branches and bends f down, how heavily. Else 0.
+
+    Under a penalty, ``part`` may pick the objective (1) or the constraints (2) alone.
+    """
     assert sample.sweep is not None
     tape, kink_graph = function.program.tape, function.program.kink_graph
     if not kink_graph.kink_steps:
         return np.zeros(len(kink_graph.outputs))
-    if of_penalty:
-        seeds = np.bincount(tape.outputs[2], sample.output_adjoints[1], len(function.blank))
+    if part:
+        seeds = np.bincount(
+            tape.outputs[part], sample.output_adjoints[part - 1], len(function.blank)
+        )
         adjoint = tape.pull(sample.sweep.slopes, seeds)
     else:
         adjoint = tape.reverse(sample.sweep)

@@ -4,7 +4,7 @@ import numpy as np
 
 from dcmodel import tally
 from dcmodel.arrays import Array, Indices, Mask
-from dcmodel.heuristics.assignments import Assignments
+from dcmodel.heuristics.assignments import Assignments, concavity
 from dcmodel.heuristics.perturbation import drawn, perturb, perturb_beside_winner
 from dcmodel.model.local_model import LocalModel
 from dcmodel.oracle.function import Sample
@@ -18,6 +18,8 @@ TRIES, FAILURES = 3, 3
 def reseeded(state: State, local: LocalModel, gain: float) -> Sample | None:
     """A lower point, at which idle variables have won some branches."""
     function = state.function
+    if state.centre.penalised and not concavity(function, state.centre, part=1).any():
+        return None  # The constraints' kinks hold no contest that a variable could win.
     rng = np.random.default_rng(0)
     best = state.centre
     failed: list[int] = []

@@ -73,7 +73,10 @@ def warm_up(
 ) -> WarmStart:
     """It runs in units in which its first step is a sensible one."""
     size = function.size
-    scaling = _scaling(function, polyhedron, start)
+    fitted = UNSCALED
+    if not function.external:
+        fitted = fitting_scaling(iterate_at(function, polyhedron, start, UNSCALED))
+    scaling = _usable(fitted, size)
     problem = ScaledProblem(polyhedron, start.point, scaling)
     if not length(problem.steps.scale_gradient(start.gradient)) > 0:
         return WarmStart(start)
@@ -88,16 +91,15 @@ def warm_up(
         limited_memory_bfgs(phase, *problem.bounds(), phase.budget)
     lately = length(scaling.scale_step(phase.best.point - phase.centres[0]))
     finished = function.external or (smooth and phase.settled(10))
-    return WarmStart(phase.best, start, lately, list(phase.cuts), finished)
+    return WarmStart(
+        phase.best, start, lately, list(phase.cuts), finished, None if finished else fitted
+    )
 
 
-def _scaling(function: Function, polyhedron: Polyhedron, start: Sample) -> Scaling:
-    scaling = UNSCALED
-    if not function.external:
-        scaling = fitting_scaling(iterate_at(function, polyhedron, start, UNSCALED))
+def _usable(scaling: Scaling, size: int) -> Scaling:
     if scaling.units is None:
-        return Scaling(np.ones(function.size))
-    return scaling if function.size <= FULL_MATRIX else Scaling(scaling.units)
+        return Scaling(np.ones(size))
+    return scaling if size <= FULL_MATRIX else Scaling(scaling.units)
 
 
 def _window_and_budget(function: Function, log: EvaluationLog) -> tuple[int, float]:

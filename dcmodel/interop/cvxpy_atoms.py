@@ -26,6 +26,7 @@ from dcmodel.expressions.expression import Expression
 from dcmodel.expressions.graph import variables_of
 from dcmodel.expressions.leaves import Constant
 from dcmodel.interop.cvxpy_matrices import MATRIX_RULES, interpolated
+from dcmodel.memory import require_entries
 from dcmodel.syntax.numpy_linear import convolve, kron, positions
 
 
@@ -47,9 +48,11 @@ def _total(*terms: Expression) -> Expression:
 
 def _rearranged(node: Any, *args: Expression) -> Expression:
     """An atom that only moves entries. CVXPY itself moves their numbers, so its order holds."""
+    name = type(node).__name__
+    require_entries(name, node.size)
     numbered, count = [], 0
     for arg in args:
-        numbered.append(positions(arg.shape) + count + 1)
+        numbered.append(positions(arg.shape, name) + count + 1)
         count += arg.size
     sources = np.asarray(node.numeric(numbered)).astype(int)
     # Number 0 is left for the zeros that diag fills in.
@@ -75,7 +78,7 @@ def _counterpart(atom: Atom) -> Formula:
 def _groups(shape: tuple[int, ...], axis: Any) -> Any:
     """Flat positions, with a row for each group along ``axis``, in CVXPY's column order."""
     axes = list(range(len(shape))) if axis is None else np.atleast_1d(axis).tolist()
-    moved = np.moveaxis(positions(shape), axes[::-1], range(-len(axes), 0))
+    moved = np.moveaxis(positions(shape, "of CVXPY"), axes[::-1], range(-len(axes), 0))
     return moved.reshape(-1, math.prod(shape[k] for k in axes))
 
 
@@ -185,7 +188,7 @@ def _dotsort(node: Any, u: Expression, weights: Expression) -> Expression:
 
 
 _REARRANGING = (
-    *("broadcast_to", "Concatenate", "diag_mat", "diag_vec", "Hstack", "Promote", "special_index"),
+    *("broadcast_to", "Concatenate", "diag_mat", "Hstack", "Promote", "special_index"),
     *("upper_tri", "Vstack"),
 )
 _UNCHANGING = (
@@ -211,6 +214,7 @@ RULES: dict[str, Formula] = {
     "reshape": lambda node, u: u.reshape(node.shape, order=node.order),
     "transpose": lambda node, u: u.transpose(node.axes),
     "MulExpression": _product,
+    "diag_vec": lambda node, v: shapes.diag(v.ravel(), node.k),
     "multiply": _weighted,
     "kron": lambda node, a, b: kron(a, b),
     **dict.fromkeys(("conv", "convolve"), lambda node, a, b: convolve(a.ravel(), b.ravel())),

@@ -69,7 +69,7 @@ def _numbers(variable: cp.Variable) -> Any:
     """For each entry the number of its unknown, from 1, or 0 for a zero. None if all are free."""
     attributes, shape = variable.attributes, variable.shape
     if any(attributes[name] for name in ("symmetric", *DEFINITE)):
-        own = np.minimum(places := positions(shape), np.swapaxes(places, -1, -2))
+        own = np.minimum(places := positions(shape, "of CVXPY"), np.swapaxes(places, -1, -2))
         return np.unique(own, return_inverse=True)[1].reshape(shape) + 1
     if not attributes["diag"] and variable.sparse_idx is None:
         return None

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from dcmodel.arrays import ROUNDING, Array, Mask, Triplets, row_lengths
+from dcmodel.arrays import ROUNDING, Array, Mask, Triplets, row_lengths, where
 from dcmodel.atoms.kinks import SUM_LARGEST
 from dcmodel.kinks.nodes import Kind, Nodes, Statement, paired
 
@@ -20,7 +20,7 @@ class Largest(Kind):
     def support(self, nodes: Nodes, own: Mask, values: Array) -> Array:
         weights = np.zeros(len(values))
         weights[nodes.best_rows(values)] = 1.0
-        if len(rows := np.flatnonzero(nodes.count[nodes.owner] > 1)):
+        if len(rows := nodes.in_sums):
             owners = nodes.owner[rows]
             ranked = rows[np.lexsort((-values[rows], owners))]
             weights[ranked] = rows - nodes.starts[owners] < nodes.count[owners]
@@ -31,20 +31,23 @@ class Largest(Kind):
         return gaps, row_lengths(tangents - tangents[nodes.rivals])
 
     def admissible(self, nodes: Nodes, free: Mask, weights: Array, otherwise: Array) -> Array:
-        shares = np.where(free, np.clip(weights, 0.0, None), 0.0)
-        several = nodes.count[nodes.owner] > 1
+        shares = np.where(free, np.maximum(weights, 0.0), 0.0)
+        several = nodes.in_sums
         shares[several] = np.minimum(shares[several], 1.0)
-        have, need = (nodes.per_node(w * free)[nodes.owner] for w in (shares, otherwise))
-        room = nodes.per_node(free - shares)[nodes.owner]
-        with np.errstate(divide="ignore", invalid="ignore"):
-            topped_up = shares + (1 - shares) * (need - have) / room
-            shares = np.where(several & (have < need), topped_up, shares * need / have)
-        return np.where(have > 1e3 * ROUNDING, shares, otherwise)
+        have = nodes.per_node(shares)[nodes.owner]
+        need = nodes.per_node(otherwise * free)[nodes.owner]
+        valid = shares * (need / np.maximum(have, 1e-300))
+        if len(short := several[have[several] < need[several]]):
+            room = nodes.per_node(free - shares)[nodes.owner[short]]
+            valid[short] = shares[short] + (1 - shares[short]) * (need - have)[short] / room.clip(
+                1e-300
+            )
+        return np.where(have > 1e3 * ROUNDING, valid, otherwise)
 
     def held(self, nodes: Nodes, own: Mask, weights: Array) -> Triplets:
         shared = own & (weights > FRACTION) & (weights < 1 - FRACTION)
         partners = nodes.best_rows(shared * 1.0)[nodes.owner]
-        rows = np.flatnonzero(shared & (partners != np.arange(len(own))))
+        rows = where(shared & (partners != np.arange(len(own))))
         return paired(rows, partners[rows])
 
     def room(self, nodes: Nodes, own: Mask, weights: Array) -> tuple[Array, Triplets]:
@@ -53,33 +56,37 @@ class Largest(Kind):
         )
         partners = nodes.best_rows(room)[nodes.owner]
         room = room * (partners != np.arange(len(own)))
-        return room, paired(rows := np.flatnonzero(room), partners[rows])
+        return room, paired(rows := where(room), partners[rows])
 
     def state(self, nodes: Nodes, working: Mask, choice: Array) -> Statement:
         # A maximum of two rows is its active row plus t >= 0, which halves the dense rows. The
         # sum of the k largest rows is the least k t + sum(s) with s >= 0 and s >= row - t.
         owner = nodes.owner
-        rows = np.flatnonzero(working)
+        rows = where(working)
         anchored = ((nodes.per_node(working * 1) == 2) & (nodes.count == 1))[owner] & working
-        stated = np.flatnonzero(~(anchored & (nodes.active > 0))[rows])
+        chosen = nodes.active > 0
+        stated = where(~(anchored & chosen)[rows])
         relative = stated[anchored[rows[stated]]]
-        summed = np.flatnonzero(nodes.count[owner[rows]] > 1)
+        owners = owner[rows]
+        summed = where(nodes.count[owners] > 1)
         spare = np.arange(len(summed))
 
         def shares(duals: Array) -> tuple[Array, Array]:
             found = np.zeros(len(owner))
             found[rows] = np.maximum(duals[: len(rows)], 0.0)
-            return found, (nodes.per_node(found) / nodes.per_node(choice * working).clip(1))[owner]
+            return found, (nodes.per_node(found) / np.maximum(nodes.per_node(choice * working), 1))[
+                owner
+            ]
 
         return Statement(
             len(rows) + len(summed),
-            [(stated, rows[stated], 1.0), (relative, nodes.rivals[rows[relative]], -1.0)],
-            (np.arange(len(rows)), owner[rows], -1.0),
+            [(stated, rows[stated], 1.0), (relative, where(anchored & chosen), -1.0)],
+            (np.arange(len(rows)), owners, -1.0),
             shares,
             multiple=np.where(nodes.count > 1, nodes.per_node(nodes.active * working), 1.0),
             kept=anchored,
-            s_owners=owner[rows[summed]],
-            s=[(summed, spare, -1.0), (len(rows) + spare, spare, -1.0)],
+            s_owners=owners[summed],
+            s=[(summed, spare, -1.0), (len(rows) + spare, spare, -1.0)] if len(spare) else [],
         )
 
     def formula(self, s: Any, rows: list[Any], count: int) -> Any:

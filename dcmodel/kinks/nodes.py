@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dcmodel.arrays import Array, Indices, Mask, Triplets
+from dcmodel.arrays import Array, Indices, Mask, Triplets, where
 
 RUN = 300
 """The least typical length of a run of like nodes that is worth treating as a table."""
@@ -55,7 +55,7 @@ class Nodes:
     @cached_property
     def starts(self) -> Indices:
         widths = np.bincount(self.owner, minlength=len(self.count))
-        return np.cumsum(widths) - widths
+        return widths.cumsum() - widths
 
     def rows_of(self, node: int) -> Indices:
         return np.arange(*np.searchsorted(self.owner, [node, node + 1]))
@@ -63,6 +63,11 @@ class Nodes:
     @cached_property
     def in_concave(self) -> Mask:
         return self.concave[self.owner]
+
+    @cached_property
+    def in_sums(self) -> Indices:
+        """The rows of the nodes whose count exceeds 1."""
+        return where(self.count[self.owner] > 1)
 
     @cached_property
     def _runs(self) -> list[tuple[slice, int]] | None:
@@ -94,8 +99,8 @@ class Nodes:
             tables = (scores[own].reshape(-1, width) for own, width in self._runs)
             best = [t[:, 1] > t[:, 0] if t.shape[1] == 2 else t.argmax(axis=1) for t in tables]
             return self.starts + np.concatenate(best)
-        hits = np.flatnonzero(~(scores < np.maximum.reduceat(scores, self.starts)[self.owner]))
-        return hits[np.searchsorted(hits, self.starts)]
+        hits = where(~(scores < np.maximum.reduceat(scores, self.starts)[self.owner]))
+        return hits[hits.searchsorted(self.starts)]
 
     @cached_property
     def rivals(self) -> Indices:

@@ -79,7 +79,7 @@ def rival_gradients(branches: BranchModel, weights: Array, rows: Indices) -> Mat
 
 def row_gradients(branches: BranchModel, weights: Array, seeds: Matrix) -> Matrix:
     """The gradients of some combinations of the rows, with inner kinks weighted."""
-    sparse = sp.issparse(branches.slopes)
+    sparse = sp.issparse(branches.links)
     if branches.depth > 1 and seeds.shape[0]:
         held = np.flatnonzero(weights)
         pins = assemble(

@@ -11,7 +11,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import solve_triangular
 
-from dcmodel.arrays import Array, Matrix, dense, length
+from dcmodel.arrays import Array, Indices, Matrix, dense, length, row_lengths, where
+from dcmodel.branches.assembly import SMALL
 from dcmodel.branches.branch_model import BranchModel
 from dcmodel.model.metric import DENSE, Metric
 from dcmodel.model.polyhedron import StepConstraints
@@ -44,6 +45,30 @@ class Model:
     choice: Array | None = None
     """The concave branches of B, if they are not the active ones."""
     limits: StepConstraints | None = None
+    free: Indices | None = None
+    """The variables that may move, if not all."""
+
+    def on_free(self) -> tuple[Model, Indices]:
+        """The model in the free variables alone, and those of its limits that are left."""
+        free, limits = self.free, self.limits
+        assert free is not None
+        rows = np.arange(0)
+        if limits is not None:
+            columns = limits.rows[:, free]
+            rows = where(row_lengths(columns))
+            equalities = int(np.count_nonzero(rows < limits.equalities))
+            limits = StepConstraints(columns[rows], limits.slack[rows], equalities)
+        branches = self.branches
+        if branches is not None:
+            slopes, links = branches.slopes[:, free], branches.links
+            if len(branches.owner) * (len(free) + len(branches.count)) <= SMALL:
+                slopes, links = dense(slopes), dense(links)
+            branches = branches.altered(
+                slopes=slopes, links=links, root_slope=branches.root_slope[free]
+            )
+        plus, minus = (Cuts(cuts.slopes[:, free], cuts.errors) for cuts in (self.plus, self.minus))
+        metric = self.metric and replace(self.metric, free=None)
+        return Model(plus, minus, self.p, self.gamma, metric, branches, self.choice, limits), rows
 
     @property
     def size(self) -> int:

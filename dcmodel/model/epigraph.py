@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from dcmodel.arrays import Array, Mask, Matrix, assemble, join, row_lengths
+from dcmodel.arrays import Array, Mask, Matrix, assemble, gathered, join, row_lengths, where
 from dcmodel.branches.branch_model import BranchModel
 from dcmodel.branches.nesting import doublings, substituted
 from dcmodel.kinks.nodes import Part, Statement
@@ -24,79 +24,95 @@ class Epigraph:
         size = len(model.root_slope)
         nodes = len(model.count)
         total = len(owner)
-        working = model.with_rivals(working & model.polyhedral) & ~model.in_concave
-        working |= model.shared[owner] | (model.conic & ~model.in_concave)
-        self.working = working = working & model.reached(working | (choice != 0))[owner]
+        self.working = working = _completed(model, choice, working)
 
         # Every node with working rows gets a variable t, and its kind says how t bounds them.
         has_t = np.bincount(owner[working], minlength=nodes) > 0
-        free = np.flatnonzero(has_t)
-        column = np.cumsum(has_t) - 1
-        pinned = np.where(working, 0.0, choice)
+        free = where(has_t)
+        column = has_t.cumsum() - 1
+        pinned = choice * ~working
         multiple = np.ones(nodes)
-        carriers = free
+        carriers = [free]
+        costs = []
+        cones = [free[:0]]
         selections: list[Part] = []
         additions: list[Part] = []
         self._blocks: list[tuple[Mask, slice, Statement]] = []
-        self.cones = free[:0]
-        self.semidefinite = 0
-        costs = np.zeros(0)
-        height = 0
+        self.semidefinite = height = 0
+        width = len(free)
         for kind, own in model.kinds:
             block = kind.state(model, own & working, choice)
             pinned = np.where(block.kept, choice, pinned)
             multiple = np.where(own[model.starts], block.multiple, multiple)
             selections += [(height + at, row, value) for at, row, value in block.select]
             additions.append((height + block.t[0], column[block.t[1]], block.t[2]))
-            additions += [(height + at, len(carriers) + s, value) for at, s, value in block.s]
+            additions += [(height + at, width + s, value) for at, s, value in block.s]
             self._blocks.append((own, slice(height, height + block.height), block))
-            carriers = np.append(carriers, block.s_owners)
-            height = height + block.height
-            self.cones = np.append(self.cones, block.cones)
+            carriers.append(block.s_owners)
+            costs.append(block.s_costs + np.zeros(len(block.s_owners)))
+            cones.append(block.cones)
+            width += len(block.s_owners)
+            height += block.height
             self.semidefinite += block.semidefinite * len(block.cones)
-            costs = np.append(costs, np.broadcast_to(block.s_costs, len(block.s_owners)))
-        sparse = sp.issparse(model.slopes)
+        self.cones = np.concatenate(cones)
+        carrier = np.concatenate(carriers)
+        sparse = sp.issparse(model.links)
 
-        def matrix(shape: tuple[int, int], *parts: Part) -> Matrix:
-            parts = parts or ((free[:0], free[:0], 0.0),)
-            rows, columns = (np.concatenate([part[i] for part in parts]) for i in (0, 1))
-            values = np.concatenate([np.full(len(part[0]), part[2]) for part in parts])
-            return assemble((rows, columns, values), shape, sparse)
-
-        held = np.flatnonzero(pinned)
-        width = len(carriers)
-        pins = matrix((nodes, total), (owner[held], held, pinned[held]))
-        factors = np.append(multiple[free], costs)
-        carried = matrix((nodes, width), (carriers, np.arange(width), factors))
-        values = join([pins @ model.slopes, carried], axis=1)
+        # The nodes' values are affine in (d, t, s): `values @ x + shifts`.
+        held = where(pinned)
+        pins = _matrix((nodes, total), [(owner[held], held, pinned[held])], sparse)
+        carried = [(carrier, np.arange(width), np.concatenate([multiple[free], *costs]))]
         shifts = model.per_node((pinned - active) * offsets)
-        if model.depth > 1:  # Pinned nodes read one another.
-            for inner in doublings(pins @ model.links, model.depth):
-                values = values + inner @ values
-                shifts = shifts + inner @ shifts
-        self.cost = model.root_links @ values
-        self.cost[:size] += model.root_slope
-        self.constant = float(model.root_links @ shifts)
-
-        select = matrix((height, total), *selections)
-        extras = matrix((height, width), *additions)
-        self.rows = join([select @ model.slopes, extras], axis=1)
+        adjoints = model.root_links
+        select = _matrix((height, total), selections, sparse)
+        self.rows = join([select @ model.slopes, _matrix((height, width), additions, sparse)], 1)
         self.limits = -(select @ offsets)
         if model.depth > 1:
+            values = join([pins @ model.slopes, _matrix((nodes, width), carried, sparse)], axis=1)
+            for inner in doublings(pins @ model.links, model.depth):  # Pinned nodes read others.
+                values = values + inner @ values
+                shifts = shifts + inner @ shifts
             linked = select @ model.links
             self.rows, self.limits = self.rows + linked @ values, self.limits - linked @ shifts
-
+            self.cost = adjoints @ values
+        else:
+            direct = (adjoints[owner] * pinned) @ model.slopes
+            self.cost = np.concatenate([direct, adjoints[carrier] * carried[0][2]])
+        self.cost[:size] += model.root_slope
+        self.constant = float(adjoints @ shifts)
         slopes = _node_slopes(model, working | (choice != 0))
-        self.units = np.concatenate([np.ones(size), slopes[carriers]])
+        self.units = np.concatenate([np.ones(size), slopes[carrier]])
 
     def weights(self, duals: Array) -> Array:
         """The weights on the branches, from the multipliers of the rows."""
         model = self._model
-        shares, totals = np.zeros((2, len(self._choice)))
-        for own, rows, block in self._blocks:
+        (_, rows, block), *others = self._blocks
+        shares, totals = block.shares(duals[rows])
+        for own, rows, block in others:
             shares, totals = np.where(own, block.shares(duals[rows]), (shares, totals))
         known = self.working & (totals > 0)
         return model.admissible(shares / np.where(known, totals, 1.0), known, self._choice)
+
+
+def _completed(model: BranchModel, choice: Array, working: Mask) -> Mask:
+    """The working rows with their rivals and the cones, less those on which B does not depend."""
+    convex = ~model.in_concave
+    if model.depth == 1 and model.all_polyhedral and np.count_nonzero(working) == len(working):
+        return convex | model.shared[model.owner]
+    working = model.with_rivals(working & model.polyhedral) & convex
+    working |= model.shared[model.owner] | (model.conic & convex)
+    return working & model.reached(working | (choice != 0))[model.owner]
+
+
+def _matrix(shape: tuple[int, int], parts: list[Part], sparse: bool) -> Matrix:
+    """No two of the parts' entries have the same place."""
+    if sparse:
+        filled = [(rows, columns, value + np.zeros(len(rows))) for rows, columns, value in parts]
+        return assemble(gathered(filled), shape, sparse)
+    matrix = np.zeros(shape)
+    for rows, columns, value in parts:
+        matrix[rows, columns] = value
+    return matrix
 
 
 def _node_slopes(model: BranchModel, rows: Mask) -> Array:
@@ -104,11 +120,14 @@ def _node_slopes(model: BranchModel, rows: Mask) -> Array:
     own = row_lengths(model.tangents)
 
     def passed_up(slopes: Array) -> Array:
-        if slopes.all():
+        if np.count_nonzero(slopes) == len(slopes):
             return slopes
         # A row that is flat on the active branches inside it still moves with the others.
-        rates = np.where(own > 0, own, np.abs(model.links @ slopes)) * rows
-        return np.asarray(rates[model.best_rows(rates)])
+        rates = np.where(own > 0, own, np.abs(model.links @ slopes)) if model.depth > 1 else own
+        return np.asarray(np.fmax.reduceat(rates * rows, model.starts))
 
     slopes = substituted(passed_up, np.zeros(len(model.count)), model.depth)
-    return np.where(slopes > 0, slopes, slopes[slopes > 0].min() if slopes.any() else 1.0)
+    known = slopes[slopes > 0]
+    if len(known) == len(slopes):
+        return slopes
+    return np.where(slopes > 0, slopes, known.min() if len(known) else 1.0)

@@ -3,12 +3,12 @@
 from collections.abc import Callable
 
 import numpy as np
-import scipy.sparse as sp
 
 from dcmodel.arrays import Array, Mask, dense, row_lengths, scaled
 from dcmodel.model.polyhedron import Polyhedron
 from dcmodel.model.scaling import UNSCALED, Scaling
 from dcmodel.oracle.function import Function, Sample
+from dcmodel.tape.sensitivity import Sensitivities
 
 UNEVEN = 100.0
 """Units are changed only if they are off by more than this ratio. Less does no harm."""
@@ -26,8 +26,9 @@ SPANNING = 4
 """With fewer subgradients than this for each variable, a valley may just be unexplored."""
 FEW_VARIABLES = 30
 """Up to this many, a verdict waits for the probes that exploring a suspected valley takes."""
-SWEEPS = 12
-"""Rounds of equilibration, in each of which a unit spreads through one more constraint."""
+SWEEPS, SETTLED = 12, 0.05
+"""Rounds of equilibration, in each of which a unit spreads through one more constraint; and the
+change in the logarithms at which they end."""
 
 
 def polyhedron_scaling(polyhedron: Polyhedron, point: Array) -> Scaling:
@@ -40,21 +41,20 @@ def formula_scaling(
     function: Function,
     polyhedron: Polyhedron,
     at: Sample,
-    rates: Array,
-    weights: Array,
+    found: Sensitivities,
+    scale: float,
 ) -> Scaling:
     """From the `Sensitivity.rates` of the variables, and of the affine entries, at a point.
 
     Only affine rows are whitened: a valley that they make is there at every point.
     """
-    entries = np.flatnonzero(weights)
 
     def rows() -> Array | None:
-        if len(entries) * function.size > MOST_ENTRIES:
+        if len(found.entries) * function.size > MOST_ENTRIES:
             return None
-        return weights[entries, None] * dense(function.gradients(at, entries))
+        return found.of_entries.rates(scale)[:, None] * dense(function.gradients(at, found.entries))
 
-    return _fitted(present, polyhedron, at.point, rates, rows)
+    return _fitted(present, polyhedron, at.point, found.of_variables.rates(scale), rows)
 
 
 def objective_scaling(function: Function, polyhedron: Polyhedron, at: Sample) -> Scaling:
@@ -64,7 +64,7 @@ def objective_scaling(function: Function, polyhedron: Polyhedron, at: Sample) ->
         UNSCALED,
         polyhedron,
         at.point,
-        function.sensitivities(at, root=1)[0].rates(scale),
+        function.sensitivities(at, root=1).of_variables.rates(scale),
         lambda: None,
     )
 
@@ -98,13 +98,15 @@ def _fitted(
     if not known.any():
         return present
     ratios = (units / held)[known]
-    units = np.where(known, units, held * np.median(ratios))
+    if len(ratios) < len(units):
+        units = np.where(known, units, held * np.median(ratios))
     stack = rows() if 1 < len(units) <= MOST_WHITENED else None
     if stack is not None and len(polyhedron.right) * len(units) <= MOST_ENTRIES:
         # A limit closes a valley at its distance from the point, or within one unit.
-        limits = polyhedron.at(point)
-        reach = np.maximum(limits.slack, row_lengths(scaled(limits.rows, columns=units)))
-        stack = np.vstack([stack, dense(limits.rows) / _positive(reach)[:, None]])
+        if not polyhedron.unrestricted:
+            limits = polyhedron.at(point)
+            reach = np.maximum(limits.slack, row_lengths(scaled(limits.rows, columns=units)))
+            stack = np.concatenate([stack, dense(limits.rows) / _positive(reach)[:, None]])
         whitened = _whitened(stack, units)
         if whitened is not None:
             return whitened if _differ(present, whitened) else present
@@ -129,25 +131,25 @@ def _equilibrated(polyhedron: Polyhedron, rates: Array, widths: Array) -> tuple[
     """
     own = (rates > 0) & np.isfinite(rates)
     targets = -np.log(np.where(own, rates, 1.0))
-    matrix = sp.csr_array(polyhedron.matrix[np.flatnonzero(np.diff(polyhedron.matrix.indptr) > 1)])
-    known = own.copy()
-    logs = targets.copy()
+    logs = targets
     caps = np.log(widths)
-    if matrix.nnz:
-        rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
-        columns = matrix.indices
-        sizes = np.log(np.abs(matrix.data))
-        for _ in range(SWEEPS):
-            counted = known[columns]
-            # A row that meets no known variable is at least made even in itself.
-            counted = counted | (np.bincount(rows, counted) == 0)[rows] & (not known[columns].any())
-            terms = counted * (sizes + np.minimum(logs, caps)[columns])
-            counts = np.bincount(rows, counted)
-            votes = (counts > 0)[rows]
-            wanted = votes * ((np.bincount(rows, terms) / _positive(counts))[rows] - sizes)
-            total = own + np.bincount(columns, votes, len(own))
-            logs = (own * targets + np.bincount(columns, wanted, len(own))) / _positive(total)
-            known = total > 0
+    rows, columns, values = polyhedron.couplings
+    sizes = np.log(np.abs(values))
+    known = own
+    for _ in range(SWEEPS if len(rows) else 0):
+        counted = known[columns]
+        # A row that meets no known variable is at least made even in itself.
+        counted = counted if np.count_nonzero(counted) else ~counted
+        terms = counted * (sizes + np.minimum(logs, caps)[columns])
+        counts = np.bincount(rows, counted)[rows]
+        votes = counts > 0
+        wanted = votes * (np.bincount(rows, terms)[rows] / np.maximum(counts, 1) - sizes)
+        total = own + np.bincount(columns, votes, len(own))
+        before, spread = logs, np.count_nonzero(known)
+        logs = (targets + np.bincount(columns, wanted, len(own))) / np.maximum(total, 1)
+        known = total > 0
+        if np.count_nonzero(known) == spread and np.abs(logs - before).max() < SETTLED:
+            break
     return np.exp(np.minimum(logs, caps)), known
 
 
@@ -157,7 +159,8 @@ def _whitened(rows: Array, units: Array) -> Scaling | None:
     units = units / np.where(lengths > 0, lengths, lengths.max() or 1.0)
     if not np.isfinite(rows).all() or units.max() > WIDEST * units.min():
         return None
-    squares = np.linalg.eigvalsh((rows := rows * units).T @ rows)
+    rows = rows * units
+    squares = np.linalg.eigvalsh(rows.T @ rows)
     if squares[-1] < NARROW**2 * squares[0]:
         return None
     # J itself is factorised. J'J would square the ratio that is to be measured.

@@ -13,8 +13,10 @@ from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigsh, lsqr
 from dcmodel import clock
 from dcmodel.arrays import (
     Array,
+    Indices,
     Matrix,
     dense,
+    finite,
     generic_direction,
     join,
     length,
@@ -22,7 +24,7 @@ from dcmodel.arrays import (
     scaled,
 )
 from dcmodel.branches.branch_model import BranchModel
-from dcmodel.branches.lagrangian import Curvature
+from dcmodel.branches.curvature import Curvature
 from dcmodel.branches.screening import ScreeningRule
 from dcmodel.kinks.largest import FRACTION
 from dcmodel.linalg import ldl
@@ -103,31 +105,67 @@ class LocalModel:
     """The curvature of the external terms."""
     squares: bool = True
     """Whether Gauss and Newton's matrix may stand in for a Hessian that is not convex."""
+    free: Indices | None = None
+    """The variables that a step may move, if not all. The metric is then for those alone."""
+
+    @property
+    def thin(self) -> bool:
+        """Whether it is only good for a step."""
+        screening = self.branches.screening
+        return self.free is not None or bool(screening and screening.thin)
+
+    def weighted(self, weights: Array, normal: Array) -> LocalModel:
+        """With other multipliers. The Hessian is kept if they cannot change it."""
+        other = replace(self, weights=weights, normal=normal)
+        if not self.function.program.kink_graph.bends_in_kinks or np.array_equal(
+            weights, self.weights
+        ):
+            vars(other).update(
+                {k: v for k, v in vars(self).items() if k in ("curvature", "hessian")}
+            )
+        return other
 
     @cached_property
     def curvature(self) -> Curvature | None:
         found = self.function.curvature(self.centre, self.branches, self.weights)
-        if found is None:
-            return None
+        if found is None or self.scaling.units is None:
+            return found
         shared = found.shared and (found.shared[0], self.scaling.scale_gradient(found.shared[1]))
-        return found._replace(jacobian=self.scaling.scale_gradient(found.jacobian), shared=shared)
+        return replace(found, jacobian=self.scaling.scale_gradient(found.jacobian), shared=shared)
 
     @cached_property
     def hessian(self) -> Matrix | None:
         """As a matrix, which in a large model leaves out what passes through shared entries."""
-        return self.curvature and metric.hessian(*self.curvature[:2])
+        return self.curvature and metric.hessian(self.curvature)
 
     def convexified(self, mirror: bool = False) -> Metric | None:
-        return self.curvature and metric.convexify(
+        if self.curvature is None:
+            return None
+        return metric.convexify(
             self.hessian, self.curvature, lambda: self.manifold, mirror, self.squares
         )
 
     @cached_property
     def metric(self) -> Metric | None:
+        if self.free is not None:
+            return self._on_free(self.free)
         exact = self.convexified()
         if self.estimate is None:
             return exact
         return Metric(self.estimate) if exact is None else exact.plus(self.estimate)
+
+    def _on_free(self, free: Indices) -> Metric | None:
+        if self.curvature is None:
+            return None
+        curvature = replace(self.curvature, jacobian=self.curvature.jacobian[:, free])
+
+        def manifold() -> ActiveManifold:
+            return ActiveManifold(self.manifold.held, self.manifold.gradients[:, free])
+
+        found = metric.convexify(
+            metric.hessian(curvature), curvature, manifold, False, self.squares
+        )
+        return replace(found, free=free)
 
     def settle_for_any_metric(self) -> None:
         """If no step has needed one yet, take the quickest: each atom made convex alone."""
@@ -157,19 +195,15 @@ class LocalModel:
         assert sample.sweep is not None and self.centre.sweep is not None
         if self.curvature is None:
             return 0 * step
-        jacobian, inner, entries, squared, *_ = self.curvature
-        changes = sample.sweep.work[entries] - self.centre.sweep.work[entries]
-        errors = changes - self.curvature.moves(step)
-        return np.asarray(
-            np.nan_to_num(np.maximum(inner.diagonal(), 0.0) * squared * errors) @ jacobian
-        )
+        curvature = self.curvature
+        changes = sample.sweep.work[curvature.entries] - self.centre.sweep.work[curvature.entries]
+        errors = changes - curvature.moves(step)
+        forces = finite(np.maximum(curvature.diagonal, 0.0) * curvature.squared * errors)
+        return np.asarray(forces @ curvature.jacobian)
 
     def bend(self, step: Array) -> float:
         """d'Hd, with the exact H."""
-        if self.curvature is None:
-            return 0.0
-        image = self.curvature.moves(step)
-        return float(image @ (self.curvature.inner @ image))
+        return 0.0 if self.curvature is None else self.curvature.bend(step)
 
     def downward_curve(self) -> Array | None:
         """A direction along the active manifold in which f bends down, as it does at a saddle."""
@@ -213,8 +247,9 @@ def scaled_branches(
 
 
 def in_scaling(plain: BranchModel, scaling: Scaling) -> BranchModel:
-    return replace(
-        plain,
+    if scaling.units is None:
+        return plain
+    return plain.refilled(
         slopes=scaling.scale_gradient(plain.slopes),
         root_slope=scaling.scale_gradient(plain.root_slope),
     )

@@ -20,19 +20,28 @@ from dcmodel import clock
 from dcmodel.arrays import (
     ROUNDING,
     Array,
+    Indices,
     Mask,
     Matrix,
+    Triplets,
+    assemble,
     compact,
+    compressed,
     dense,
+    finite,
     length,
     row_lengths,
     scaled,
+    where,
 )
-from dcmodel.branches.lagrangian import Curvature
+from dcmodel.branches.curvature import Curvature
 from dcmodel.linalg import ldl
+from dcmodel.linalg.small import completed, eigh
 
 DENSE = 300
 """Up to this many variables, H may be a dense matrix even if the model is sparse."""
+KEPT_SPARSE = 80
+"""With more, it does not become one just to be made convex."""
 DECOMPOSED = 1500
 """With more, its eigenvalues would take seconds, in a call that no time limit can end."""
 SMOOTH_SKEW = 0.25
@@ -62,11 +71,17 @@ class Metric:
 
     matrix: Matrix
     factor: Matrix | None = None
+    free: Indices | None = None
+    """The variables that it is for, if the others are held."""
 
     def times(self, vector: Array) -> Array:
+        if self.free is not None:
+            result = np.zeros(len(vector))
+            result[self.free] = Metric(self.matrix, self.factor).times(vector[self.free])
+            return result
         result = self.matrix @ vector
         return np.asarray(
-            result if self.factor is None else result + self.factor.T @ (self.factor @ vector)
+            result if self.factor is None else result + (self.factor @ vector) @ self.factor
         )
 
     def plus(self, matrix: Matrix) -> Metric:
@@ -75,7 +90,7 @@ class Metric:
 
     def stiffened(self, multiple: float) -> Metric:
         factor = None if self.factor is None else self.factor * multiple**0.5
-        return self if multiple == 1 else Metric(self.matrix * multiple, factor)
+        return self if multiple == 1 else Metric(self.matrix * multiple, factor, self.free)
 
     def public(self) -> Any:
         if self.factor is None:
@@ -83,39 +98,47 @@ class Metric:
         return LinearOperator(self.matrix.shape, self.times, self.times, dtype=float)
 
 
-def hessian(jacobian: sp.csr_array, inner: sp.csr_array) -> Matrix | None:
+def hessian(curvature: Curvature) -> Matrix | None:
     """J'SJ, or None if it would be a large dense matrix in a model that is not dense.
 
     Where atoms' curvatures cancel, as in a logsumexp far from its active manifold, no rounding
     error is left.
     """
-    total = _congruent(jacobian, inner)
-    if total is None or inner.data.min(initial=0.0) >= 0:
+    jacobian, (rows, columns, values) = curvature.jacobian, curvature.terms
+    total = _congruent(jacobian, curvature.terms)
+    if total is None or values.min() >= 0:
         return total
     # No entry's terms exceed the product of these, so most matrices need no second look.
-    bounds = np.sqrt(_abs_diagonal(jacobian, inner))
-    if (
-        not sp.issparse(total)
-        and ((np.abs(total) > CANCELLED * np.outer(bounds, bounds)) | (total == 0)).all()
-    ):
+    bounds = np.sqrt(CANCELLED * curvature.sizes)
+    if not sp.issparse(total) and not (total * (np.abs(total) <= bounds[:, None] * bounds)).any():
         return total
-    gross = _congruent(abs(jacobian), abs(inner))
+    gross = _congruent(abs(jacobian), (rows, columns, np.abs(values)))
     if gross is not None and sp.issparse(total) and sp.issparse(gross):
         return sp.csr_array(total.multiply(abs(total) > CANCELLED * gross))
     total = dense(total)
     return np.where(np.abs(total) > CANCELLED * dense(gross), total, 0.0 * total)
 
 
-def _congruent(jacobian: sp.csr_array, inner: sp.csr_array) -> Matrix | None:
+def _congruent(jacobian: Matrix, terms: Triplets) -> Matrix | None:
     rows, size = jacobian.shape
-    if size <= DENSE and (rows * size <= 20_000 or 4 * jacobian.nnz >= rows * size):
-        full = jacobian.toarray()
-        return full.T @ (inner @ full)
+    full = size <= DENSE and (rows * size <= 20_000 or 4 * jacobian.size >= rows * size)
+    if not sp.issparse(jacobian) and size > DENSE:
+        if 2 * rows < size:
+            return None
+        if rows * size * size > PART:
+            return _product(compressed(jacobian), assemble(terms, (rows, rows), sparse=True))
+    if full or not sp.issparse(jacobian):
+        jacobian = dense(jacobian)
+        if len(terms[0]) * size <= 20_000:
+            return jacobian[terms[0]].T @ (terms[2][:, None] * jacobian[terms[1]])
+        if (terms[0] == terms[1]).all():
+            return (jacobian.T * np.bincount(terms[0], terms[2], rows)) @ jacobian
+        return jacobian.T @ (sp.coo_array((terms[2], terms[:2]), (rows, rows)) @ jacobian)
     counts = np.diff(jacobian.indptr)
     long = counts[counts > LONG_ROW]
     if size > DENSE and long.sum() < size**2 / 2 and len(long) and long @ long > 20 * size:
         return None
-    result = _product(jacobian, inner)
+    result = _product(jacobian, assemble(terms, (rows, rows), sparse=True))
     return dense(result) if size <= 30 or 4 * result.size > size**2 else result
 
 
@@ -148,7 +171,6 @@ def convexify(
     are pinned across it, so only the curvature along it decides Newton's step. Negative curvature
     is dropped, or with ``mirror`` counted as positive.
     """
-    jacobian, inner = curvature[:2]
     if exact is not None:
         if semidefinite(exact):
             return Metric(exact)
@@ -156,15 +178,15 @@ def convexify(
         large = exact.shape[0] > DENSE
         if large and sp.issparse(exact) and np.count_nonzero(diagonal) == exact.count_nonzero():
             return Metric(sp.diags_array(np.maximum(diagonal, -diagonal * mirror), format="csr"))
-        if large and not mirror:
-            shifted = _shifted(exact, _abs_diagonal(jacobian, inner), manifold().units)
+        if (large or _mostly_zeros(exact)) and not mirror:
+            shifted = _shifted(exact, curvature.sizes, manifold().units)
             if shifted is not None:
                 return Metric(shifted)
         full = not sp.issparse(exact) and exact.shape[0] <= DECOMPOSED
         if large and full and (held := _held_alone(manifold().units)) is not None:
             clipped = np.diag(np.abs(diagonal))
             free = np.ix_(~held, ~held)
-            clipped[free] = _clip(np.nan_to_num(exact[free], posinf=0.0, neginf=0.0), mirror)
+            clipped[free] = _clip(finite(exact[free]), mirror)
             return Metric(clipped)
         if full or not large:
             clipped = _along_and_across(dense(exact), across := manifold().normals, mirror)
@@ -172,26 +194,33 @@ def convexify(
                 return Metric(clipped)
             # Gauss and Newton's matrix, in a least-squares fit. Far from the solution it leads
             # to better minima than what is left of the Hessian.
-            convex = sp.diags_array(
-                np.maximum(inner.diagonal(), 0.0) * curvature.squared, format="csr"
-            )
-            convex = dense(_congruent(jacobian, convex))
+            every = np.arange(len(curvature.entries))
+            bends = np.maximum(curvature.diagonal, 0.0) * curvature.squared
+            convex = dense(_congruent(curvature.jacobian, (every, every, bends)))
             traces = np.trace(convex), np.trace(clipped)
             kept = min(traces) > UNCANCELLED * max(traces)
             return Metric(convex if kept else clipped)
     # Make each atom convex alone, by raising its diagonal until it dominates.
+    jacobian, inner = curvature.jacobian, curvature.inner
     diagonal = inner.diagonal()
     coupling = abs(inner).sum(axis=1) - np.abs(diagonal)
     raised = np.maximum(np.abs(diagonal) if mirror else diagonal, coupling)
     inner = sp.csr_array(inner + sp.diags_array(raised - diagonal))
     if exact is not None:
-        return Metric(sp.csr_array(_product(jacobian, inner)))
-    long = np.diff(jacobian.indptr) > LONG_ROW
-    short = np.flatnonzero(~long)
-    matrix = sp.csr_array(jacobian[short].T @ (inner[short][:, short] @ jacobian[short]))
-    long = np.flatnonzero(long & (raised > 0))
+        return Metric(sp.csr_array(_product(compressed(jacobian), inner)))
+    counts = np.diff(jacobian.indptr) if sp.issparse(jacobian) else np.count_nonzero(jacobian, 1)
+    short = where(counts <= LONG_ROW)
+    narrow = sp.csr_array(jacobian[short])
+    matrix = sp.csr_array(narrow.T @ (inner[short][:, short] @ narrow))
+    long = where((counts > LONG_ROW) & (raised > 0))
     factor = scaled(jacobian[long], np.sqrt(raised[long]))
     return Metric(matrix, compact(factor) if len(long) else None)
+
+
+def _mostly_zeros(matrix: Matrix) -> bool:
+    """Whether filling it in would make the subproblem many times slower."""
+    stored = matrix.nnz if sp.issparse(matrix) else np.count_nonzero(matrix)
+    return bool(matrix.shape[0] > KEPT_SPARSE and 10 * stored < matrix.shape[0] ** 2)
 
 
 def _held_alone(normals: Matrix) -> Mask | None:
@@ -199,11 +228,6 @@ def _held_alone(normals: Matrix) -> Mask | None:
     normals = sp.csr_array(normals != 0)
     held = np.bincount(normals.indices, minlength=normals.shape[1]) > 0
     return held if (np.diff(normals.indptr) <= 1).all() and not held.all() else None
-
-
-def _abs_diagonal(jacobian: sp.csr_array, inner: sp.csr_array) -> Array:
-    """The diagonal of a matrix that exceeds J'SJ and its negative, however the terms cancel."""
-    return np.asarray(abs(inner).sum(axis=1) @ jacobian.power(2))
 
 
 def _shifted(exact: Matrix, sizes: Array, normals: Matrix) -> Matrix | None:
@@ -262,19 +286,23 @@ def semidefinite(matrix: Matrix) -> bool:
 def _along_and_across(matrix: Array, normals: Array, mirror: bool) -> Array:
     """Clip the curvature along the active manifold and across it apart, so neither leaks into the
     other."""
-    matrix = np.nan_to_num(matrix, posinf=0.0, neginf=0.0)
+    matrix = finite(matrix)
     if not len(normals):
         return _clip(matrix, mirror)
-    basis = np.linalg.qr(normals.T, mode="complete")[0]
-    parts = [part for part in np.split(basis, [len(normals)], axis=1) if part.size]
+    basis = completed(normals.T)
+    parts = [part for part in (basis[:, : len(normals)], basis[:, len(normals) :]) if part.size]
     return np.asarray(sum(part @ _clip(part.T @ matrix @ part, mirror) @ part.T for part in parts))
 
 
 def _clip(matrix: Array, mirror: bool) -> Array:
     """Drop negative curvature. Scaling to a unit diagonal first makes that independent of units."""
-    units = np.sqrt(np.maximum(np.abs(np.diag(matrix)), 1e-8 * np.abs(matrix).max(axis=1)))
-    units = np.where(np.diag(matrix).all(), units, 1.0)
-    values, vectors = np.linalg.eigh(matrix / np.outer(units, units))
+    diagonal = matrix.diagonal()
+    if len(matrix) == 1:
+        return np.maximum(matrix, -matrix * mirror)
+    units = np.ones(len(matrix))
+    if np.count_nonzero(diagonal) == len(diagonal):
+        units = np.sqrt(np.maximum(np.abs(diagonal), 1e-8 * np.abs(matrix).max(axis=1)))
+    values, vectors = eigh(matrix / (units[:, None] * units))
     vectors = units[:, None] * vectors
     return np.asarray((vectors * np.maximum(values, -values * mirror)) @ vectors.T)
 

@@ -1,6 +1,7 @@
 """Minimising the DC model: the appendix's global minimiser, and the working set of branches."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -42,11 +43,11 @@ class Step:
     cut_weights: Array
     branch_weights: Array | None
 
-    @property
+    @cached_property
     def length(self) -> float:
         return np.float64(length(self.d))
 
-    @property
+    @cached_property
     def favoured(self) -> Mask | None:
         branches, weights = self.model.branches, self.branch_weights
         return None if branches is None or weights is None else branches.favoured(weights)
@@ -111,19 +112,14 @@ class Minimiser:
 
     def solve(self, model: Model, k: int | None = None) -> Step:
         """P(k), or QP(γ) for None. Rows that the step violates join the QP until none is left."""
+        if model.free is not None:
+            return self._on_free(model, k)
         working = None if model.branches is None else self._nearest(model.branches)
         exchanges = 0
         while True:
             subproblem = Subproblem(model, k, working)
             step, missing = self._relaxed(model, k, subproblem)
-            noise = 10 * ROUNDING * length(step.d) * length(model.minus.slopes[0])
-            close = step.objective - step.bound <= max(self.slack, 1e-9) * abs(step.bound) + noise
-            if (
-                close
-                or -step.bound < self.negligible > 0
-                or not len(missing)
-                or subproblem.epigraph is None
-            ):
+            if not len(missing) or subproblem.epigraph is None or self._suffices(step):
                 return step
             working = subproblem.epigraph.working.copy()
             favoured = step.favoured
@@ -134,9 +130,24 @@ class Minimiser:
                 and favoured is not None
             ):
                 # Few long rows decide the step, and each costs much, so let the idle ones go.
-                working = favoured
+                working = favoured.copy()
                 exchanges = exchanges + 1
             working[missing] = True
+
+    def _on_free(self, model: Model, k: int | None) -> Step:
+        smaller, rows = model.on_free()
+        step = self.solve(smaller, k)
+        d = np.zeros(model.size)
+        d[model.free] = step.d
+        normal = np.zeros(0 if model.limits is None else len(model.limits.slack))
+        normal[rows] = step.normal
+        return replace(step, model=model, d=d, normal=normal)
+
+    def _suffices(self, step: Step) -> bool:
+        """Whether more rows could not gain enough."""
+        noise = 10 * ROUNDING * length(step.d) * length(step.model.minus.slopes[0])
+        close = step.objective - step.bound <= max(self.slack, 1e-9) * abs(step.bound) + noise
+        return bool(close or -step.bound < self.negligible > 0)
 
     def _relaxed(self, model: Model, k: int | None, subproblem: Subproblem) -> tuple[Step, Indices]:
         """The step on one working set, and the branches that it violates."""
@@ -155,14 +166,15 @@ class Minimiser:
         normal, cut_weights, weights = subproblem.multipliers(duals)
         predicted = relaxed = float(model.plus.at(d).max(initial=-np.inf))
         missing = np.zeros(0, dtype=np.intp)
-        if branches is not None and epigraph is not None and weights is not None:
+        if branches is not None:
             value, _, rows = branches.evaluate(d, model.chosen)
             predicted = max(predicted, value)
-            missing = self._violated(branches, epigraph.working, rows, model.chosen)
-            if len(missing):
-                value = min(value, epigraph.cost @ x[: len(epigraph.cost)] + epigraph.constant)
+            if epigraph is not None:
+                missing = self._violated(branches, epigraph.working, rows, model.chosen)
+                if len(missing):
+                    value = min(value, epigraph.cost @ x[: len(epigraph.cost)] + epigraph.constant)
             relaxed = max(relaxed, value)
-            # The share of Δ⁻ belongs to the centre's own branches.
+        if weights is not None and p < 1:  # The share of Δ⁻ belongs to the centre's own branches.
             weights = weights + (1 - p) * (model.chosen - weights)
         rest = model.proximity(d) + (0.0 if k is None else (1 - p) * model.minus.at(d)[k])
         objective = p * predicted + rest
@@ -191,7 +203,7 @@ class Minimiser:
         """Rows to add: at most as many as the working set has, so that it doubles at worst."""
         outside = ~(working | branches.in_concave | ~branches.polyhedral)
         outside = outside if self.only is None else outside & self.only
-        if not outside.any():
+        if not np.count_nonzero(outside):
             return np.zeros(0, dtype=np.intp)
         chosen = choice > 0
         level = values[branches.best_rows(np.where(working | chosen, values, -np.inf))][

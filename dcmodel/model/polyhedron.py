@@ -2,14 +2,30 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
-from dcmodel.arrays import ROUNDING, Array, Indices, Matrix, dense, join, row_lengths
+from dcmodel.arrays import (
+    ROUNDING,
+    Array,
+    Indices,
+    Matrix,
+    Triplets,
+    assemble,
+    dense,
+    entries_of,
+    gathered,
+    join,
+    row_lengths,
+    where,
+)
 from dcmodel.backends import qp
-from dcmodel.backends.cvxpy_clarabel import Backend, QuadraticProgram
+from dcmodel.backends.cvxpy_clarabel import Backend
+from dcmodel.backends.program import QuadraticProgram
 from dcmodel.branches.branch_model import distance_to_tie
 from dcmodel.model.scaling import UNSCALED, Scaling
 from dcmodel.tolerances import ALONG_A_CONSTRAINT, DRIFT, FEASIBLE, IDLE_SHARE, ROUNDOFF_MARGIN
@@ -29,9 +45,9 @@ def variation(slopes: Array, terms: Array, size: float) -> Array:
 
 def _credible_slopes(matrix: Matrix) -> Array:
     """Beyond 1, only a row's least coefficient counts, so that a large one excuses nothing."""
-    entries = sp.coo_array(matrix)
+    rows, _, values = entries_of(matrix)
     least = np.full(matrix.shape[0], np.inf)
-    np.minimum.at(least, entries.row, np.where(entries.data, np.abs(entries.data), np.inf))
+    np.minimum.at(least, rows, np.where(values, np.abs(values), np.inf))
     return np.asarray(np.minimum(row_lengths(matrix), np.maximum(least, 1.0)))
 
 
@@ -87,11 +103,17 @@ class Polyhedron:
         self.matrix = matrix
         self.right = right
         self.equalities = equalities
-        identity = sp.eye_array(len(lower), format="csr")
-        fixed = np.flatnonzero(lower == upper)
-        above, below = (np.flatnonzero(np.isfinite(b) & (lower < upper)) for b in (upper, lower))
-        rows = join([identity[fixed], matrix, identity[above], -identity[below]], axis=0)
-        self._rows = dense(rows) if rows.shape[0] * len(lower) <= 10_000 else rows
+        fixed = where(lower == upper)
+        above, below = (where(np.isfinite(side) & (lower < upper)) for side in (upper, lower))
+        bounded = np.concatenate([fixed, above, below])
+        places = np.arange(len(bounded))
+        signs = np.where(places < len(fixed) + len(above), 1.0, -1.0)
+        places[len(fixed) :] += len(right)
+        lines, columns, values = entries_of(matrix)
+        shape = len(bounded) + len(right), len(lower)
+        parts = gathered([(places, bounded, signs), (len(fixed) + lines, columns, values)])
+        self._rows = assemble(parts, shape, sparse=math.prod(shape) > 10_000)
+        self._linear = matrix if sp.issparse(self._rows) else dense(matrix)
         self._sizes = abs(self._rows)
         self._slopes = _credible_slopes(matrix)
         self._limits = np.concatenate([lower[fixed], right, upper[above], -lower[below]])
@@ -100,6 +122,13 @@ class Polyhedron:
         self.unrestricted = not len(self._limits)
         self.floor, self.ceiling = self._box()
         """The bounds, tightened by the constraints on one variable, so that those hold exactly."""
+
+    @cached_property
+    def couplings(self) -> Triplets:
+        """The entries of the constraints on several variables."""
+        rows, columns, values = entries_of(self.matrix)
+        kept = np.diff(self.matrix.indptr)[rows] > 1
+        return rows[kept], columns[kept], values[kept]
 
     def _box(self) -> tuple[Array, Array]:
         floor = self.lower.copy()
@@ -129,12 +158,14 @@ class Polyhedron:
 
     def excess(self, point: Array) -> Array:
         """By how much the point breaks each linear constraint."""
-        residual = self.matrix @ point - self.right
+        residual = self._linear @ point - self.right
         residual[: self.equalities] = np.abs(residual[: self.equalities])
         return np.asarray(np.maximum(residual, 0.0))
 
     def broken(self, point: Array, share: float = 1.0) -> Array:
         """The linear constraints that the point breaks by more than a share of their allowance."""
+        if not len(self.right):
+            return np.zeros(0, dtype=bool)
         terms = (self._sizes @ np.abs(point))[self.constraint_rows] + np.abs(self.right)
         allowed = share * FEASIBLE * variation(self._slopes, terms, np.abs(point).max())
         return np.asarray(~(self.excess(point) <= allowed + ROUNDOFF_MARGIN * ROUNDING * terms))

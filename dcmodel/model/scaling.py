@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from dcmodel.arrays import Array, Matrix, row_lengths, scaled, sketch
+from dcmodel.arrays import Array, Matrix, lower_quantile, row_lengths, scaled, sketch
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +68,7 @@ class Scaling:
     @cached_property
     def usual_length(self) -> float:
         """The length in z of a move of 1 in a typical variable."""
-        return float(np.quantile(1 / self.axis_lengths(1), 0.5, method="lower"))
+        return lower_quantile(1 / self.axis_lengths(1), 0.5)
 
     def axis_lengths(self, size: int) -> Array:
         """How far each variable alone moves in a step of length 1 in z."""

@@ -3,8 +3,8 @@
 import numpy as np
 import scipy.sparse as sp
 
-from dcmodel.arrays import Array, Mask, Matrix, dense, join, row_lengths
-from dcmodel.backends.cvxpy_clarabel import QuadraticProgram
+from dcmodel.arrays import Array, Mask, Matrix, compressed, join, row_lengths
+from dcmodel.backends.program import QuadraticProgram
 from dcmodel.model.delta import Model
 from dcmodel.model.epigraph import Epigraph
 
@@ -29,7 +29,9 @@ class Subproblem:
         self.constant = 0.0
         cones = np.zeros(0, dtype=np.intp)
         semidefinite = 0
-        if model.branches is not None:
+        if model.branches is not None and not len(model.branches.owner):
+            cost = model.branches.root_slope
+        elif model.branches is not None:
             assert working is not None
             self.epigraph = epigraph = Epigraph(model.branches, model.chosen, working)
             cost, units, cones = epigraph.cost, epigraph.units, epigraph.cones
@@ -40,7 +42,7 @@ class Subproblem:
             # One more variable, v, lies above the cuts and above B.
             above = _widen(model.plus.slopes[cuts], len(cost))
             errors = model.plus.errors[cuts]
-            if self.epigraph is not None:
+            if model.branches is not None:
                 above = np.vstack([above, cost])
                 errors = np.append(errors, -self.constant)
             blocks.insert(0, (np.hstack([above, -np.ones((len(above), 1))]), errors))
@@ -57,13 +59,12 @@ class Subproblem:
         if model.limits is not None:
             blocks.insert(0, (model.limits.rows, model.limits.slack))
             equalities = model.limits.equalities
-        diagonal = np.zeros(len(cost) - size)
         blocks = blocks or [(np.zeros((0, size)), np.zeros(0))]
         rows = join([_widen(block, len(cost)) for block, _ in blocks], axis=0)
         limits = np.concatenate([limit for _, limit in blocks])
-        quadratic = _block_diagonal(model.quadratic, diagonal, sp.issparse(rows))
+        quadratic = _padded(model.quadratic, len(cost) - size, sp.issparse(rows))
         if sp.issparse(quadratic):
-            rows = sp.csr_array(rows)
+            rows = compressed(rows)
         self.units = units
         factor = model.metric and model.metric.factor
         self.program = QuadraticProgram(
@@ -74,12 +75,14 @@ class Subproblem:
         """The multipliers of the limits, the weights of the cuts, and those of the branches."""
         model, cuts = self._model, self.cuts
         limits = 0 if model.limits is None else len(model.limits.slack)
-        on_top = len(cuts) + (len(cuts) > 0 and self.epigraph is not None)
-        normal, top, rest = np.split(duals, [limits, limits + on_top])
-        top = np.maximum(top, 0.0)
+        on_top = len(cuts) + (len(cuts) > 0 and model.branches is not None)
         weights = np.zeros(len(model.plus.errors))
-        weights[cuts] = top[: len(cuts)] / (top.sum() or 1.0)
-        return normal, weights, None if self.epigraph is None else self.epigraph.weights(rest)
+        if on_top:
+            top = np.maximum(duals[limits : limits + on_top], 0.0)
+            weights[cuts] = top[: len(cuts)] / (top.sum() or 1.0)
+        if self.epigraph is None:
+            return duals[:limits], weights, model.branches.active if model.branches else None
+        return duals[:limits], weights, self.epigraph.weights(duals[limits + on_top :])
 
 
 def _widen(matrix: Matrix, width: int) -> Matrix:
@@ -89,17 +92,21 @@ def _widen(matrix: Matrix, width: int) -> Matrix:
         return matrix
     if sp.issparse(matrix):
         return sp.csr_array((matrix.data, matrix.indices, matrix.indptr), shape=(rows, width))
-    return np.hstack([matrix, np.zeros((rows, width - columns))])
+    return np.concatenate([matrix, np.zeros((rows, width - columns))], axis=1)
 
 
-def _block_diagonal(first: Matrix, rest: Array, sparse: bool) -> Matrix:
+def _padded(first: Matrix, rest: int, sparse: bool) -> Matrix:
+    """With so many rows and columns of zeros added."""
     if first.ndim == 1:
-        return np.concatenate([first, rest])
-    if not len(rest):
+        return np.concatenate([first, np.zeros(rest)])
+    if not rest:
         return first
-    if sp.issparse(first) or (sparse and len(rest) > len(first)):
-        blocks = [sp.csr_array(first), sp.diags_array(rest)]
-        return sp.csr_array(sp.block_diag(blocks, format="csr"))
-    result = np.diag(np.concatenate([np.zeros(len(first)), rest]))
-    result[: len(first), : len(first)] = dense(first)
+    size = first.shape[0]
+    shape = (size + rest,) * 2
+    if sp.issparse(first) or (sparse and rest > size):
+        first = compressed(first)
+        starts = np.concatenate([first.indptr, first.indptr[-1:].repeat(rest)])
+        return sp.csr_array((first.data, first.indices, starts), shape)
+    result = np.zeros(shape)
+    result[:size, :size] = first
     return result

@@ -1,6 +1,6 @@
 """Evidence of stationarity, and its check from fresh evaluations with no solver involved."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from operator import attrgetter
 from typing import Any
@@ -12,12 +12,13 @@ from dcmodel.audit import Account, Claim, Refutation, audit
 from dcmodel.model.local_model import LocalModel
 from dcmodel.model.polyhedron import Polyhedron
 from dcmodel.optimality.accuracy import Tolerances
+from dcmodel.optimality.coverage import ConcaveTies, Coverage, Weights
 from dcmodel.optimality.derivatives import roughness
 from dcmodel.optimality.feasibility import feasible
-from dcmodel.optimality.goldstein import Hull, normal_vector, slope_ratio
+from dcmodel.optimality.goldstein import Hull, downhill, normal_vector, slope_ratio
 from dcmodel.optimality.iterate import Iterate, iterate_at
 from dcmodel.optimality.lipschitz import confirmed_singularity
-from dcmodel.optimality.multipliers import ActiveSet, MultiplierEstimate
+from dcmodel.optimality.multipliers import ActiveSet
 from dcmodel.oracle.function import Function, Sample
 from dcmodel.tape.singularities import Singularities
 from dcmodel.tolerances import LEEWAY, ROUNDOFF_MARGIN, SAME_NORM, SAME_SLOPES
@@ -31,18 +32,23 @@ class CertificateData:
     polyhedron: Polyhedron
     centre: Array
     tolerances: Tolerances
-    normals: tuple[Array, ...]
-    """Multipliers of the bounds and linear constraints, for each set of weights."""
+    normal: Array
+    """The multipliers of the bounds and linear constraints."""
     output_adjoints: list[Array]
     """The multipliers of the penalised constraints."""
     start: Array
     downhill: Array
     """A move against the slope that is left."""
-    branch_weights: tuple[Array, ...] = ()
+    leftover: Array
+    """That slope."""
+    branch_weights: Array | None = None
+    """Those for the active choice of concave branches."""
     allowed: Array | None = None
     """The slopes that a Goldstein average may keep, unless δ was given."""
     rows: Indices | None = None
     """The branches that the weights are for, if the others were screened."""
+    cases: Mapping[bytes, Weights] = field(default_factory=dict)
+    """The weights for the other choices."""
 
     def local(self, iterate: Iterate, radius: float) -> LocalModel:
         """The branch model of the weights. It is larger if they have left out a tied branch."""
@@ -58,8 +64,8 @@ class Certificate:
 
     The ``"goldstein"`` kind averages real subgradients at real points: ``weights @ subgradients
     + normal`` has the length ``norm``. The ``"multipliers"`` kind averages the gradients of the
-    branches that are tied at the point, once for every choice among the tied concave branches,
-    and ``norm`` is the largest result. Neither proves that the point is a minimum.
+    branches that are tied at the point, with weights for every choice among the tied concave
+    branches, and ``norm`` is the largest result. Neither proves that the point is a minimum.
     """
 
     kind: str
@@ -123,7 +129,7 @@ class Certificate:
         data, weights, ball = self._data, self.weights, self._data.tolerances.ball
         samples = [iterate.function.sample(point) for point in self.points]
         gradients = np.array([sample.gradient for sample in samples])
-        multipliers, normal = normal_vector(iterate, data.normals[0], self.radius, ball)
+        multipliers, normal = normal_vector(iterate, data.normal, self.radius, ball)
         hull = Hull(samples, weights, multipliers, normal, weights @ gradients + normal)
         ratio = slope_ratio(hull.vector, data.tolerances, data.allowed)
         terms = float(weights @ row_lengths(gradients))
@@ -146,12 +152,13 @@ class Certificate:
         active_set = ActiveSet(
             data.local(iterate, self.radius), data.tolerances, self.radius, roundoff
         )
-        sizes = [len(active_set.rows)] * len(active_set.choices or ())
-        if active_set.choices is None or [len(weights) for weights in data.branch_weights] != sizes:
+        active = active_set.local.branches.active
+        if data.branch_weights is None or len(data.branch_weights) != len(active):
             return False
-        estimates = list(
-            map(active_set.weigh, active_set.choices, data.branch_weights, data.normals)
-        )
+        first = active_set.weigh(active, data.branch_weights, data.normal)
+        estimates, _, _, complete = ConcaveTies(active_set).replay(first, data.cases)
+        if not complete:
+            return False
         norm = max(length(iterate.scaling.unscale_gradient(one.residual)) for one in estimates)
         terms = max(length(one.terms) for one in estimates)
         return self.norm <= norm + SAME_NORM * terms and all(
@@ -171,10 +178,8 @@ def shows_every_kink(function: Function, singularities: Singularities) -> bool:
     return not (function.external or singularities.flip or singularities.suspects)
 
 
-def from_multipliers(
-    iterate: Iterate, active_set: ActiveSet, estimates: list[MultiplierEstimate]
-) -> Certificate:
-    """From one estimate for each choice among the tied concave branches."""
+def from_multipliers(iterate: Iterate, active_set: ActiveSet, coverage: Coverage) -> Certificate:
+    estimates = coverage.estimates
     first = estimates[0].local
     tolerances = active_set.tolerances
     back = iterate.scaling.unscale_gradient
@@ -182,9 +187,6 @@ def from_multipliers(
         iterate.function.output_adjoints(iterate.centre, first.branches, first.weights)
         if iterate.centre.penalised
         else []
-    )
-    normals, weights = zip(
-        *((one.local.normal, one.local.weights) for one in estimates), strict=True
     )
     rows = (
         None if first.branches.screening is None else np.flatnonzero(first.branches.screening.near)
@@ -205,13 +207,15 @@ def from_multipliers(
             iterate.polyhedron,
             iterate.centre.point,
             tolerances,
-            normals,
+            first.normal,
             duals,
             iterate.start.point,
             iterate.scaling.unscale_step(worst.scaled_residual.direction),
-            weights,
+            back(worst.residual),
+            first.weights,
             None,
             rows,
+            coverage.cases,
         ),
     )
 
@@ -227,7 +231,6 @@ def from_hull(
     weights = hull.weights[hull.weights > 0]
     parts = zip(*(sample.output_adjoints for sample in samples), strict=True)
     duals = [weights @ np.array(part) for part in parts]
-    normals = (hull.multipliers,)
     return Certificate(
         "goldstein",
         hull.norm,
@@ -240,10 +243,11 @@ def from_hull(
             iterate.polyhedron,
             iterate.centre.point,
             tolerances,
-            normals,
+            hull.multipliers,
             duals,
             iterate.start.point,
-            -iterate.scaling.unscale_step(iterate.scaling.scale_gradient(hull.vector)),
+            iterate.scaling.unscale_step(downhill(iterate.scaling, hull, allowed)),
+            hull.vector,
             allowed=allowed,
         ),
         frozen([sample.point for sample in samples]),
@@ -270,7 +274,7 @@ def audited(
     data = certificate._data
     tolerances, polyhedron, point = data.tolerances, data.polyhedron, data.centre
     assert data.function.user is not None, "only the user's own problem has successes"
-    linear_prices = data.normals[0][polyhedron.constraint_rows]
+    linear_prices = data.normal[polyhedron.constraint_rows]
     claim = Claim(
         point=point,
         value=centre.objective,
@@ -283,6 +287,7 @@ def audited(
         size=tolerances.size,
         start=data.start,
         downhill=data.downhill,
+        leftover=data.leftover,
         prices=np.concatenate([linear_prices, *data.output_adjoints[1:2]]),
         box=(polyhedron.floor, polyhedron.ceiling),
         admits=lambda other: not polyhedron.broken(other).any(),

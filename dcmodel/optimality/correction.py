@@ -131,7 +131,7 @@ def corrected_step(
     With ``project``, the cheap form goes first, and is repeated until the kinks cost little.
     """
     if project and step.branch_weights is not None:
-        weighted = replace(local, weights=step.branch_weights, normal=step.normal)
+        weighted = local.weighted(step.branch_weights, step.normal)
         planned = local.branches.evaluate(step.d, step.model.chosen)[2] - local.branches.offsets
         corrector = _projection(iterate, weighted, planned, (0.0, step.length))
         goal = step.predicted

@@ -7,7 +7,7 @@ from dataclasses import KW_ONLY, dataclass, field
 
 import numpy as np
 
-from dcmodel.arrays import Array, length, rough_sketch, row_lengths
+from dcmodel.arrays import Array, length, lower_quantile, rough_sketch, row_lengths
 from dcmodel.backends.cvxpy_clarabel import Backend
 from dcmodel.branches.screening import ScreeningRule
 from dcmodel.model.bundle_store import BundleStore, default_capacity
@@ -65,29 +65,34 @@ class Iterate:
     @property
     def size_of_x(self) -> float:
         """The largest coordinate of x. Near 0 it is that of the earlier centres, up to 1."""
-        one = self.scaling.usual_length
-        earlier = np.abs(
-            self.scaling.scale_step(np.broadcast_to(self.extent, self.function.size))
-        ).max()
-        moved = max(earlier / one, np.max(self.extent)) > ABOUT_ZERO
-        now = np.abs(self.scaling.scale_step(self.centre.point)).max()
+        scaling = self.scaling
+        one = scaling.usual_length
+        now = float(np.abs(scaling.scale_step(self.centre.point)).max())
+        if now >= one:
+            return now
+        extent = self.extent + np.zeros(self.function.size)
+        earlier = np.abs(scaling.scale_step(extent)).max()
+        moved = max(earlier / one, extent.max()) > ABOUT_ZERO
         return float(max(now, min(one, earlier) if moved else one))
 
     def span(self, local: LocalModel) -> float:
         """The length on which the problem takes place: the size of x, unless its kinks and limits
         lie far closer together, as those of a schedule in Unix seconds do."""
-        size, distances = self.size_of_x, local.branches.distances
-        if (screening := local.branches.screened) is not None:
-            distances = np.full(screening.total if size > SHIFTED else 0, screening.spacing)
+        size = self.size_of_x
+        if size <= SHIFTED:
+            return size
+        screening = local.branches.screened
+        distances = (
+            np.full(screening.total, screening.spacing) if screening else local.branches.distances
+        )
         if local.limits is not None:
             distances = np.append(distances, local.limits.slack / row_lengths(local.limits.rows))
         distances = distances[np.isfinite(distances)]
-        if size <= SHIFTED or not len(distances):
+        if not len(distances):
             return size
         return min(
             size,
-            SHIFTED
-            * max(float(np.quantile(distances, 0.75, method="lower")), self.scaling.usual_length),
+            SHIFTED * max(lower_quantile(distances, 0.75), self.scaling.usual_length),
         )
 
     def slope(self, sample: Sample) -> Array:

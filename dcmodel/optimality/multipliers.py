@@ -1,14 +1,14 @@
 """Multiplier evidence: weights on the tied branches whose weighted gradient nearly vanishes."""
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
-import scipy.sparse as sp
 
-from dcmodel.arrays import Array, Matrix, join, length, row_lengths, scaled
+from dcmodel.arrays import Array, Mask, Matrix, join, length, row_lengths, scaled
 from dcmodel.backends.cvxpy_clarabel import Backend
 from dcmodel.backends.qp import Unsolved
+from dcmodel.branches.branch_model import BranchModel
 from dcmodel.model.choices import row_gradients, tied_choices
 from dcmodel.model.delta import branches_alone
 from dcmodel.model.local_model import LocalModel
@@ -71,15 +71,22 @@ class ActiveSet:
         branches, limits = local.branches, local.limits
         own = roundoff[local.function.program.kink_graph.row_positions(branches.ids)]
         rival = branches.per_node(np.abs(branches.active) * own) / branches.count
-        branches = seen = replace(branches, reach=radius, roundoff=own + rival[branches.owner])
+        branches = seen = branches.refilled(reach=radius, roundoff=own + rival[branches.owner])
         if tolerances.ball is not local.scaling:
             seen = replace(branches, slopes=local.scaling.unscale_gradient(branches.slopes))
             limits = limits and limits.unscaled(local.scaling)
             branches = seen.altered(slopes=branches.slopes)
         self.local = replace(local, branches=branches)
+        if branches.all_polyhedral:  # Otherwise the radius decides what counts as curvature.
+            vars(self.local).update(
+                {k: v for k, v in vars(local).items() if k in ("curvature", "hessian")}
+            )
         self.rows = branches.tied(radius)
         self.near = np.arange(0) if limits is None else limits.near(radius)
-        self.choices = tied_choices(branches, self.rows)
+
+    @cached_property
+    def choices(self) -> list[Array] | None:
+        return tied_choices(self.local.branches, self.rows)
 
     def holds(self, estimate: MultiplierEstimate) -> bool:
         return estimate.scaled_residual.ratio <= 1 and self.close(estimate)
@@ -125,7 +132,7 @@ class ActiveSet:
             usual = small / row_lengths(pushes).clip(1e-300)
             play = np.where(near < limits.equalities, usual, np.minimum(used, usual))
             changes = join([changes, scaled(pushes, play)], axis=0)
-        local = replace(local, weights=weights, normal=normal)
+        local = local.weighted(weights, normal)
         bound = local.scaling.slope_bound(terms)
         noise = SLOPE_ROUNDING * np.sqrt(len(terms)) * bound
         # A change far beyond what could be needed would only drown the rest in its rounding.
@@ -181,7 +188,7 @@ class ActiveSet:
         curvature = local.curvature
         step = 2 * self.tolerances.gain * scaled_residual.direction
         moves = np.abs(curvature.moves(step)) + self._roundoff[curvature.entries]
-        return float(np.max(moves / (EXPANSION_RANGE * curvature.spans)))
+        return float(np.max(moves / (EXPANSION_RANGE * curvature.spans())))
 
     def _curvature(self, local: LocalModel, bent: Metric) -> Metric:
         """The slopes that Newton's step ends within the gain, and those that rounding x causes.
@@ -192,12 +199,11 @@ class ActiveSet:
         size = local.function.size
         factors = [] if bent.factor is None else [np.sqrt(gain) * bent.factor]
         if local.hessian is not None:
-            moves = sp.diags_array(self._roundoff[:size], format="csr")
-            moves = moves @ local.scaling.unscale_gradient(local.hessian).T
-            factors.append(moves if sp.issparse(moves) else np.asarray(moves))
+            turned = local.scaling.unscale_gradient(local.hessian).T
+            factors.append(scaled(turned, self._roundoff[:size]))
         return Metric(gain * bent.matrix, join(factors, 0) if factors else None)
 
-    def _polish(self, choice: Array, weights: Array, multipliers: Array) -> MultiplierEstimate:
+    def polish(self, choice: Array, weights: Array, multipliers: Array) -> MultiplierEstimate:
         best = self.weigh(choice, weights, multipliers)
         for _ in range(POLISHES):
             if best.scaled_residual.ratio <= WEIGHT_SHIFT or not (
@@ -212,7 +218,7 @@ class ActiveSet:
 
     def best(self, choice: Array, guess: LocalModel, backend: Backend) -> MultiplierEstimate:
         """The guess if it holds, or else the weights that leave the shortest gradient."""
-        branches, limits, near = self.local.branches, self.local.limits, self.near
+        branches, near = self.local.branches, self.near
         if (self.rows.sum() > len(branches.root_slope)) and not len(near):
             # Where the ties are symmetric, as at the 0 of a norm, equal weights cancel exactly.
             even = self.weigh(
@@ -222,22 +228,42 @@ class ActiveSet:
                 return even
         # In a large model, a guess that knows nothing of the limits is not worth its curvature.
         blind = len(near) and not len(guess.normal) and len(branches.root_slope) > DENSE
-        first = (partial(self.weigh, quick=True) if blind else self._polish)(
+        first = (partial(self.weigh, quick=True) if blind else self.polish)(
             choice, guess.weights, guess.normal
         )
         if self.holds(first) or not (len(near) or (self.rows & ~branches.in_concave).any()):
             return first
-        level = branches.altered(offsets=np.where(self.rows, 0.0, branches.offsets))
+        found = self.shortest(branches, choice, first, backend)
+        return first if found is None else self.polish(choice, *found)
+
+    def shortest(
+        self,
+        branches: BranchModel,
+        choice: Array,
+        guess: MultiplierEstimate,
+        backend: Backend,
+        avoided: Mask | None = None,
+    ) -> tuple[Array, Array] | None:
+        """The weights and the multipliers that leave the shortest gradient in a model like ours.
+
+        With ``avoided``, those rows are moved a little off their ties.
+        """
+        limits, near = self.local.limits, self.near
+        terms = self.local.branches.abs_gradient(guess.local.weights)
+        expected = length(np.maximum(np.sqrt(SHORT) * np.abs(guess.residual), SHORT * terms))
+        offsets = np.where(self.rows, 0.0, branches.offsets)
+        favoured = self.rows & branches.favoured(guess.local.weights)
+        if avoided is not None:
+            offsets = offsets - avoided * expected * row_lengths(branches.tangents)
+            favoured = self.rows
         cone = limits.cone(near) if limits is not None and len(near) else None
+        level = branches.altered(offsets=offsets)
         model = branches_alone(level, branches.gradient(choice), 1.0, choice=choice, limits=cone)
-        terms = branches.abs_gradient(first.local.weights)
-        expected = length(np.maximum(np.sqrt(SHORT) * np.abs(first.residual), SHORT * terms))
-        favoured = self.rows & branches.favoured(first.local.weights)
         try:
             step = Minimiser(backend, expected, favoured, only=self.rows).solve(model)
         except Unsolved:
-            return first
-        multipliers = np.zeros(len(first.local.normal))
+            return None
+        multipliers = np.zeros(len(guess.local.normal))
         multipliers[near] = step.normal
         assert step.branch_weights is not None
-        return self._polish(choice, step.branch_weights, multipliers)
+        return step.branch_weights, multipliers

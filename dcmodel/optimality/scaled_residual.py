@@ -11,10 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import cho_factor, cho_solve, solve_triangular
+from scipy.linalg import cho_factor, cho_solve
 
 from dcmodel.arrays import ROUNDING, Array, Matrix, dense, join, length, row_lengths, scaled
 from dcmodel.linalg import ldl
+from dcmodel.linalg.small import eigh, solve_upper
 from dcmodel.model.metric import DECOMPOSED, DENSE, Metric
 
 REGULARISATION = 1e-11
@@ -56,7 +57,8 @@ class Ellipsoid:
 
     def __init__(self, noise: Array, changes: Matrix, curvature: Metric | None) -> None:
         size = len(noise)
-        matrix = sp.csr_array((size, size)) if curvature is None else curvature.matrix
+        none = sp.csr_array if size > DENSE else np.zeros
+        matrix = none((size, size)) if curvature is None else curvature.matrix
         factor = [] if curvature is None or curvature.factor is None else [curvature.factor]
         rows = join([changes, *factor], axis=0)
         diagonal = np.abs(matrix.diagonal())
@@ -132,12 +134,12 @@ def _dense(
     """By a QR factorisation, since the ellipsoid's axes differ by more than their squares can."""
     root = np.zeros((0, len(slope)))
     if matrix.diagonal().any():
-        values, vectors = np.linalg.eigh(dense(matrix))
+        values, vectors = eigh(dense(matrix))
         root = np.sqrt(np.maximum(values, 0.0))[:, None] * vectors.T
     basis, upper = np.linalg.qr(np.vstack([dense(rows), root, np.diag(noise)]))
-    image = solve_triangular(upper, slope, trans="T")
+    image = solve_upper(upper, slope, transposed=True)
     uses, curved, _ = np.split(basis @ image, [rows.shape[0], rows.shape[0] + len(root)])
-    return length(image), solve_triangular(upper, image), uses, float(curved @ curved)
+    return length(image), solve_upper(upper, image), uses, float(curved @ curved)
 
 
 def _solver(noise: Array, rows: Matrix, matrix: Matrix) -> Solve:

@@ -2,15 +2,15 @@
 
 import numpy as np
 
+from dcmodel.arrays import lower_quantile
 from dcmodel.model.equilibration import formula_scaling, sampled_scaling
 from dcmodel.model.scaling import Scaling
 from dcmodel.optimality.accuracy import size_of_f
 from dcmodel.optimality.iterate import Iterate
-from dcmodel.tape.sensitivity import Sensitivity
 from dcmodel.tolerances import FEASIBLE
 
 
-def typical_change(iterate: Iterate, sensitivity: Sensitivity | None = None) -> float:
+def typical_change(iterate: Iterate) -> float:
     """The size of f, but no more than a typical variable changes it.
 
     The median ignores a few huge terms, such as that of a variable at a bound of 1e9.
@@ -18,9 +18,9 @@ def typical_change(iterate: Iterate, sensitivity: Sensitivity | None = None) -> 
     centre, function, polyhedron = iterate.centre, iterate.function, iterate.polyhedron
     fallen = min(max(iterate.start.value - centre.value, 0.0), 1.0)
     # What the variables that rest on their bounds add to f is a constant to the others.
-    resting = np.isclose(centre.point, [polyhedron.floor, polyhedron.ceiling], FEASIBLE, 0.0).any(
-        axis=0
-    )
+    point = centre.point
+    margins = np.minimum(point - polyhedron.floor, polyhedron.ceiling - point)
+    resting = margins <= FEASIBLE * np.abs(point)
     value = min(
         abs(centre.value), abs(centre.value - centre.gradient[resting] @ centre.point[resting])
     )
@@ -29,10 +29,10 @@ def typical_change(iterate: Iterate, sensitivity: Sensitivity | None = None) -> 
     if function.external:
         changes = np.abs(iterate.slopes_seen(scale)).max(axis=0) * moves
     else:
-        sensitivity = sensitivity or function.sensitivities(centre)[0]
+        sensitivity = function.sensitivities(centre).of_variables
         changes = np.maximum(sensitivity.slope * moves, (sensitivity.bend * moves) ** 2)
     changes = changes[(changes > 0) & np.isfinite(changes)]
-    typical = float(np.quantile(changes, 0.5, method="lower")) if len(changes) else 0.0
+    typical = lower_quantile(changes, 0.5) if len(changes) else 0.0
     return size_of_f(value, max(typical, fallen, min(scale, 1.0))) or 1.0
 
 
@@ -47,9 +47,8 @@ def fitting_scaling(iterate: Iterate, eager: bool = False) -> Scaling:
             iterate.slopes_seen(scale) / scale,
             eager,
         )
-    both = iterate.function.sensitivities(iterate.centre)
-    scale = typical_change(iterate, both[0])
-    rates, weights = (sensitivity.rates(scale) for sensitivity in both)
+    found = iterate.function.sensitivities(iterate.centre)
+    scale = typical_change(iterate)
     return formula_scaling(
-        iterate.scaling, iterate.function, iterate.polyhedron, iterate.centre, rates, weights
+        iterate.scaling, iterate.function, iterate.polyhedron, iterate.centre, found, scale
     )

@@ -22,6 +22,7 @@ from dcmodel.optimality.certificate import (
     from_multipliers,
     shows_every_kink,
 )
+from dcmodel.optimality.coverage import ConcaveTies, Coverage
 from dcmodel.optimality.inverse_power import descents
 from dcmodel.optimality.iterate import Iterate
 from dcmodel.optimality.lipschitz import confirmed_singularity
@@ -49,8 +50,9 @@ AT_INFINITY = (
     "reached. Add bounds, or a term that keeps the variables finite."
 )
 
-Escape = Callable[[ActiveSet, LocalModel, Sequence[Array]], Sample | None]
-"""A method's own search for a lower point, given the choices of branches that do not balance."""
+Escape = Callable[[ActiveSet, LocalModel, Sequence[Array], bool], Sample | None]
+"""A method's own search for a lower point, given the choices of branches that do not balance,
+and whether all other choices among the ties are accounted for."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,10 +98,7 @@ class StationarityTest:
             seen = iterate.slopes_seen(abs(iterate.centre.value) + 1.0)
             slope = max(slope, row_lengths(iterate.scaling.scale_gradient(seen)).max())
         if local.curvature is not None:
-            jacobian, inner, *_ = local.curvature
-            slope += self.span * float(
-                (abs(inner) @ abs(jacobian)).multiply(abs(jacobian)).sum(axis=0).max()
-            )
+            slope += self.span * local.curvature.largest_term()
         # A scaling may shrink every slope, but what unit moves in x would do still counts.
         terms = iterate.function.abs_gradient(iterate.centre, branches, local.weights)
         return max(
@@ -125,25 +124,24 @@ class StationarityTest:
                 probes = Probes(iterate, self._local, self.span, gain)
                 return probes.off_peak(singularities) or Objection(singularity.message)
         active_set = self.active_set(self.radius)
-        estimates = []
-        if active_set.choices is None and self._local.branches.screened is not None:
+        if self._local.branches.screened is not None and active_set.choices is None:
             active_set = self._tied_alone()
         local = self._local
+        coverage = None
         if shows_every_kink(iterate.function, singularities):
             active_set, first = self._first_estimate(active_set)
             if not active_set.holds(first):
                 return Objection(estimate=first)
-            estimates = [first]
             local = first.local
-            for choice in (active_set.choices or [])[1:]:
-                estimates.append(active_set.best(choice, estimates[-1].local, iterate.backend))
-        if probe and (lower := self._look_around(active_set, local, estimates, gain, escape)):
+            coverage = ConcaveTies(active_set).search(first, iterate.backend)
+        if probe and (lower := self._look_around(active_set, local, coverage, gain, escape)):
             return lower
-        if not estimates or active_set.choices is None:
+        if coverage is None or not coverage.complete:
             return self._by_samples(gain)
-        if failed := [estimate for estimate in estimates if not active_set.holds(estimate)]:
-            return Objection(estimate=failed[0])
-        return self._doubt(estimates[0], gain) or from_multipliers(iterate, active_set, estimates)
+        if coverage.failed:
+            return Objection(estimate=coverage.failed[0][1])
+        doubt = self._doubt(coverage.estimates[0], gain)
+        return doubt or from_multipliers(iterate, active_set, coverage)
 
     def _tied_alone(self) -> ActiveSet:
         """The ties with every other kink screened. One that f reads with both signs, through kinks
@@ -206,25 +204,19 @@ class StationarityTest:
         self,
         active_set: ActiveSet,
         local: LocalModel,
-        estimates: list[MultiplierEstimate],
+        coverage: Coverage | None,
         gain: float,
         escape: Escape | None,
     ) -> Sample | None:
-        settled = [active_set.holds(estimate) for estimate in estimates] or [True]
-        doubtful = [
-            c for i, c in enumerate(active_set.choices or []) if i >= len(settled) or not settled[i]
-        ]
+        if coverage is None:
+            doubtful, complete = (active_set.choices or [])[1:], active_set.choices is not None
+        else:
+            doubtful, complete = [choice for choice, _ in coverage.failed], coverage.complete
+        lower = escape and escape(active_set, local, doubtful, complete)
+        if not (lower or complete):
+            lower = self._off_concave_ties(active_set, local, gain, escape)
         probes = Probes(self._iterate, local, self.span, gain)
-        return (
-            (escape and escape(active_set, local, doubtful))
-            or (
-                self._off_concave_ties(active_set, local, gain, escape)
-                if active_set.choices is None
-                else None
-            )
-            or probes.off_saddle()
-            or probes.off_plateau()
-        )
+        return lower or probes.off_saddle() or probes.off_plateau()
 
     def _off_concave_ties(
         self, active_set: ActiveSet, local: LocalModel, gain: float, escape: Escape | None
@@ -237,7 +229,7 @@ class StationarityTest:
         )
         probes = Probes(iterate, local, self.span, gain)
         for direction, choice, slope in descents(active_set, iterate.backend):
-            lower = (escape and escape(active_set, local, [choice])) or probes.follow(
+            lower = (escape and escape(active_set, local, [choice], False)) or probes.follow(
                 direction, slope
             )
             if lower:
@@ -263,7 +255,7 @@ class StationarityTest:
         if scaled_residual.curved <= scaled_residual.ratio**2 / 2:
             return None
         if (newton := 2 * tolerance * length(scaled_residual.direction)) > LONG_STEP * self.span:
-            return self.follow(estimate, gain, 10 * newton)
+            return self.follow(estimate, max(gain, tolerance), 10 * newton)
         if length(estimate.residual) * self.span > FLEETING * tolerance:
             probes = Probes(iterate, estimate.local, self.span, max(gain, tolerance))
             return probes.follow(-estimate.residual, estimate.residual)
@@ -300,10 +292,11 @@ class StationarityTest:
         suspects = iterate.singularities(self.radius)
         if singularity := confirmed_singularity(iterate, suspects, self.radius):
             return Objection(singularity.message)
-        # A heavy penalty inflates the slopes that f has shown, and so what the average may keep.
+        # A heavy penalty or a pole inflates the slopes that f has shown, and so what the average
+        # may keep. Beyond a ceiling it must therefore stand up to a probe.
         residual = iterate.scaling.scale_gradient(hull.vector)
         steep = length(residual) * self.span > FLEETING * tolerances.gain
-        if not (steep and iterate.centre.penalised and tolerances.delta is None):
+        if not steep or tolerances.delta is not None:
             return None
         gain = max(gain, tolerances.gain)
         probes = Probes(iterate, self._local, self.span, gain)

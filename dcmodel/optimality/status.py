@@ -67,7 +67,7 @@ class Stop:
     """A message in place of the usual one for the status."""
     certificate: Certificate | None = None
     final: bool = False
-    """Whether the cause would end any further stage too."""
+    """Whether the cause would end any further descent too."""
     farkas: Array | None = None
     """For contradictory linear constraints, a multiplier for each row of the polyhedron."""
 

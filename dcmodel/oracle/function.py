@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from dcmodel.arrays import ROUNDING, Array, Indices, Mask, Matrix, join, length
+from dcmodel.arrays import ROUNDING, Array, Indices, Mask, Matrix, join, length, row_lengths
 from dcmodel.atoms.elementwise import SQUARE
 from dcmodel.audit import UserProblem
-from dcmodel.branches import assembly, clusters, lagrangian, screening
+from dcmodel.branches import assembly, clusters, lagrangian, resting, screening
 from dcmodel.branches.branch_model import BranchModel
+from dcmodel.branches.curvature import Curvature
 from dcmodel.branches.kink_graph import KinkGraph
-from dcmodel.branches.lagrangian import Curvature
 from dcmodel.branches.screening import ScreeningRule
 from dcmodel.compiler.lowering import compiled
 from dcmodel.expressions.expression import Expression
@@ -25,7 +25,13 @@ from dcmodel.tape import affine, singularities
 from dcmodel.tape.kink_steps import Select
 from dcmodel.tape.matrix_steps import LogDeterminant
 from dcmodel.tape.rounding import rounding_errors
-from dcmodel.tape.sensitivity import Sensitivity, saturated, sensitivities
+from dcmodel.tape.sensitivity import (
+    Reading,
+    Sensitivities,
+    readings,
+    saturated,
+    sensitivities,
+)
 from dcmodel.tape.singularities import Singularities
 from dcmodel.tape.smooth_steps import BlackBox, Elementwise
 from dcmodel.tape.tape import Sweep, Tape
@@ -56,9 +62,9 @@ class Sample:
     sweep: Sweep | None
     """Every intermediate value. Stored samples drop it."""
 
-    @property
+    @cached_property
     def finite(self) -> bool:
-        return bool(np.isfinite(self.value) and np.isfinite(self.gradient).all())
+        return math.isfinite(self.value) and bool(np.isfinite(self.gradient).all())
 
     @property
     def penalised(self) -> bool:
@@ -81,6 +87,10 @@ class Sample:
         return self.outputs[2:]
 
     def light(self) -> Sample:
+        return self if self.sweep is None else self._light
+
+    @cached_property
+    def _light(self) -> Sample:
         return replace(self, sweep=None)
 
 
@@ -120,6 +130,10 @@ class Program:
         return affine.affine_entries(self.tape)
 
     @cached_property
+    def readings(self) -> list[list[Reading]]:
+        return readings(self.tape, self.affine_entries)
+
+    @cached_property
     def quadratic(self) -> bool:
         """Whether it curves, and only by squares of affine entries that no kink reads."""
         curved = [step for step in self.tape.steps if step.curved]
@@ -130,10 +144,7 @@ class Program:
             for step in curved
         ):
             return False
-        branches = np.zeros(len(self.tape.template), dtype=bool)
-        branches[self.kink_graph.positions] = True
-        inside = self.tape.beneath(branches)
-        return not any(inside[step.out].any() for step in curved)
+        return not self.kink_graph.bends_in_kinks
 
     @cached_property
     def boxes(self) -> list[BlackBox]:
@@ -160,7 +171,11 @@ class Program:
 class Function:
     """A program with its parameters held at fixed values. Callers silence NumPy's warnings."""
 
-    def __init__(self, program: Program, blank: Array, user: UserProblem | None = None) -> None:
+    def __init__(
+        self, program: Program, blank: Array, user: UserProblem | None = None, penalties: Any = None
+    ) -> None:
+        self.penalties: Array = penalties
+        """The weights of the penalised constraints, which are among those values."""
         self.program = program
         self.blank = blank
         self.user = user
@@ -172,8 +187,15 @@ class Function:
         self._affine: list[tuple[Indices, Matrix]] = []
 
     def sample(self, point: Array, generic: bool = False) -> Sample:
+        return self._sample(self.program.tape.forward(self.blank.copy(), point), point, generic)
+
+    def reweighed(self, sample: Sample) -> Sample:
+        """A sample that the same program gave under other weights, as it is under these."""
+        again = self._sample(self.program.tape.redone(_sweep(sample), self.blank), sample.point)
+        return replace(again, trusted=False, softened=True) if sample.softened else again
+
+    def _sample(self, sweep: Sweep, point: Array, generic: bool = False) -> Sample:
         tape = self.program.tape
-        sweep = tape.forward(self.blank.copy(), point)
         adjoint = tape.reverse(sweep)
         value = sweep.work[tape.outputs[0]].item()
         softened = bool(np.isfinite(value) and not np.isfinite(adjoint[: self.size]).all())
@@ -205,6 +227,15 @@ class Function:
     ) -> BranchModel:
         return assembly.branch_model(self.program.kink_graph, _sweep(sample), reach, rule)
 
+    def bends_down(self, sample: Sample) -> bool:
+        """Whether f falls with some kink here."""
+        return bool((screening.kink_adjoints(self.program.kink_graph, _sweep(sample)) < 0).any())
+
+    def held_variables(self, sample: Sample, sides: Array) -> Mask | None:
+        return resting.held_variables(
+            self.program.kink_graph, _sweep(sample), sample.gradient, sides
+        )
+
     def crossed(self, sample: Sample, near: Mask, move: Array) -> tuple[Indices, float]:
         return screening.crossed(self.program.kink_graph, _sweep(sample), near, move)
 
@@ -213,13 +244,15 @@ class Function:
 
     def roundoff(self, sample: Sample) -> Array:
         """By how much rounding may have changed each entry of the work vector."""
-        sweep = _sweep(sample)
-        if sweep.errors is None:
-            sweep.errors = rounding_errors(self.program.tape, sweep)
-        return ROUNDOFF_MARGIN * sweep.errors
+        return ROUNDOFF_MARGIN * rounding_errors(self.program.tape, _sweep(sample))
 
     def abs_gradient(self, sample: Sample, model: BranchModel, weights: Array) -> Array:
-        return lagrangian.abs_gradient(self.program.kink_graph, _sweep(sample), model, weights)
+        sweep = _sweep(sample)
+        known = sweep.terms
+        if known is None or known[0] is not model.ids or not np.array_equal(known[1], weights):
+            terms = lagrangian.abs_gradient(self.program.kink_graph, sweep, model, weights)
+            known = sweep.terms = model.ids, weights, terms
+        return known[2]
 
     def weighted_gradient(self, sample: Sample, model: BranchModel, weights: Array) -> Array:
         return lagrangian.adjoint_of(self.program.kink_graph, _sweep(sample), model, weights)[
@@ -229,6 +262,8 @@ class Function:
     def gradients(self, sample: Sample, entries: Indices) -> Matrix:
         """Those of affine entries are the same at every point, so the latest are kept."""
         jacobian = self.program.kink_graph.jacobian
+        if self.program.tape.pattern is not None:
+            return jacobian(_sweep(sample), entries)
         fixed = self.program.affine_entries[entries]
         for known, rows in self._affine:
             if np.array_equal(known, entries[fixed]):
@@ -237,24 +272,25 @@ class Function:
                 rows = join([rows, jacobian(_sweep(sample), entries[~fixed])], axis=0)
                 return rows[np.argsort(np.argsort(~fixed, kind="stable"))]
         rows = jacobian(_sweep(sample), entries)
-        if fixed.all() or rows.nnz > WORTH_KEEPING:
+        if fixed.all() or rows.size > WORTH_KEEPING:
             part = rows if fixed.all() else rows[np.flatnonzero(fixed)]
-            if fixed.all() or 2 * part.nnz > rows.nnz:
+            if fixed.all() or 2 * part.size > rows.size:
                 self._affine = [(entries[fixed], part), *self._affine[:1]]
         return rows
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_affine": []}
 
-    def sensitivities(self, sample: Sample, root: int = 0) -> tuple[Sensitivity, Sensitivity]:
+    def sensitivities(self, sample: Sample, root: int = 0) -> Sensitivities:
         sweep = _sweep(sample)
         program = self.program
         if sweep.sensitivities is None or sweep.sensitivities[0] != root:
             sweep.sensitivities = (
                 root,
-                sensitivities(program.tape, sweep, program.affine_entries, root),
+                sensitivities(program.tape, sweep, program.affine_entries, program.readings, root),
             )
-        return sweep.sensitivities[1]
+        found: Sensitivities = sweep.sensitivities[1]
+        return found
 
     def saturated(self, sample: Sample) -> Mask:
         return saturated(self.program.tape, _sweep(sample))
@@ -291,15 +327,54 @@ class Function:
             self.program.kink_graph, _sweep(sample), _sweep(before), model, weights
         )
 
+    def reads_external(
+        self, sample: Sample, before: Sample, model: BranchModel, weights: Array
+    ) -> bool:
+        """Whether f depends on an external term at a sample, or by the weights at an earlier
+        one."""
+        program = self.program
+        weights = np.where(model.favoured(weights), weights, model.active)
+        weighted = lagrangian.adjoint_of(program.kink_graph, _sweep(before), model, weights)
+        plain = program.tape.reverse(_sweep(sample))
+        return any(plain[box.out].any() or weighted[box.out].any() for box in program.boxes)
+
     def output_adjoints(self, sample: Sample, model: BranchModel, weights: Array) -> list[Array]:
         """`Sample.output_adjoints` with the kinks' branches weighted."""
         adjoint = lagrangian.adjoint_of(self.program.kink_graph, _sweep(sample), model, weights)
         return [adjoint[positions] for positions in self.program.tape.outputs[1:]]
 
+    def planned_residuals(self, sample: Sample, model: BranchModel, step: Array) -> Array:
+        """Those of the penalised constraints after a step, as the branch model has them."""
+        kink_graph = self.program.kink_graph
+        changes = np.zeros(len(self.blank))
+        rows = model.evaluate(step, model.active)[2] - model.offsets
+        changes[kink_graph.row_positions(model.ids)] = rows * kink_graph.row_signs(model.ids)
+        return np.asarray(sample.residuals + changes[self.program.residual_entries])
+
+    def repriced(self, model: BranchModel, weights: Array, factors: Array) -> Array:
+        """The weights of the branches, with each penalised constraint's multiplier over its weight
+        multiplied by a factor. Those that are at an end of their range stay there."""
+        kink_graph = self.program.kink_graph
+        of_entry = np.ones(len(self.blank))
+        of_entry[self.program.residual_entries] = factors
+        of_row = of_entry[kink_graph.row_positions(model.ids)]
+        reads = of_row != 1
+        both = model.per_node(1 * reads)[model.owner] == 2
+        neutral = np.where(both, 0.5, 1.0 * ~reads)  # For |h|, and for max(g, 0).
+        factor = (model.per_node(of_row * reads) / model.per_node(1 * reads).clip(1))[model.owner]
+        inside = (factor > 0) & (np.abs(weights - 0.5) < 0.499)
+        return np.where(inside, np.clip(neutral + factor * (weights - neutral), 0.0, 1.0), weights)
+
     def output_slopes(self, sample: Sample, directions: Array) -> list[Array]:
         """The length of the gradient of each entry of `Sample.outputs`."""
-        slopes = singularities.entry_slopes(self.program.tape, _sweep(sample), directions)
-        return [slopes[positions] for positions in self.program.tape.outputs[1:]]
+        tape, sweep = self.program.tape, _sweep(sample)
+        linearisation = self.program.kink_graph.linearised(sweep, np.concatenate(tape.outputs[1:]))
+        if linearisation and linearisation.exact:
+            return [
+                row_lengths(linearisation.gradients[own] @ directions) for own in tape.outputs[1:]
+            ]
+        tangents = singularities.entry_tangents(tape, sweep, directions).T
+        return [row_lengths(tangents[positions]) for positions in tape.outputs[1:]]
 
     def singularities(self, sample: Sample, radius: float, directions: Array) -> Singularities:
         return singularities.singularities(self.program.tape, _sweep(sample), radius, directions)

@@ -1,5 +1,7 @@
 """A solve under a penalty, begun afresh whenever the rows of a matrix need other scales."""
 
+from collections.abc import Sequence
+
 from dcmodel import tally
 from dcmodel.arrays import Array
 from dcmodel.descent import Descender
@@ -23,7 +25,7 @@ GROWING_APART = (
 
 
 class _WhileEven(Monitor):
-    """Ends all stages once the scales of the rows no longer fit."""
+    """Ends all descents once the scales of the rows no longer fit."""
 
     def __init__(self, penalty: Penalty) -> None:
         self._penalty = penalty
@@ -48,19 +50,20 @@ def steer(
     options: Options,
     start: Sample,
     resumed: bool,
+    monitors: Sequence[Monitor] = (),
 ) -> Stop:
     """If ``resumed``, the weights have served before, and are kept."""
     log = descender.log
     if not len(penalty.scales.values):
-        steering = Steering(instance, penalty, descender, options)
-        return steering.solve(penalty.function(), start, resumed)
+        steering = Steering(instance, penalty, descender, options, monitors)
+        return steering.solve(start, resumed)
     if penalty.rescale(penalty.function(), start):
         start = _judged_anew(penalty.function(), log, start.point)
         resumed = False
     for _ in range(RESCALINGS):
         monitor = _WhileEven(penalty)
-        steering = Steering(instance, penalty, descender, options, [monitor])
-        stop = steering.solve(penalty.function(), start, resumed)
+        steering = Steering(instance, penalty, descender, options, [monitor, *monitors])
+        stop = steering.solve(start, resumed)
         ended = stop.status is Status.unbounded or (stop.final and not monitor.uneven)
         end = monitor.latest
         if ended or end is None or not penalty.rescale(end.function, end.centre):

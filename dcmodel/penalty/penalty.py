@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dcmodel.arrays import Array, Mask, generic_direction
+from dcmodel.arrays import Array, Mask, finite, generic_direction
 from dcmodel.atoms.matrices import largest_eigenvalues
 from dcmodel.formulation.formulation import Instance
 from dcmodel.model.equilibration import objective_scaling
@@ -28,15 +28,25 @@ class Penalty:
         self._equal = instance.formulation.equal[instance.formulation.penalised]
         self.weights = self.units = np.ones(len(self._equal))
         """``units`` are the weights in the largest violation."""
+        self.natural: Array = self.weights
+        """The latest `natural_weights`."""
         self.scales = RowScales(instance)
         self.contradictory = False
         """Whether no point was found that meets the linear constraints."""
         self._allowances: Array | float = np.inf
+        self._judged: tuple[Array | None, float] = None, 0.0
+        """The point that those belong to, and the size of x then."""
+        self._function: tuple[Array, Function] | None = None
         self.size = 0.0
         """The size of x so far."""
 
-    def function(self) -> Function:
-        return self._instance.function(self.setting)
+    def function(self, weights: Array | None = None) -> Function:
+        """Under the present weights, or under others."""
+        if weights is not None:
+            return self._instance.function(np.append(weights, self.scales.values))
+        if self._function is None or not np.array_equal(self._function[0], self.setting):
+            self._function = self.setting, self._instance.function(self.setting)
+        return self._function[1]
 
     def largest_violation(self) -> Function:
         return self._instance.violation(np.append(self.units, self.scales.values))
@@ -49,16 +59,24 @@ class Penalty:
         """Fit the scales to a point. Returns whether they changed."""
         if changed := self.scales.fit(function, sample):
             self._allowances = np.inf
+            self._judged = None, 0.0
         return changed
 
     def violations(self, sample: Sample) -> Array:
-        return feasibility.violations(sample, self._equal)
+        return self.violations_of(sample.residuals)
+
+    def violations_of(self, residuals: Array) -> Array:
+        return feasibility.violations(residuals, self._equal)
+
+    def paid(self, sample: Sample) -> float:
+        """Under the present weights, whatever those were when the sample was taken."""
+        return float(self.weights @ self.violations(sample))
 
     def _unscaled(self, sample: Sample) -> Array:
         """The violations as the user's constraints have them."""
         violations = self.violations(sample)
         formulation = self._instance.formulation
-        if (self.scales.values == 1).all():
+        if not formulation.matrices or (self.scales.values == 1).all():
             return violations
         owners = formulation.owners[formulation.penalised]
         pairs = zip(formulation.matrices.values(), sample.matrices, strict=True)
@@ -66,15 +84,26 @@ class Penalty:
         return np.concatenate([violations[~np.isin(owners, list(formulation.matrices))], *tops])
 
     def value(self, sample: Sample) -> float:
-        """Under the present weights, whatever those were when the sample was taken."""
-        return float(sample.objective + self.weights @ self.violations(sample))
+        return sample.objective + self.paid(sample)
 
     def violated(self, function: Function, sample: Sample) -> Mask:
-        if not (violations := self.violations(sample)).any():
+        if not np.count_nonzero(violations := self.violations(sample)):
             return violations != 0
-        allowances = feasibility.allowances(function, sample, self.size)
-        self._allowances = np.where(allowances > 0, allowances, np.inf)
-        return ~(violations <= allowances)
+        return ~(violations <= self.allowances(function, sample))
+
+    def allowances(self, function: Function, sample: Sample) -> Array:
+        if self._judged[0] is not sample.point or self._judged[1] != self.size:
+            self._judged = sample.point, self.size
+            self._allowances = feasibility.allowances(function, sample, self.size)
+        return np.asarray(self._allowances)
+
+    def hopeless(self, sample: Sample) -> bool:
+        """Whether it breaks a constraint by so much that its own allowances need not be known."""
+        return bool(
+            np.count_nonzero(
+                (self.violations(sample) > HOPELESS * self._allowances) & (self._allowances > 0)
+            )
+        )
 
     def merit(self, function: Function, sample: Sample, rival: Merit | None) -> Merit:
         """Feasibility takes some sweeps, so it is tested only where it could beat ``rival``."""
@@ -85,9 +114,10 @@ class Penalty:
         value = sample.objective
         worst = float(np.max(self._unscaled(sample), initial=linear))
         matters = rival is None or not rival.feasible or value < rival.value
-        hopeless = (self.violations(sample) > HOPELESS * self._allowances).any()
         feasible = matters and not (
-            self.contradictory or (rival and hopeless) or self.violated(function, sample).any()
+            self.contradictory
+            or (rival and self.hopeless(sample))
+            or self.violated(function, sample).any()
         )
         return Merit(value, worst, feasible)
 
@@ -97,7 +127,7 @@ class Penalty:
         (objective,), slopes, *_ = function.output_slopes(sample, scaling.directions(function.size))
         reach = first_length(scaling.scale_step(sample.point))
         # A constraint that is flat here, but far from 0, must be steeper where it matters.
-        gaps = np.nan_to_num(np.abs(sample.residuals), posinf=0.0)
+        gaps = finite(np.abs(sample.residuals))
         slopes = np.maximum(
             slopes, gaps / reach / np.where(self.violations(sample) > 0, FURTHEST, NEAREST)
         )
@@ -113,8 +143,9 @@ class Penalty:
         )
         if beside is not None:
             change = np.abs(beside.work[function.program.residual_entries] - sample.residuals)
-            slopes = np.maximum(slopes, np.nan_to_num(change, posinf=0.0) / (ASIDE * reach))
-        slopes = np.nan_to_num(slopes, posinf=0.0)
+            slopes = np.maximum(slopes, finite(change) / (ASIDE * reach))
+        slopes = finite(slopes)
         usual = slopes.max() or 1.0
         objective = objective or abs(sample.objective) / reach or 1.0
-        return np.asarray(objective / np.where(slopes > 0, slopes, usual))
+        self.natural = objective / np.where(slopes > 0, slopes, usual)
+        return self.natural

@@ -18,7 +18,7 @@ from dcmodel.optimality.iterate import first_length
 from dcmodel.optimality.status import Status, Stop
 from dcmodel.oracle.function import Function, Sample
 from dcmodel.penalty.penalty import Penalty
-from dcmodel.penalty.stages import ASTRAY, MARGIN
+from dcmodel.penalty.weight_rule import ASTRAY, MARGIN
 from dcmodel.solver.evaluation_log import EvaluationLog
 from dcmodel.solver.monitor import Monitor
 from dcmodel.solver.state import State
@@ -75,9 +75,15 @@ class Restoration:
         stop, centre = self._least_violation(function, min(found, key=lambda c: c.value).point)
         if stop.final:
             return stop
+        names = self._culprits(function, stop, centre)
+        if (self.penalty.units != 1).any() and log.best is not None:
+            # The point that is reported has the least violation in the user's own units.
+            self.penalty.units = np.ones(len(natural))
+            polished, _ = self._least_violation(self.penalty.largest_violation(), log.best.point)
+            if polished.final:
+                return polished
         if log.best is not None and log.merit is not None and log.merit.feasible:
             return log.best
-        names = self._culprits(function, stop, centre)
         opening = f"No point was found that meets these constraints: {names}."
         flat = function.saturated(centre).any()
         if flat or stop.certificate is None or centre.value <= MARGIN * stop.certificate.gap:
@@ -133,9 +139,7 @@ class Restoration:
         instance = self.instance
         entries: Array = instance.formulation.penalised[self.penalty.violated(function, centre)]
         if stop.certificate is not None:
-            pushes = np.abs(
-                data_of(stop.certificate).normals[0][instance.polyhedron.constraint_rows]
-            )
+            pushes = np.abs(data_of(stop.certificate).normal[instance.polyhedron.constraint_rows])
             pushes = pushes * row_lengths(instance.polyhedron.matrix)
             entries = np.append(
                 entries, instance.linear[pushes > FRACTION * length(centre.gradient)]

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from dcmodel.arrays import Array, frozen, row_lengths
-from dcmodel.backends.cvxpy_clarabel import Backend, as_problem
+from dcmodel.backends.cvxpy_clarabel import Backend
 from dcmodel.backends.qp import Unsolved
+from dcmodel.backends.statement import as_problem
 from dcmodel.display.notebook import as_html
 from dcmodel.display.text import as_text
 from dcmodel.display.words import Summary, counted, number

@@ -216,7 +216,7 @@ def dual_values(result: Result) -> list[Any]:
         return [None] * len(formulation.constraints)
     data, flat = data_of(result.certificate), np.zeros(len(formulation.owners))
     flat[instance.linear] = (
-        data.normals[0][instance.polyhedron.constraint_rows] if len(instance.linear) else 0.0
+        data.normal[instance.polyhedron.constraint_rows] if len(instance.linear) else 0.0
     )
     if data.output_adjoints:
         flat[formulation.penalised] = data.output_adjoints[1]
@@ -247,8 +247,22 @@ def _by_constraint(
     return [part.reshape(c.shape) if c.shape else part.item() for c, part in pairs]
 
 
+def _warm_up(result: Result) -> str:
+    """How many evaluations it took, and its share of the change in f."""
+    history = result.history
+    values = [record.value for record in history if record.step == "warmup"]
+    if not values or result.runs:
+        return ""
+    sign, first = result._origin.instance.formulation.sign, history[0].value
+    whole = sign * (first - result.value)
+    gained = max(0.0, *(sign * (first - value) for value in values if math.isfinite(value)), 0.0)
+    share = f", for {min(gained / whole, 1.0):.1%} of the improvement" if whole > 0 else ""
+    return f" ({len(values):,} in the warm-up{share})"
+
+
 def work(result: Result) -> str:
     evaluations, qps = counted(result.evaluations, "evaluation"), counted(result.qp_solves, "QP")
+    evaluations += _warm_up(result)
     return f"{evaluations}, {qps}, {result.seconds:.2f} s"
 
 

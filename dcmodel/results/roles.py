@@ -47,8 +47,9 @@ class Roles:
             if certificate.points is None or certificate.weights is None:
                 centre = function.sample(data.centre)
                 iterate = iterate_at(function, data.polyhedron, centre, data.tolerances.scaling)
+                assert data.branch_weights is not None
                 branches = data.local(iterate, certificate.radius).branches
-                return function.shares(centre, branches, data.branch_weights[0])
+                return function.shares(centre, branches, data.branch_weights)
             return np.asarray(certificate.weights @ list(map(self._own_shares, certificate.points)))
 
     def _own_shares(self, point: Array) -> Array:

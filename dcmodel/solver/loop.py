@@ -1,5 +1,6 @@
 """The algorithm of Fuduli, Gaudioso and Giallombardo. Both methods run this one loop."""
 
+from collections import deque
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -30,6 +31,7 @@ def minimise(method: Method, monitors: Sequence[Monitor] = ()) -> Stop:
     """The outline of section 3: main iterations, each followed by Algorithm 3.2."""
     state = method.state
     held_back = 0
+    centres: deque[Sample] = deque(maxlen=2)
     for monitor in monitors:
         monitor.began(method)
     while True:
@@ -37,12 +39,14 @@ def minimise(method: Method, monitors: Sequence[Monitor] = ()) -> Stop:
         outcome = main_iteration(method, monitors)
         if isinstance(outcome, Stop):
             return outcome
-        previous = state.centre
+        centres.append(state.centre.light())
         state.bundle.move_to(outcome.centre, state.phi)
         state.outside = ""
         held_back = held_back + 1 if state.proximity.at_ceiling else 0
         if stop := _first(monitor.moved(state) for monitor in monitors):
             return stop
+        # Steps that γ_max holds back may zigzag, so every other time two of them show the way.
+        previous = centres[0 if held_back > HELD_BACK and held_back % 2 == 0 else -1]
         if stop := test_unbounded(state, previous, held_back >= HELD_BACK):
             return stop
 
@@ -69,6 +73,8 @@ def main_iteration(method: Method, monitors: Sequence[Monitor]) -> Move | Stop:
         try:
             step = method.propose()  # Step 1
             show_model()
+            if any(monitor.proposed(state, step) for monitor in monitors):
+                continue
             if method.rebalance(step):  # Step 2
                 continue
             if not method.promising(step):

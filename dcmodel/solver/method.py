@@ -2,16 +2,18 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from dcmodel.arrays import Array
+from dcmodel.model.bundle_store import BundleStore
 from dcmodel.model.delta import Model
 from dcmodel.model.minimiser import Step
+from dcmodel.model.scaling import Scaling
 from dcmodel.optimality.status import Stop
-from dcmodel.oracle.function import Sample
+from dcmodel.oracle.function import Function, Sample
 from dcmodel.solver.state import State
 
 
@@ -42,6 +44,8 @@ class WarmStart(NamedTuple):
     """Earlier evaluations that may serve as cuts."""
     finished: bool = False
     """Whether the centre may well be stationary, so that it is tested before any step."""
+    scaling: Scaling | None = None
+    """One that has been found to fit."""
 
 
 class Retry(NamedTuple):
@@ -133,6 +137,17 @@ class Method(ABC):
     def conclude(self, step: Step | None, unwanted: Callable[[], Stop | None]) -> Conclusion:
         """Step 5: the test of stationarity. ``unwanted`` gives a `Stop` if no verdict is wanted."""
 
-    def multipliers(self) -> Array:
-        """The latest estimate of the penalised constraints' multipliers."""
+    def multipliers(self, step: Step | None = None) -> Array:
+        """Those of the penalised constraints in a step, or in the latest. Cuts alone give 0."""
         return np.zeros(len(self.state.centre.residuals))
+
+    def reweigh(self, function: Function) -> None:
+        """Go on from the same centre under other weights. The cuts belong to the old ones."""
+        state = self.state
+        state.function = function
+        centre = function.reweighed(state.centre)
+        state.start = replace(
+            state.start, value=state.start.value + centre.value - state.centre.value
+        )
+        state.bundle = BundleStore(centre, state.bundle.capacity, state.scaling)
+        state.memory.clear()

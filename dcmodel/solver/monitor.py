@@ -4,6 +4,7 @@ import math
 from bisect import bisect_right
 from itertools import pairwise
 
+from dcmodel.model.minimiser import Step
 from dcmodel.optimality.status import Stop
 from dcmodel.solver.method import Method
 from dcmodel.solver.state import State
@@ -17,6 +18,10 @@ class Monitor:
 
     def modelled(self, method: Method) -> None:
         """The model has changed: at each centre, and after each step that is proposed there."""
+
+    def proposed(self, state: State, step: Step) -> bool:
+        """A step has been found. True means that the function has changed, so it is out of date."""
+        return False
 
     def moved(self, state: State) -> Stop | None:
         """The centre has moved. A `Stop` ends the run."""

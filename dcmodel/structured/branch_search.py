@@ -75,7 +75,7 @@ class BranchSearch:
         return max(min(choices.affordable(self._local.branches, most, least), int(by_cost)), least)
 
     def run(
-        self, active_set: ActiveSet, doubtful: Sequence[Array], budget: FlipBudget
+        self, active_set: ActiveSet, doubtful: Sequence[Array], complete: bool, budget: FlipBudget
     ) -> Sample | None:
         """A lower point, from the tied choices that may descend, or else from the nearest
         others."""
@@ -89,8 +89,7 @@ class BranchSearch:
         if budget.left is None:
             budget.left = self._affordable(FLIPS, 4)
         tied = int(np.count_nonzero(active_set.rows & branches.in_concave & (branches.active == 0)))
-        if active_set.choices is None:
-            tied = min(tied, self._affordable(TIED_FLIPS, 4))
+        tied = min(tied, self._affordable(FLIPS_AT_ONCE if complete else TIED_FLIPS, 4))
         count = tied + min(self._affordable(FLIPS_AT_ONCE, 2), max(budget.left, 0))
         if not count:
             return None

@@ -10,7 +10,7 @@ from dcmodel.oracle.function import Function
 
 CALL, STEP, SCALAR, ENTRY, COEFFICIENT = 1e-4, 1.5e-5, 1e-6, 1.2e-8, 1e-9
 """Of an evaluation: in all, and for each array step, number of a recursion, entry and datum."""
-SUBPROBLEM, SWEEPS = 1e-2, 15
+SUBPROBLEM, SWEEPS = 2e-3, 16
 """Of a step: building any subproblem, and the model around a centre in evaluations."""
 ROW, ROW_ENTRY, METRIC_ENTRY = 2.5e-5, 2.5e-6, 1e-6
 """Of its subproblem: each branch, each of their coefficients, and each entry of the metric."""
@@ -18,7 +18,7 @@ UPDATE = 1.5e-9
 """Of a quasi-Newton update, for each entry of its matrix."""
 WORKING_ROWS = 6
 """About how many branches a subproblem has for each unknown."""
-CHEAP_STEP, COSTLY_STEP = 0.015, 0.025
+CHEAP_STEP, COSTLY_STEP = 0.006, 0.016
 """The cost of a step in a textbook model, and from where it is worth avoiding."""
 
 

@@ -6,14 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from dcmodel import tally
-from dcmodel.arrays import Indices
+from dcmodel.arrays import Array, Indices, Mask, where
 from dcmodel.branches.clusters import carried
 from dcmodel.model import metric
 from dcmodel.model.bundle_store import default_capacity
 from dcmodel.model.local_model import LocalModel
 from dcmodel.model.minimiser import FEW_ROWS, Step
 from dcmodel.model.polyhedron import pinned
-from dcmodel.oracle.function import Sample
+from dcmodel.oracle.function import Function, Sample
 from dcmodel.solver.method import Settings
 from dcmodel.solver.state import State
 from dcmodel.tape.singularities import Singularities
@@ -32,6 +32,9 @@ hides the way down from a saddle."""
 SURPRISES, UNFORESEEN = 4, 1e-4
 """After so many failed steps in which f rose straight, and H foresaw under this share of that, a
 smooth term counts as a kink, as logsumexp does from afar. Cuts model it until H matters again."""
+IDLE = 3
+"""After so many trials without a say in f, as under a slack constraint, external terms need no
+cuts."""
 CURVED = 0.1
 """H matters again once it accounts for this share of a step's predicted decrease."""
 
@@ -63,6 +66,12 @@ class LocalModelBuilder:
         self._cone_reach = CONE_REACH
         self._secants = metric.Secants()
         self._surprises = 0
+        self._idle = 0
+        """The latest trials in a row at which f has not depended on an external term."""
+        self._whole = False
+        """Whether the present centre has the model that the test needs, and not just a step's."""
+        self._misled = False
+        """Whether holding variables has ever ended the steps too early."""
 
     def current(self) -> LocalModel:
         """The branch model and the metric at the centre."""
@@ -78,16 +87,35 @@ class LocalModelBuilder:
 
     def _fresh(self) -> _Built:
         if self._built is None or self._built.local.centre is not self._state.centre:
-            local = self._build()
+            local = self._build(thin=not self._whole)
             self._built = _Built(local, self._state.span(local))
         return self._built
 
-    def _build(self) -> LocalModel:
+    def for_inspection(self) -> LocalModel:
+        """The whole model. Asking for it changes no step."""
+        local = self.current()
+        return replace(self._build(thin=False), estimate=local.estimate) if local.thin else local
+
+    def _held(self) -> Mask | None:
+        """One subgradient shows which variables stay put, unless constraints or cuts couple
+        them."""
+        state = self._state
+        polyhedron, point = state.polyhedron, state.centre.point
+        coupled = len(polyhedron.right) or state.centre.penalised or state.function.hidden_kinks
+        if len(point) <= metric.DENSE or coupled or self._misled or self.pinned or self.needs_cuts:
+            return None
+        sides = np.array([point <= polyhedron.floor, point >= polyhedron.ceiling])
+        return state.function.held_variables(state.centre, sides)
+
+    def _build(self, thin: bool) -> LocalModel:
         state, last = self._state, self._last_step
         epsilon, expected = self._settings.epsilon, state.proximity.expected
         crossed = float(CROSSED * expected / np.sqrt(min(state.function.size, SPREAD)))
         rule = state.rule(epsilon)._replace(reach=crossed, rows=self._wanted)
+        held = self._held() if thin else None
+        rule = rule._replace(for_step=thin, held=held)
         local = state.local(max(self._cone_reach * expected, epsilon or 0.0), rule)
+        local.free = None if held is None else where(~held)
         if self.pinned:
             rows = state.function.gradients(state.centre, self._pins.arguments)
             local.limits = pinned(local.limits, state.scaling.scale_gradient(rows))
@@ -107,6 +135,7 @@ class LocalModelBuilder:
     def begin(self) -> None:
         """Keep the branches that the last step rested on."""
         last = self._last_step
+        self._whole = False
         if last and last.model.branches and last.favoured is not None:
             ids = last.model.branches.ids[last.favoured]
             self._wanted = self._state.function.program.kink_graph.rows(ids)
@@ -116,6 +145,30 @@ class LocalModelBuilder:
 
     def forget_secants(self) -> None:
         self._secants.forget()
+
+    def multipliers(self, step: Step | None) -> Array:
+        """Those of the penalised constraints in the last step."""
+        local, last = self._built and self._built.local, step or self._last_step
+        if (
+            local
+            and last
+            and last.branch_weights is not None
+            and last.model.branches is local.branches
+        ):
+            weights = last.branch_weights
+        else:
+            local = self.current()
+            weights = local.weights
+        return local.function.output_adjoints(local.centre, local.branches, weights)[1]
+
+    def after_reweighing(self, before: Function) -> None:
+        state, last = self._state, self._last_step
+        if last and last.model.branches and last.branch_weights is not None:
+            factors = before.penalties / state.function.penalties
+            weights = before.repriced(last.model.branches, last.branch_weights, factors)
+            self._last_step = replace(last, branch_weights=weights)
+        if self.pinned:
+            state.bundle.move_to(self.next_centre(state.centre, None), state.phi)
 
     def after_rescaling(self) -> None:
         self._built = None
@@ -127,19 +180,23 @@ class LocalModelBuilder:
     def needs_cuts(self) -> bool:
         """Whether f may have such kinks."""
         function = self._state.function
-        rough = function.external and self._secants.estimate is None
+        rough = function.external and self._secants.estimate is None and self._idle < IDLE
         return rough or function.program.switches or self._surprises >= SURPRISES
 
     def learn(self, trial: Sample) -> None:
         """Update the BFGS estimate of the external terms."""
         state = self._state
         local = self.current()
+        if state.function.external:
+            read = state.function.reads_external(trial, state.centre, local.branches, local.weights)
+            self._idle = 0 if read else self._idle + 1
         if state.function.external and state.function.size <= metric.DENSE:
             change, skew = state.function.secant(trial, state.centre, local.branches, local.weights)
             self._secants.update(state.offset(trial), state.scaling.scale_gradient(change), skew)
 
     def after_serious(self, step: Step, trial: Sample) -> None:
         self.learn(trial)
+        self._misled = self._misled or self._whole
         curved = step.model.curvature(step.d) > -CURVED * step.predicted
         if curved or any(element.error < 0 for element in self._state.bundle.elements):
             self._surprises = 0
@@ -173,6 +230,14 @@ class LocalModelBuilder:
         if not cost > -SCREENED_SHARE * step.objective:
             return False
         self._wanted = np.union1d(np.flatnonzero(near), crossed[: max(near.sum(), FEW_ROWS)])
+        self._built = None
+        return True
+
+    def complete(self) -> bool:
+        """Put back what the test needs, and a step did not."""
+        if not self.current().thin:
+            return False
+        self._whole = True
         self._built = None
         return True
 

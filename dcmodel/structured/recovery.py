@@ -10,13 +10,14 @@ A new remedy is a method of `Recovery`, and a row of `_BEFORE_THE_TEST` or `_AFT
 
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from dcmodel import tally
 from dcmodel.arrays import Array, length
+from dcmodel.branches.clusters import carried
 from dcmodel.model.local_model import LocalModel
 from dcmodel.model.minimiser import Step
 from dcmodel.optimality.certificate import Certificate, data_of
@@ -130,6 +131,14 @@ class Recovery:
         """``step`` is the one that promised too little, or None in step 0."""
         if step and self._remedied(step, _BEFORE_THE_TEST):
             return Retry()
+        if (
+            self._builder.complete()
+            and step
+            and (step.model.free is not None or len(step.model.chosen))
+        ):
+            return (
+                Retry()
+            )  # What was held or flat may promise more, and the test wants multipliers.
         if outcome := self._reseeded() or unwanted():
             return outcome
         finding, found_by = self._examine(step)
@@ -287,8 +296,11 @@ class Recovery:
 
     def _test(self, step: Step | None) -> StationarityTest:
         local = self._builder.current()
-        if step is not None and step.branch_weights is not None:
-            local = replace(local, weights=step.branch_weights, normal=step.normal)
+        if step is not None and step.branch_weights is not None and step.model.branches:
+            weights = step.branch_weights
+            if step.model.branches.ids is not local.branches.ids:
+                weights = carried(step.model.branches, weights, local.branches)
+            local = local.weighted(weights, step.normal)
         return StationarityTest(self._state, local, self._settings.epsilon, self._settings.delta)
 
     def _examine(self, step: Step | None) -> tuple[Finding, Step | None]:
@@ -296,7 +308,7 @@ class Recovery:
         found_by = None
 
         def search(
-            active_set: ActiveSet, local: LocalModel, doubtful: Sequence[Array]
+            active_set: ActiveSet, local: LocalModel, doubtful: Sequence[Array], complete: bool
         ) -> Sample | None:
             nonlocal found_by
             assert self._settings.descent
@@ -304,7 +316,7 @@ class Recovery:
             searcher = BranchSearch(
                 self._state, local, self._resolution.gain, self._settings.descent
             )
-            found = searcher.run(active_set, doubtful, self._flips)
+            found = searcher.run(active_set, doubtful, complete, self._flips)
             if found is not None:
                 found_by = searcher.step
             return found

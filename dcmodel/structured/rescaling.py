@@ -4,13 +4,12 @@ from dcmodel import tally
 from dcmodel.arrays import length
 from dcmodel.optimality.scales import fitting_scaling
 from dcmodel.solver.state import State
-from dcmodel.structured.costs import COSTLY_STEP, costs_of
 from dcmodel.structured.model_builder import LocalModelBuilder
 from dcmodel.structured.proximal_control import ProximalControl
 from dcmodel.structured.resolution import Resolution
 
 PERIOD = 8
-"""The scaling is checked at the centres 1, 2, 4 (or if costly at 4) and then at every so many."""
+"""The scaling is checked at every so many centres, and when the steps end."""
 MORE_SAMPLES = 1.5
 """That of a black box is checked whenever the evaluations have grown by this factor."""
 
@@ -27,13 +26,12 @@ class Rescaler:
         self._control = control
         self._builder = builder
         self._resolution = resolution
-        self._first_checks = (1, 2, 4) if costs_of(state.function).step < COSTLY_STEP else (4,)
         self._evaluations = 0
         """How many there were at the latest check."""
 
     def at_centre(self, number: int) -> None:
         """A formula shows its scaling at a centre. They are numbered from 0."""
-        due = number in self._first_checks or (number > 0 and number % PERIOD == 0)
+        due = number > 0 and number % PERIOD == 0
         if due and not self._state.function.external:
             self.rescale()
         self.fit_parameters()

@@ -9,6 +9,7 @@ from dcmodel.arrays import ROUNDING, Array, length
 from dcmodel.errors import TooLarge
 from dcmodel.model.bundle_store import BundleStore, default_capacity
 from dcmodel.model.delta import Model
+from dcmodel.model.local_model import LocalModel
 from dcmodel.model.metric import DENSE
 from dcmodel.model.minimiser import KAPPA, SLACK, Minimiser, Step
 from dcmodel.model.polyhedron import Polyhedron
@@ -89,7 +90,7 @@ class Structured(Method):
             function, polyhedron, bundle, log.backend, centre, log, control, settings.balance
         )
         if not function.external:
-            bundle.rescale(fitting_scaling(state))
+            bundle.rescale(warm_start.scaling or fitting_scaling(state))
         self._builder = LocalModelBuilder(state, settings)
         self._resolution = Resolution(state, settings)
         self._rescaler = Rescaler(state, control, self._builder, self._resolution)
@@ -108,7 +109,7 @@ class Structured(Method):
         self._control.set_out(span, length(state.slope(state.centre)))
         exact = function.program.quadratic and not function.hidden_kinks
         costly = exact and costs_of(function).step >= COSTLY_STEP
-        if costly and not self._builder.current().branches.concave.any():
+        if costly and not function.bends_down(state.centre):
             self._control.trust()
 
     def _start_afresh(self) -> None:
@@ -134,20 +135,25 @@ class Structured(Method):
         return length(self.state.centre.gradient) <= (self._settings.delta or 0.0)
 
     def model(self) -> Model:
+        return self._model_of(self._builder.current())
+
+    def _model_of(self, local: LocalModel) -> Model:
         state = self.state
-        local = self._builder.current()
         plus, minus = state.bundle.cuts()
         if self._builder.needs_cuts:
             plus = state.bundle.lowered_cuts()
         metric = local.metric and local.metric.stiffened(self._control.hessian_scale)
         gamma = self._control.gamma
-        return Model(plus, minus, state.p, gamma, metric, local.branches, limits=local.limits)
+        return Model(
+            plus, minus, state.p, gamma, metric, local.branches, None, local.limits, local.free
+        )
 
     def final_model(self) -> Model:
         try:
+            local = self._builder.for_inspection()
             if self.state.function.size > DENSE:
-                self._builder.current().settle_for_any_metric()
-            return self.model()
+                local.settle_for_any_metric()
+            return self._model_of(local)
         except (TooLarge, MemoryError, clock.OutOfTime):
             return Model(*self.state.bundle.cuts(), self.state.p, self._control.gamma)
 
@@ -298,6 +304,10 @@ class Structured(Method):
         outcome = self._recovery.conclude(step, unwanted)
         return Move(self._accepted(outcome)) if isinstance(outcome, Move) else outcome
 
-    def multipliers(self) -> Array:
-        local = self._builder.current()
-        return self.state.function.output_adjoints(local.centre, local.branches, local.weights)[1]
+    def multipliers(self, step: Step | None = None) -> Array:
+        return self._builder.multipliers(step)
+
+    def reweigh(self, function: Function) -> None:
+        old = self.state.function
+        super().reweigh(function)
+        self._builder.after_reweighing(old)

@@ -9,14 +9,15 @@ import numpy as np
 
 from dcmodel.atoms import arithmetic, conditions, kinks, norms, order, reductions
 from dcmodel.atoms.interpolation import interp
-from dcmodel.errors import InvalidType, InvalidValue
+from dcmodel.errors import Error, InvalidType, InvalidValue
 from dcmodel.expressions import shapes
 from dcmodel.expressions.atom import ATOMS, Atom, Formula, Reduction
 from dcmodel.expressions.convert import as_expression
 from dcmodel.expressions.expression import Expression
 from dcmodel.expressions.leaves import Constant
 from dcmodel.expressions.printing import describe, written_as
-from dcmodel.inputs import axes_of, one_axis, real_array
+from dcmodel.inputs import axes_of, integer, one_axis, real_array
+from dcmodel.memory import require_entries
 from dcmodel.syntax import numpy_linalg, numpy_linear
 
 
@@ -197,8 +198,12 @@ def _block(arrays: Any) -> Expression:
             return [numbered(one) for one in item]
         start = sum(part.size for part in parts)
         parts.append(as_expression(item))
-        return start + numpy_linear.positions(parts[-1].shape)
+        return start + numpy_linear.positions(parts[-1].shape, "block")
 
+    def entries(item: Any) -> int:
+        return sum(map(entries, item)) if isinstance(item, list) else int(np.size(item))
+
+    require_entries("block", entries(arrays))
     places = numpy_linear.tried(np.block, numbered(arrays))
     whole = shapes.hstack([part.ravel() for part in parts])[places]
     if len(parts) > NAMED_BLOCKS:
@@ -212,6 +217,36 @@ def _block(arrays: Any) -> Expression:
     return written_as(whole, f"block({outline(arrays)})", *live)
 
 
+def _entries_of(function: Formula, a: Expression, *args: Any, **options: Any) -> float:
+    """How many entries NumPy would allocate, for the functions that make more than they get."""
+    if function not in (np.tile, np.repeat, np.take, np.take_along_axis, np.tril, np.triu):
+        return a.size
+    if function in (np.tril, np.triu):
+        return a.size ** (2 if a.ndim == 1 else 1)
+    given = inspect.signature(function).bind(a, *args, **options).arguments
+    counts = np.asarray(list(given.values())[1], dtype=float)
+    if function is np.tile:
+        return float(a.size * np.prod(counts))
+    if function is np.repeat:
+        return float(a.size * counts.sum() / max(counts.size, 1))
+    axis = given.get("axis")
+    others = 1 if axis is None else a.size / max(a.shape[axis], 1)
+    if function is np.take or axis is None:
+        return float(others * counts.size)
+    return float(max(others * counts.shape[axis], counts.size))
+
+
+def _diag(v: Expression, k: Any = 0) -> Expression:
+    if v.ndim == 1 and not isinstance(k, Expression):
+        return shapes.diag(v, integer(k, "The k of np.diag"))
+    entries = shapes.diagonal_of(v) if isinstance(k, int) and not k else None
+    return (
+        _moved(np.diag)(v, *[k] * (not isinstance(k, int) or bool(k)))
+        if entries is None
+        else entries
+    )
+
+
 def _moved(function: Formula) -> Formula:
     """A function that only moves entries or fills in zeros, found by running it on positions."""
 
@@ -221,8 +256,12 @@ def _moved(function: Formula) -> Formula:
                 f"Only the first argument of np.{function.__name__} may be an expression. "
                 "Give plain numbers for the others."
             )
+        numbers = numpy_linear.positions(a.shape, function.__name__) + 1
         try:
-            moved = function(np.arange(1, a.size + 1).reshape(a.shape), *args, **options)
+            require_entries(function.__name__, _entries_of(function, a, *args, **options))
+            moved = function(numbers, *args, **options)
+        except Error:
+            raise
         except (IndexError, TypeError, ValueError) as error:
             raise InvalidValue(
                 f"np.{function.__name__} failed on shape {a.shape}: {error}. Check its arguments."
@@ -251,11 +290,12 @@ def _flat(a: Any) -> Expression:
 
 def _blank(a: Any, dtype: Any = None) -> Any:
     # Of objects, so that a loop can fill it with scalar expressions.
+    require_entries("zeros_like", a.size)
     return np.full(a.shape, 0.0, dtype=object)
 
 
 _MOVERS: tuple[Formula, ...] = (
-    *(np.array_split, np.delete, np.diag, np.diagonal, np.expand_dims, np.flip, np.fliplr),
+    *(np.array_split, np.delete, np.diagonal, np.expand_dims, np.flip, np.fliplr),
     *(np.flipud, np.moveaxis, np.repeat, np.roll, np.split, np.swapaxes, np.take),
     *(np.take_along_axis, np.tile, np.tril, np.triu),
 )
@@ -284,6 +324,7 @@ FUNCTIONS: dict[Formula, Formula] = {
     np.average: _average,
     **numpy_linalg.FUNCTIONS,
     np.block: _block,
+    np.diag: _diag,
     np.cumsum: accumulating(arithmetic.add),
     np.cumprod: accumulating(arithmetic.multiply),
     np.diff: _diff,
@@ -316,5 +357,5 @@ FUNCTIONS: dict[Formula, Formula] = {
     np.size: lambda a, axis=None: math.prod(a.shape[k] for k in axes_of(axis, a.ndim)),
     np.zeros_like: _blank,
     np.empty_like: _blank,
-    np.ones_like: lambda a, dtype=None: np.ones(a.shape),
+    np.ones_like: lambda a, dtype=None: _blank(a).astype(float) + 1,
 }

@@ -3,6 +3,7 @@
 import math
 import string
 from collections import Counter
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -16,12 +17,15 @@ from dcmodel.expressions.convert import as_expression
 from dcmodel.expressions.expression import Expression
 from dcmodel.expressions.leaves import Constant
 from dcmodel.inputs import axes_of, one_axis
+from dcmodel.memory import require_entries
 
 Labelled = tuple[Expression, list[Any]]
 """An operand, and a label for each of its axes."""
 
 
-def positions(shape: tuple[int, ...]) -> Any:
+def positions(shape: tuple[int, ...], name: str) -> Any:
+    """The numbers of the entries, for the function with this name."""
+    require_entries(name, math.prod(shape))
     return np.arange(math.prod(shape)).reshape(shape)
 
 
@@ -54,7 +58,9 @@ def _summed(operand: Labelled, kept: set[Any]) -> Labelled:
     """Along the diagonal of a repeated label, and summed over those that nothing else has."""
     x, labels = operand
     if len(own := list(dict.fromkeys(labels))) < len(labels):
-        x = x.ravel()[np.einsum(positions(x.shape), [*map(own.index, labels)], range(len(own)))]
+        x = x.ravel()[
+            np.einsum(positions(x.shape, "einsum"), [*map(own.index, labels)], range(len(own)))
+        ]
     spare = [i for i, k in enumerate(own) if k not in kept]
     return reductions.sum(x, spare), [k for k in own if k in kept]
 
@@ -119,13 +125,15 @@ def tensordot(a: Any, b: Any, axes: Any = 2) -> Expression:
 
 def kron(a: Any, b: Any) -> Expression:
     a, b = as_expression(a), as_expression(b)
-    first = np.kron(positions(a.shape), np.ones(b.shape, dtype=int))
-    second = np.kron(np.ones(a.shape, dtype=int), positions(b.shape))
+    require_entries("kron", a.size * b.size)
+    first = np.kron(positions(a.shape, "kron"), np.ones(b.shape, dtype=int))
+    second = np.kron(np.ones(a.shape, dtype=int), positions(b.shape, "kron"))
     return a.ravel()[first] * b.ravel()[second]
 
 
 def convolve(a: Any, v: Any, mode: str = "full") -> Expression:
     a, v = (shapes.at_least(x, 1) for x in (a, v))
+    require_entries("convolve", a.size * v.size)
     count = len(tried(np.convolve, np.zeros(a.shape), np.zeros(v.shape), mode))
     signal, kernel = (v, a) if isinstance(a, Constant) else (a, v)
     full = a.size + v.size - 1
@@ -146,17 +154,22 @@ def correlate(a: Any, v: Any, mode: str = "valid") -> Expression:
 
 def pad(array: Any, pad_width: Any, mode: Any = "constant", **options: Any) -> Expression:
     x = as_expression(array)
+    size = 0.0
+    with suppress(TypeError, ValueError):  # NumPy has its own messages for such widths.
+        added = np.broadcast_to(np.asarray(pad_width, dtype=float), (x.ndim, 2)).sum(axis=1)
+        size = np.prod(x.shape + added)
+    require_entries("pad", size)
     if mode == "constant":
         fill = as_expression(options.pop("constant_values", 0))
-        options["constant_values"] = x.size + positions(fill.shape)
+        options["constant_values"] = x.size + positions(fill.shape, "pad")
         entries = shapes.hstack([x.ravel(), fill.ravel()])
-        return entries[tried(np.pad, positions(x.shape), pad_width, **options)]
+        return entries[tried(np.pad, positions(x.shape, "pad"), pad_width, **options)]
     if mode not in ("edge", "reflect", "symmetric", "wrap") or "odd" in options.values():
         raise InvalidType(
             "With an expression, np.pad takes the modes constant, edge, reflect, symmetric and "
             "wrap. Join any other border to it with np.concatenate."
         )
-    return x.ravel()[tried(np.pad, positions(x.shape), pad_width, mode, **options)]
+    return x.ravel()[tried(np.pad, positions(x.shape, "pad"), pad_width, mode, **options)]
 
 
 def gradient(f: Any, *spacings: Any, axis: Any = None, edge_order: int = 1) -> Any:
@@ -164,6 +177,7 @@ def gradient(f: Any, *spacings: Any, axis: Any = None, edge_order: int = 1) -> A
     axes = axes_of(axis, x.ndim)
     if any(isinstance(spacing, Expression) for spacing in spacings):
         raise InvalidType("The spacing of np.gradient must be numbers. Divide by an expression.")
+    require_entries("gradient", x.size)
     tried(np.gradient, np.zeros(x.shape), *spacings, axis=axis, edge_order=edge_order)
     each = spacings if len(spacings) == len(axes) else (spacings or (1.0,)) * len(axes)
     parts = [_slopes(x, *pair, edge_order) for pair in zip(axes, each, strict=True)]

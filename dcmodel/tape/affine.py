@@ -43,7 +43,7 @@ def coefficients(tape: Tape, blank: Array, positions: Indices) -> tuple[sp.csr_a
             if _is_affine(tape.steps[i]):
                 slopes[i] = tape.steps[i].forward(work)[0]
     jacobians = Jacobians(tape, used, positions[:0], positions[:0])
-    matrix = jacobians.rows(slopes, positions, np.zeros(0, dtype=bool))
+    matrix = sp.csr_array(jacobians.rows(slopes, positions, np.zeros(0, dtype=bool))[0])
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
     return matrix, work[positions]

@@ -1,4 +1,4 @@
-"""Sparse Jacobians of a tape's entries, at a cost that follows the rows that are wanted.
+"""Sparse Jacobians of a large tape's entries, at a cost that follows the rows that are wanted.
 
 The columns are the variables, and then the *taps*: entries that count as inputs of their own,
 such as the outputs of kinks. Slopes that are not finite count as 0. Only branches that were not
@@ -14,7 +14,17 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from dcmodel import clock
-from dcmodel.arrays import Array, Indices, Mask, Triplets
+from dcmodel.arrays import (
+    Array,
+    Indices,
+    Mask,
+    Matrix,
+    Triplets,
+    assemble,
+    distinct,
+    entries_of,
+    where,
+)
 from dcmodel.tape.factor_jacobian import through
 from dcmodel.tape.matrix_steps import FactorStep
 from dcmodel.tape.smooth_steps import Product, Slopes, TapeStep
@@ -25,10 +35,11 @@ WIDE_STEPS = 200
 put into one matrix, since a call of NumPy for each would cost more than its work."""
 SHALLOW = 12
 """Rows that this many products with that matrix do not finish are found by a triangular solve."""
-TINY = 10_000
-"""With no more entries times columns, they are all found at once, as a dense table."""
 BLOCK = 4_000_000
 """The most numbers in one such solve."""
+
+_Block = tuple[Indices, slice, Array]
+"""Rows, columns, and the numbers there."""
 
 
 class Jacobians:
@@ -50,12 +61,39 @@ class Jacobians:
         reads = sum(tape.steps[i].reads for i in used)
         self._wide = reads > WIDE_STEPS * (len(used) + 100) and not tape.recursions
 
-    def rows(self, slopes: Sequence[Slopes], positions: Indices, tapped: Mask) -> sp.csr_array:
-        """``tapped`` marks the taps that get a column. The slopes say what passes through them."""
+    def rows(
+        self, slopes: Sequence[Slopes], positions: Indices, tapped: Mask
+    ) -> tuple[Matrix, Triplets]:
+        """The derivatives by the variables, and as a list those by the taps that are ``tapped``.
+        The slopes say what passes through the taps."""
+        blocks: list[_Block] = []
+        if self._dense:
+            found = self._through_factors(slopes, positions, tapped)
+        elif self._wide:
+            found = self._stepwise(slopes, positions, tapped, blocks)
+        else:
+            found = self._by_products(slopes, positions, tapped)
+        rows, columns, values = entries_of(found)
+        direct = (columns < self._size) & (values != 0)
+        linked = where((columns >= self._size) & (values != 0))
+        taps = rows[linked], columns[linked] - self._size, values[linked]
+        if np.count_nonzero(direct) < len(direct):
+            rows, columns, values = rows[direct], columns[direct], values[direct]
+        shape = len(positions), self._size
+        if not blocks:
+            return sp.csr_array(
+                (values, columns, rows.searchsorted(np.arange(shape[0] + 1))), shape
+            ), taps
+        table = assemble((rows, columns, values), shape, sparse=False)
+        for own, variables, block in blocks:
+            table[slice(None) if len(own) == len(table) else own, variables] += block
+        return table, taps
+
+    def _through_factors(
+        self, slopes: Sequence[Slopes], positions: Indices, tapped: Mask
+    ) -> sp.csr_array:
         find = self._stepwise if self._wide else self._by_products
         inner = len(self._taps) - len(tapped)
-        if not self._dense:
-            return find(slopes, positions, tapped)
         tapped = np.append(np.ones(inner, dtype=bool), tapped)
         stop = self._size + inner
         found = find(slopes, positions, tapped)
@@ -102,16 +140,6 @@ class Jacobians:
         local = sp.csr_array((data[sorting], columns, pointers), (order, order))
         first_tap = order - len(self._taps)
         ends = (np.arange(order) < self._size) | (np.arange(order) >= first_tap)
-        if order * (width := self._size + len(self._taps)) <= TINY and not self._recursions:
-            # Each product carries every column one step further up.
-            table = np.zeros((order, width))
-            table[np.flatnonzero(ends), np.arange(width)] = 1.0
-            for _ in range(len(self._used) + 1):
-                before = table
-                table = local @ table
-                if np.array_equal(table, before):
-                    break
-            return _from_dense(table[positions])
         result = local[positions]
         for _ in range(1 if self._recursions else SHALLOW):
             if ends[result.indices].all():
@@ -137,7 +165,14 @@ class Jacobians:
         taps[self._taps] = np.arange(len(self._taps))
         return writers, taps
 
-    def _stepwise(self, slopes: Sequence[Slopes], positions: Indices, tapped: Mask) -> sp.csr_array:
+    def _stepwise(
+        self,
+        slopes: Sequence[Slopes],
+        positions: Indices,
+        tapped: Mask,
+        blocks: list[_Block] | None = None,
+    ) -> sp.csr_array:
+        """What a dense matrix of data adds to most rows and variables goes into ``blocks``."""
         writers, taps = self._lookup
         first_shared = len(self._taps) - len(self._shared)
         waiting: dict[int, list[Triplets]] = defaultdict(list)
@@ -180,6 +215,14 @@ class Jacobians:
                     keys, index = np.unique(rows * count + outputs, return_inverse=True)
                     rows, outputs = np.divmod(keys, count)
                     values = np.bincount(index, values)
+                block = (
+                    _block(step, (rows, outputs, values), len(positions), self._size)
+                    if blocks is not None
+                    else None
+                )
+                if blocks is not None and block:
+                    blocks.append(block)
+                    continue
                 for part in _expanded(step, slopes[i], (rows, outputs, values)):
                     send(*part)
         rows, columns, values = map(np.concatenate, zip(*done, strict=True))
@@ -187,10 +230,26 @@ class Jacobians:
         return sp.csr_array((values, (rows, columns)), shape=shape)
 
 
-def _from_dense(table: Array) -> sp.csr_array:
-    rows, columns = np.nonzero(table)
-    pointers = np.searchsorted(rows, np.arange(len(table) + 1))
-    return sp.csr_array((table[rows, columns], columns, pointers), table.shape)
+def _block(step: TapeStep, terms: Triplets, height: int, size: int) -> _Block | None:
+    """Terms in the outputs of a dense product with a run of variables, as a block of rows."""
+    if not isinstance(step, Product) or step.columns > 1 or sp.issparse(step.matrix):
+        return None
+    variables = step.sources[0].index
+    if (
+        not isinstance(variables, slice)
+        or variables.stop > size
+        or variables.stop - variables.start < step.matrix.shape[1]
+    ):
+        return None
+    rows, outputs, values = terms
+    own, index = distinct(rows, height)
+    if 4 * len(own) * step.matrix.shape[1] < height * size:
+        return None
+    return (
+        own,
+        variables,
+        sp.csr_array((values, (index, outputs)), (len(own), len(step.matrix))) @ step.matrix,
+    )
 
 
 def _expanded(step: TapeStep, slopes: Slopes, terms: Triplets) -> Iterator[Triplets]:

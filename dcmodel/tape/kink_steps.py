@@ -42,7 +42,7 @@ class Abs(KinkStep):
     def forward(self, work: Array) -> tuple[Slopes, bool]:
         argument = self.sources[0].read(work)
         np.abs(argument, out=work[self.out])
-        return (np.copysign(1.0, argument),), bool((argument == 0).any())
+        return (np.copysign(1.0, argument),), bool(np.count_nonzero(argument) < len(argument))
 
     def follow(self, work: Array, tangent: Array, slopes: Slopes) -> Slopes:
         source = self.sources[0]
@@ -53,7 +53,7 @@ class Abs(KinkStep):
         return np.repeat(self.sources[0].positions[:, None], 2, axis=1), np.array([1.0, -1.0])
 
     def weights(self, slopes: Slopes) -> Array:
-        return np.column_stack([slopes[0] > 0, slopes[0] < 0]).astype(float)
+        return np.array([slopes[0] > 0, slopes[0] < 0], dtype=float).T
 
     def only(self, slopes: Slopes, branches: Mask) -> Slopes:
         return (slopes[0] * branches[:, 0],)
@@ -72,7 +72,7 @@ class Pair(KinkStep):
         first, second = self.read(work)
         (np.maximum if self.sign > 0 else np.minimum)(first, second, out=work[self.out])
         wins = self._wins(first, second)
-        return (wins, ~wins), bool((first == second).any())
+        return (wins, ~wins), bool(np.count_nonzero(first == second))
 
     def follow(self, work: Array, tangent: Array, slopes: Slopes) -> Slopes:
         first, second = self.read(work)
@@ -83,7 +83,7 @@ class Pair(KinkStep):
         return np.column_stack([s.positions for s in self.sources]), np.full(2, self.sign)
 
     def weights(self, slopes: Slopes) -> Array:
-        return np.column_stack(slopes).astype(float)
+        return np.array(slopes, dtype=float).T
 
     def only(self, slopes: Slopes, branches: Mask) -> Slopes:
         return slopes[0] * branches[:, 0], slopes[1] * branches[:, 1]

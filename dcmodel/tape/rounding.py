@@ -8,10 +8,12 @@ sent along the signed slopes, and the bound is held to what those show.
 """
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 
-from dcmodel.arrays import ROUNDING, Array
+from dcmodel.arrays import ROUNDING, Array, finite
+from dcmodel.tape.linearisation import Linearisation
 from dcmodel.tape.smooth_steps import Slopes
 from dcmodel.tape.tape import Sweep, Tape
 
@@ -24,17 +26,30 @@ short of the true error once in a thousand entries."""
 
 def rounding_errors(tape: Tape, sweep: Sweep) -> Array:
     """The likely error of every entry, when x and each intermediate value are rounded once."""
-    own = np.abs(ROUNDING * tape.sizes(sweep.work))
-    own[~(own < 1e150)] = 0.0
+    if sweep.errors is None:
+        own = np.abs(ROUNDING * tape.sizes(sweep.work))
+        own[~(own < 1e150)] = 0.0
+        bound = np.sqrt(_variances(tape, sweep, own * own))
+        if may_cancel(tape):
+            bound = _held_to(bound, [_pushed(tape, sweep, own * draw) for draw in draws(len(own))])
+        sweep.errors = np.where(bound < np.inf, bound, 0.0)
+    return sweep.errors
 
-    def pushed(slopes: Sequence[Slopes], errors: Array) -> Array:
-        return tape.push(slopes, np.where(np.arange(len(own)) < tape.size, errors, 0.0), errors)
 
-    squares = [[None if s is None else s * s for s in slopes] for slopes in sweep.slopes]
-    bound = np.sqrt(pushed(squares, own**2))
-    if may_cancel(tape):
-        bound = _held_to(bound, [pushed(sweep.slopes, own * draw) for draw in draws(len(own))])
-    return np.where(bound < np.inf, bound, 0.0)
+def _variances(tape: Tape, sweep: Sweep, own: Array) -> Array:
+    if (
+        tape.pattern is not None
+        and (squares := Linearisation(tape.pattern, sweep.slopes, True)).exact
+    ):
+        return squares.tangent(own)
+    slopes = [[None if s is None else s * s for s in slopes] for slopes in sweep.slopes]
+    return tape.push(slopes, np.where(np.arange(len(own)) < tape.size, own, 0.0), own)
+
+
+def _pushed(tape: Tape, sweep: Sweep, own: Array) -> Array:
+    if (linearisation := tape.linearised(sweep)) and linearisation.exact:
+        return linearisation.tangent(own)
+    return tape.push(sweep.slopes, np.where(np.arange(len(own)) < tape.size, own, 0.0), own)
 
 
 def gradient_terms(tape: Tape, slopes: Sequence[Slopes], seeds: Array, sizes: Array) -> Array:
@@ -47,7 +62,7 @@ def gradient_terms(tape: Tape, slopes: Sequence[Slopes], seeds: Array, sizes: Ar
         own = np.nan_to_num(np.abs(tape.pull(slopes, seeds.copy())) + sizes, posinf=0.0)
         trials = [tape.pull(slopes, own * draw)[: tape.size] for draw in draws(len(own))]
         bound = _held_to(bound, trials)
-    return np.nan_to_num(bound, posinf=0.0)
+    return finite(bound)
 
 
 def magnitudes(tape: Tape, slopes: Sequence[Slopes], seeds: Array) -> Array:
@@ -59,6 +74,7 @@ def may_cancel(tape: Tape) -> bool:
     return bool(len(tape.steps) > SHALLOW or tape.recursions or tape.selections)
 
 
+@lru_cache(maxsize=1)
 def draws(size: int) -> Array:
     return np.random.default_rng(0).standard_normal((TRIALS, size), dtype=np.float32)
 

@@ -1,12 +1,12 @@
 """How much each entry of a tape matters to f."""
 
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dcmodel import clock
-from dcmodel.arrays import ROUNDING, Array, Mask
+from dcmodel.arrays import ROUNDING, Array, Indices, Mask, finite, where
 from dcmodel.atoms.elementwise import SQUARE
 from dcmodel.tape.kink_steps import KinkStep, LargestStep, Pair, Select
 from dcmodel.tape.matrix_steps import FactorStep
@@ -18,6 +18,8 @@ from dcmodel.tape.tape import Sweep, Tape
 
 CANCELLED = 1e-3
 """A smaller share of a path is taken to be all that other paths leave, and no chance of a trial."""
+WIDE = 1000
+"""With more outputs, it pays to leave out the fields that are 0."""
 
 
 class Sensitivity(NamedTuple):
@@ -36,12 +38,46 @@ class Sensitivity(NamedTuple):
         )
 
 
+class Sensitivities(NamedTuple):
+    of_variables: Sensitivity
+    entries: Indices
+    """The affine entries that others read."""
+    of_entries: Sensitivity
+    """Theirs, through those readers alone."""
+
+
+class Reading(NamedTuple):
+    """What is known of a live source when compiling."""
+
+    number: int
+    source: Source
+    curved: Mask | None
+    """Which of its readers are not affine, if some are and it has affine entries."""
+    deep: bool
+    """Whether curvature may lie beneath it."""
+
+
+def readings(tape: Tape, affine: Mask) -> list[list[Reading]]:
+    """Those of each step."""
+    bends = any(isinstance(step, Elementwise) and step.curved for step in tape.steps)
+    found = []
+    for step in tape.steps:
+        curved = ~affine[step.out].repeat(step.width)
+        own = []
+        for k, source in enumerate(step.sources):
+            if source.live:
+                flat = int(np.count_nonzero(source.read(affine)))
+                wanted = curved if flat and np.count_nonzero(curved) else None
+                own.append(Reading(k, source, wanted, bends and flat < len(source.positions)))
+        found.append(own)
+    return found
+
+
 def sensitivities(
-    tape: Tape, sweep: Sweep, affine: Mask, root: int
-) -> tuple[Sensitivity, Sensitivity]:
-    """That of the variables on a root, and that of the affine entries where they are read by
-    others. The strongest path counts, since the number of paths may be exponential."""
-    paths = _Paths(tape, sweep, affine, root)
+    tape: Tape, sweep: Sweep, affine: Mask, known: list[list[Reading]], root: int
+) -> Sensitivities:
+    """Those on a root. The strongest path counts, since the number of paths may be exponential."""
+    paths = _Paths(tape, sweep, known, root)
     for stage in tape.stages[::-1]:
         clock.check()
         if not isinstance(stage, Recursion):
@@ -49,16 +85,19 @@ def sensitivities(
             continue
         # What its steps add in the first round is carried through it in the second.
         for _ in range(2):
-            edges = stage.edges({i: paths.factors(i) for i in stage.span})
+            edges = stage.edges({i: paths.factors(i, paths.lasting(i)[0]) for i in stage.span})
             for field in paths.total:
                 stage.carry(edges, field, back=True, strongest=True)
             stage.carry(np.ones(len(edges)), paths.stakes, back=True, strongest=True)
             for i in stage.span:
                 paths.back(i)
-    shares = paths.uncancelled() if may_cancel(tape) else 1.0
-    total = paths.total[:3] * shares
-    direct = paths.direct[:3] * shares
-    return Sensitivity(*total[:, : tape.size]), Sensitivity(*(direct * affine))
+    entries = where(affine & paths.direct[:3].any(axis=0))
+    total = paths.total[:3, : tape.size]
+    direct = paths.direct[:3, entries]
+    if may_cancel(tape):
+        shares = paths.uncancelled()
+        total, direct = total * shares[: tape.size], direct * shares[entries]
+    return Sensitivities(Sensitivity(*total.copy()), entries, Sensitivity(*direct))
 
 
 class _Paths:
@@ -67,34 +106,32 @@ class _Paths:
     Where paths may cancel, a fourth has the strongest path from the entry to any other.
     """
 
-    def __init__(self, tape: Tape, sweep: Sweep, affine: Mask, root: int) -> None:
+    def __init__(self, tape: Tape, sweep: Sweep, known: list[list[Reading]], root: int) -> None:
         self._tape = tape
         self._sweep = sweep
-        self._affine = affine
-        self.total, self.direct = np.zeros((2, 3 + may_cancel(tape), len(affine)))
+        self._readings = known
+        self.total, self.direct = np.zeros((2, 3 + may_cancel(tape), len(sweep.work)))
         self.total[3:] = 1.0
         self.total[0, tape.outputs[root]] = self.direct[0, tape.outputs[root]] = 1.0
-        self.stakes = np.zeros(len(affine))
+        self.stakes = np.zeros(len(sweep.work))
         """The size, in f's units, of the terms in the argument of a kink above each entry."""
         self._value = abs(sweep.work[tape.outputs[root]].item())
-        self._curved = any(isinstance(step, Elementwise) and step.curved for step in tape.steps)
 
     @cached_property
     def _terms(self) -> Array:
         return rounding_errors(self._tape, self._sweep) / ROUNDING
 
-    def _lasting(self, i: int) -> tuple[Any, Any]:
+    def lasting(self, i: int) -> tuple[Any, Any]:
         step = self._tape.steps[i]
         sweep = self._sweep
         return _lasting(step, sweep.slopes[i], sweep.work, self.total[0], self._value)
 
-    def factors(self, i: int) -> Slopes:
+    def factors(self, i: int, share: Any) -> Slopes:
         """By how much each source acts on a step, whichever branch is active."""
         step = self._tape.steps[i]
-        share = self._lasting(i)[0]
         if isinstance(step, KinkStep | Select):
             return self._branch_shares(step, self._sweep.slopes[i])
-        return [None if s is None else share * np.abs(s) for s in self._sweep.slopes[i]]
+        return [None if s is None else share * abs(s) for s in self._sweep.slopes[i]]
 
     def uncancelled(self) -> Array:
         """The share of each entry's strongest path that the other paths leave.
@@ -104,7 +141,7 @@ class _Paths:
         tape = self._tape
         rng = np.random.default_rng(0)
         trials = []
-        for draw in draws(len(self._affine)):
+        for draw in draws(len(self.stakes)):
             slopes = list(self._sweep.slopes)
             for i, step in enumerate(tape.steps):
                 if isinstance(step, KinkStep | Select):
@@ -123,7 +160,7 @@ class _Paths:
         weights = np.repeat(self.total[0, step.out], step.width)
         # A kink that f reads through a slope of 0 here, as in pos(u)**2, counts as the others do.
         weights = np.where(weights > 0, weights, weights.max() or 1.0)
-        gaps = [np.nan_to_num(weights * gap) for gap in gaps]
+        gaps = [np.fmax(np.minimum(weights * gap, 1e300), 0.0) for gap in gaps]
         if max(gap.max() for gap in gaps) <= WILD * self._value:
             return [1.0] * len(step.sources)
         sizes = weights * np.abs(np.repeat(self._sweep.work[step.out], step.width))
@@ -131,12 +168,12 @@ class _Paths:
         limit = WILD * max(self._value, usual) or np.inf
         return [np.fmin(limit / gap, 1.0) ** 2 for gap in gaps]
 
-    def _pass_on(self, field: int, source: Source, amounts: Array, curved: Any) -> None:
-        if not amounts.max(initial=0.0) < np.inf:
-            amounts = np.where(amounts < np.inf, amounts, 0.0)
-        source.raise_to(self.total[field], amounts)
-        if np.any(curved) and source.read(self._affine).any():
-            source.raise_to(self.direct[field], amounts * curved)
+    def _pass_on(self, fields: Any, source: Source, amounts: Array, curved: Any) -> None:
+        """``curved`` marks the readers that are not affine, or is None if that does not matter."""
+        amounts = finite(amounts)
+        source.raise_to(self.total[fields], amounts)
+        if curved is not None:
+            source.raise_to(self.direct[fields], amounts * curved)
 
     def back(self, i: int) -> None:
         step = self._tape.steps[i]
@@ -144,52 +181,63 @@ class _Paths:
         stakes = self.stakes
         if self._sweep.held is not None:
             total[:, self._sweep.held] = 0.0
-        fields = np.flatnonzero(total[:, step.out].any(axis=1)).tolist()
-        curved = ~self._affine[step.out]
-        if not fields or not step.reads:
+        fields = slice(len(total))
+        if step.out.stop - step.out.start > WIDE or isinstance(step, Product | FactorStep):
+            fields = slice(
+                max(np.flatnonzero(total[:, step.out].any(axis=1)).tolist(), default=-1) + 1
+            )
+        if not fields.stop or not self._readings[i]:
             return
         if isinstance(step, Product):
-            source = step.sources[0]
-            for field in fields:
-                own = total[field, step.out]
-                if curved.any() and not curved.all():
-                    self._pass_on(field, source, step.strongest(own * curved), True)
-                self._pass_on(field, source, step.strongest(own), curved.all())
-            if stakes[step.out].any() and not source.read(self._affine).all():
-                source.raise_to(stakes, step.strongest(stakes[step.out], pattern=True))
-            return
-        if isinstance(step, FactorStep):
+            self._through_product(step, fields.stop, self._readings[i][0])
+        elif isinstance(step, FactorStep):
             squares = [self._sweep.slopes[i][0] ** 2]
-            for field in fields:
+            for field in range(fields.stop):
                 amounts = np.sqrt(step.pulled(squares, total[field, step.out] ** 2)).ravel()
                 self._pass_on(field, step.sources[0], amounts, True)
             step.mark(stakes)
-            return
-        spread = partial(np.repeat, repeats=step.width) if step.width > 1 else np.asarray
-        for source, factor in zip(step.sources, self.factors(i), strict=True):
-            for field in fields if source.live else ():
-                self._pass_on(
-                    field, source, spread(total[field, step.out]) * factor, spread(curved)
-                )
-            if self._curved and source.live and not source.read(self._affine).all():
-                at_stake = spread(stakes[step.out])
-                if isinstance(step, KinkStep):
-                    own = spread(total[0, step.out]) * factor * source.read(self._terms)
-                    at_stake = np.maximum(at_stake, own)
-                source.raise_to(stakes, at_stake)
-        if isinstance(step, Elementwise):
-            self._bend(step, self._lasting(i)[1])
+        else:
+            share, bend_share = self.lasting(i)
+            factors = self.factors(i, share)
+            own, at_stake = total[fields, step.out].copy(), stakes[step.out]
+            if step.width > 1:
+                own, at_stake = own.repeat(step.width, axis=1), at_stake.repeat(step.width)
+            for k, source, curved, deep in self._readings[i]:
+                amounts = own * factors[k]
+                self._pass_on(fields, source, amounts, curved)
+                if deep and isinstance(step, KinkStep):
+                    source.raise_to(
+                        stakes, np.maximum(at_stake, amounts[0] * source.read(self._terms))
+                    )
+                elif deep:
+                    source.raise_to(stakes, at_stake)
+            if isinstance(step, Elementwise) and step.curved:
+                self._bend(step, bend_share)
+
+    def _through_product(self, step: Product, fields: int, reading: Reading) -> None:
+        _, source, curved, deep = reading
+        mixed = curved is not None and not curved.all()
+        for field in range(fields):
+            own = self.total[field, step.out]
+            if own.any():
+                if mixed and curved is not None:
+                    self._pass_on(field, source, step.strongest(own * curved), True)
+                whole = None if curved is None or mixed else True
+                self._pass_on(field, source, step.strongest(own), whole)
+        if deep and self.stakes[step.out].any():
+            source.raise_to(self.stakes, step.strongest(self.stakes[step.out], pattern=True))
 
     def _bend(self, step: Elementwise, share: Any) -> None:
-        work, total = self._sweep.work, self.total
-        for first, second, bend in step.curvature(work, total[0]):
+        work = self._sweep.work
+        for first, second, bend in step.curvature(work, self.total[0]):
             source = next(source for source in step.sources if source.positions is first)
-            root_bend = np.sqrt(share * np.abs(bend)) * (first == second)
-            self._pass_on(1, source, root_bend, True)
+            amounts = np.zeros((2 if step.atom is SQUARE else 3, len(first)))
+            amounts[1] = np.sqrt(share * np.abs(bend)) * (first == second)
             # Along a curved kink, an entry that is flat now soon has the slope of the others.
-            self._pass_on(0, source, root_bend * np.sqrt(self.stakes[step.out]), True)
+            amounts[0] = amounts[1] * np.sqrt(self.stakes[step.out])
             if step.atom is not SQUARE:
-                self._pass_on(2, source, 1 / np.maximum(np.abs(source.read(work)), 1.0), True)
+                amounts[2] = 1 / np.maximum(np.abs(source.read(work)), 1.0)
+            self._pass_on(slice(len(amounts)), source, amounts, True)
 
 
 def _idle_gaps(step: KinkStep | Select, slopes: Slopes, work: Array) -> list[Array]:

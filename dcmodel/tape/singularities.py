@@ -63,13 +63,10 @@ class Singularities:
     """The variables beneath the pole from which f falls most steeply, if it falls from any."""
 
 
-def entry_slopes(tape: Tape, sweep: Sweep, directions: Array) -> Array:
-    """The length of every entry's gradient, seen along the columns of ``directions``."""
-    return row_lengths(entry_tangents(tape, sweep, directions).T)
-
-
 def entry_tangents(tape: Tape, sweep: Sweep, directions: Array) -> Array:
     """How fast every entry changes, with one row for each direction."""
+    if (linearisation := tape.linearised(sweep)) and linearisation.exact:
+        return np.asarray(directions.T @ linearisation.gradients.T)
     tangents = np.zeros((directions.shape[1], len(sweep.work)))
     tangents[:, : tape.size] = directions.T
     for tangent in tangents:

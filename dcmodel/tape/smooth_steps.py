@@ -27,20 +27,22 @@ class Source:
         self.live = live
         """Whether any of them depends on a variable."""
         self.index: Any = positions
-        stride = int(positions[1] - positions[0]) if len(positions) > 1 else 1
-        if len(positions) and stride >= 0 and (np.diff(positions) == stride).all():
+        count = len(positions)
+        stride = int(positions[1] - positions[0]) if count > 1 else 1
+        regular = count < 3 or not np.count_nonzero(positions[1:] - positions[:-1] != stride)
+        if count and stride >= 0 and regular:
             self.index = slice(int(positions[0]), int(positions[-1]) + 1, stride or 1)
         self._repeated = stride == 0 and isinstance(self.index, slice)
-        self._low = int(positions.min()) if len(positions) else 0
-        self._span = int(positions.max(initial=0)) + 1 - self._low
 
     @cached_property
-    def _relative(self) -> Indices:
-        return self.positions - self._low
+    def _window(self) -> tuple[slice, Indices]:
+        """The part of the work vector that it reads from, and the positions within that."""
+        low = int(self.positions.min())
+        return slice(low, int(self.positions.max()) + 1), self.positions - low
 
     def read(self, work: Array) -> Array:
         entries: Array = work[self.index]
-        return np.broadcast_to(entries, self.positions.shape) if self._repeated else entries
+        return entries.repeat(len(self.positions)) if self._repeated else entries
 
     def copy_on_read(self) -> None:
         self.index = self.positions
@@ -51,18 +53,22 @@ class Source:
             adjoint[self.index] += amounts.sum()
         elif isinstance(self.index, slice):
             adjoint[self.index] += amounts
-        elif self._span < len(amounts) > 1000:
-            adjoint[self._low : self._low + self._span] += np.bincount(self._relative, amounts)
+        elif len(amounts) > 1000 and len(own := adjoint[self._window[0]]) < len(amounts):
+            own += np.bincount(self._window[1], amounts)
         else:
             np.add.at(adjoint, self.index, amounts)
 
     def raise_to(self, levels: Array, amounts: Array) -> None:
+        """Along the last axis."""
         if self._repeated:
-            levels[self.index] = np.maximum(levels[self.index], amounts.max())
-        elif isinstance(self.index, slice):
-            np.maximum(levels[self.index], amounts, out=levels[self.index])
-        else:
+            amounts = amounts.max(axis=-1, keepdims=True)
+        if isinstance(self.index, slice):
+            np.maximum(levels[..., self.index], amounts, out=levels[..., self.index])
+        elif levels.ndim == 1:
             np.maximum.at(levels, self.index, amounts)
+        else:
+            for level, amount in zip(levels, amounts, strict=True):
+                np.maximum.at(level, self.index, amount)
 
 
 class TapeStep:
@@ -127,7 +133,7 @@ class TapeStep:
         """Pass the adjoint back. If ``guarded``, a zero factor also cancels NaN and infinity."""
         seed = adjoint[self.out]
         if self.width != 1:
-            seed = np.repeat(seed, self.width)
+            seed = seed.repeat(self.width)
         for source, slope in zip(self.sources, slopes, strict=True):
             if source.live:
                 if isinstance(slope, float) and slope == 1.0:
@@ -182,7 +188,7 @@ class Sum(TapeStep):
         terms = self.sources[0].read(work)
         if not (isinstance(self.weights, float) and self.weights == 1.0):
             terms = terms * self.weights
-        terms.reshape(-1, self.width).sum(axis=1, out=work[self.out])
+        np.add.reduce(terms.reshape(-1, self.width), 1, out=work[self.out])
         return (self.weights,), False
 
 
@@ -271,7 +277,7 @@ class Elementwise(TapeStep):
     def __init__(self, atom: Smooth) -> None:
         self.atom = atom
 
-    @property
+    @cached_property
     def curved(self) -> bool:
         return any(self.sources[i].live and self.sources[j].live for i, j in self.atom.curvatures)
 

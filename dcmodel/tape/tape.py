@@ -12,11 +12,16 @@ from dcmodel.arrays import Array, Indices, Mask, generic_direction
 from dcmodel.errors import InvalidValue
 from dcmodel.expressions.expression import Expression
 from dcmodel.expressions.leaves import Parameter, key_of
-from dcmodel.tape.matrix_steps import EighStep
+from dcmodel.tape.linearisation import Linearisation, Pattern
+from dcmodel.tape.matrix_steps import EighStep, FactorStep
 from dcmodel.tape.provenance import Provenance
 from dcmodel.tape.recursion import Recursion
 from dcmodel.tape.selection_steps import ExactValue
 from dcmodel.tape.smooth_steps import Elementwise, Slopes, TapeStep
+
+TABLE, TABLE_WORK = 400_000, 2_000_000
+"""A tape is linearised whole if its entries times its variables are at most the first, and the
+entries that its steps read times its variables at most the second."""
 
 
 @dataclass(eq=False)
@@ -28,10 +33,21 @@ class Sweep:
     tied: bool
     held: Indices | None = None
     """Entries at a pole that are treated as constants."""
-    sensitivities: tuple[int, tuple[Any, Any]] | None = field(default=None, init=False)
+    sensitivities: tuple[int, Any] | None = field(default=None, init=False)
     """The latest that were worked out here, after the number of their root."""
     errors: Array | None = field(default=None, init=False)
     """The entries' rounding errors, once they have been worked out."""
+    adjoint: Array | None = field(default=None, init=False)
+    terms: tuple[Array, Array, Array] | None = field(default=None, init=False)
+    """The latest rows and weights of a branch model, and the terms that cancel in its gradient."""
+    nodes: Any = field(default=None, init=False)
+    """Those of its kinks."""
+    linearisation: Linearisation | None = field(default=None, init=False)
+    cut: tuple[Any, Linearisation] | None = field(default=None, init=False)
+    """The latest linearisation with some kinks cut out, after what chose those."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"linearisation": None, "cut": None}
 
 
 class Plan(NamedTuple):
@@ -74,6 +90,23 @@ class Tape:
     @cached_property
     def _direction(self) -> Array:
         return generic_direction(self.size)
+
+    @cached_property
+    def pattern(self) -> Pattern | None:
+        """None if the tape is too large to be linearised whole. Then only the rows that are wanted
+        are followed back through it."""
+        total = len(self.template)
+        size = max(self.size, 16)
+        if total * size > TABLE or sum(step.reads for step in self.steps) * size > TABLE_WORK:
+            return None
+        if any(isinstance(step, FactorStep) and step.reads for step in self.steps):
+            return None
+        return Pattern(self.steps, self.recursions, self.size, total)
+
+    def linearised(self, sweep: Sweep) -> Linearisation | None:
+        if sweep.linearisation is None and self.pattern is not None:
+            sweep.linearisation = Linearisation(self.pattern, sweep.slopes)
+        return sweep.linearisation
 
     @cached_property
     def _rotations(self) -> list[EighStep]:
@@ -133,13 +166,36 @@ class Tape:
         work[: self.size] = point
         slopes = []
         tied = False
+        runs = {run.span.start: run for run in self.recursions}
+        for i, step in enumerate(self.steps):
+            if i in runs:
+                runs[i].fill(work)
+            slope, tie = step.forward(work)
+            slopes.append(slope)
+            tied = tied or tie
+        if tied:
+            self._break_ties(work, slopes)
+        return Sweep(work, slopes, tied)
+
+    def redone(self, sweep: Sweep, blank: Array) -> Sweep:
+        """The sweep at the same point with other parameters. Only the steps that read a changed
+        entry run again, so that no function of the user's is called in vain."""
+        work = sweep.work.copy()
+        slopes = list(sweep.slopes)
+        changed = np.zeros(len(work), dtype=bool)
+        for positions in self.parameters.values():
+            changed[positions] = work[positions] != blank[positions]
+            work[positions] = blank[positions]
+        tied = sweep.tied
         for stage in self.stages:
-            if isinstance(stage, Recursion):
-                stage.fill(work)
-            for i in steps_of(stage):
-                slope, tie = self.steps[i].forward(work)
-                slopes.append(slope)
-                tied = tied or tie
+            steps = [(i, self.steps[i]) for i in steps_of(stage)]
+            if any(np.count_nonzero(changed[s.index]) for _, step in steps for s in step.sources):
+                if isinstance(stage, Recursion):
+                    stage.fill(work)
+                for i, step in steps:
+                    slopes[i], tie = step.forward(work)
+                    changed[step.out] = True
+                    tied = tied or tie
         if tied:
             self._break_ties(work, slopes)
         return Sweep(work, slopes, tied)
@@ -190,12 +246,13 @@ class Tape:
 
     def reverse(self, sweep: Sweep) -> Array:
         """The derivative of the first root with respect to every entry of the work vector."""
-        for guarded in (False, True):
-            adjoint = np.zeros(len(sweep.work))
-            adjoint[self.outputs[0]] = 1.0
-            if np.isfinite(self.pull(sweep.slopes, adjoint, guarded)[: self.size]).all():
-                break
-        return adjoint
+        if sweep.adjoint is None:
+            for guarded in (False, True):
+                sweep.adjoint = adjoint = np.zeros(len(sweep.work))
+                adjoint[self.outputs[0]] = 1.0
+                if np.isfinite(self.pull(sweep.slopes, adjoint, guarded)[: self.size]).all():
+                    break
+        return np.asarray(sweep.adjoint)
 
     def totals(self, counts: Array, passed: Mask, most: float) -> Array:
         """Give each ``passed`` entry the sum of the counts of what it reads, up to ``most``."""
@@ -221,6 +278,7 @@ class Tape:
 
     def soften(self, sweep: Sweep) -> None:
         """Replace the infinite slopes at poles by the steep ones beside them."""
+        sweep.adjoint = None
         for i, step in enumerate(self.steps):
             if isinstance(step, Elementwise):
                 sweep.slopes[i] = step.finite_slopes(sweep.work, sweep.slopes[i])

@@ -262,3 +262,35 @@ def test_the_users_own_exception_passes_through(minimize):
 def test_bad_input(keywords, message):
     with pytest.raises(dc.Error, match=message):
         dc.minimize(**{"fun": distance, "x0": [0, 0], **keywords})
+
+
+def untraceable_levels(n, jump_in=None):
+    """A linear program whose n rows are known only by their values, and the list of their calls."""
+    calls = []
+
+    def levels(x):
+        calls.append(None)
+        rows = 1 + np.cumsum([0.9 * v if v > 0 else v / 0.9 for v in x]) / 12
+        return (
+            rows
+            if jump_in is None
+            else rows + 1e-3 * np.floor(1e7 * x[0]) / 1e4 * np.eye(n)[jump_in]
+        )
+
+    limits = {"type": "ineq", "fun": levels}
+    options = {"max_evaluations": 25}
+    result = dc.minimize(
+        np.sum, np.zeros(n), bounds=[(-0.5, 1)] * n, constraints=limits, options=options
+    )
+    return result, calls
+
+
+def test_jumps_are_sought_in_all_rows_at_once():
+    result, calls = untraceable_levels(20)
+    assert len(calls) <= 4 * 41 * result.nfev + 400
+    assert "jumps" not in result.message
+
+
+@pytest.mark.parametrize("row", [0, 7])
+def test_a_jump_in_one_row_is_found(row):
+    assert "jumps" in untraceable_levels(8, row)[0].message

@@ -156,3 +156,13 @@ def test_rounding_far_along_a_flat_valley_is_no_fall(size):
     x = dc.Variable(100)
     f = 100 * dc.max(abs(x)) - dc.sum(abs(x))  # It is 0 wherever all |x| are equal.
     assert audited(f, np.full(100, size), gain=1e-9, radius=1e-5) is None
+
+
+def test_a_slope_in_a_variable_with_a_tiny_unit():
+    """At 1e-35, x log x curves so sharply that the solver's unit for x hides its slope of -80."""
+    x = dc.Variable(3)
+    f = dc.sum(x * dc.log(x)) + 1e6 * (x[0] - x[1]) ** 2
+    problem = dc.Problem(dc.Minimize(f), [dc.sum(x) == 1])
+    assert not problem.check([0.5, 0.5, 1e-35]).stationary
+    result = problem.solve([0.5, 0.5, 1e-35])
+    assert not result.success or result.value == pytest.approx(-np.log(3))

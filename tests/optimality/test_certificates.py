@@ -129,10 +129,10 @@ def test_ratio_and_gap_are_within_their_tolerances(balanced, classic):
 
 
 def test_a_wrong_weight_on_a_branch_fails(balanced):
-    (weights,) = balanced._data.branch_weights
+    weights = balanced._data.branch_weights
     tied = (weights > 0) & (weights < 1)
     assert sorted(weights[tied]) == pytest.approx([1 / 3, 2 / 3])
-    data = replace(balanced._data, branch_weights=(np.where(tied, 0.5, weights),))
+    data = replace(balanced._data, branch_weights=np.where(tied, 0.5, weights))
     assert replace(balanced, _data=data).verify() is False
 
 

@@ -3,7 +3,6 @@
 import dataclasses
 import warnings
 
-import cvxpy as cp
 import numpy as np
 import pytest
 from support import (
@@ -14,6 +13,7 @@ from support import (
     both_methods,
     funnel,
     minimise,
+    watch_clarabel,
 )
 
 import dcmodel as dc
@@ -53,16 +53,10 @@ def test_every_evaluation_is_counted_and_reported(method):
 
 
 @both_methods
-def test_every_subproblem_goes_through_cvxpy_to_clarabel(method, monkeypatch):
-    solvers, solve = [], cp.Problem.solve
-
-    def counted(self, **settings):
-        solvers.append(settings["solver"])
-        return solve(self, **settings)
-
-    monkeypatch.setattr(cp.Problem, "solve", counted)
-    result = minimise(funnel(dc.Variable(2)), START, method=method)
-    assert solvers == ["CLARABEL"] * result.qp_solves and solvers
+def test_every_subproblem_goes_to_clarabel(method, monkeypatch):
+    calls = []
+    watch_clarabel(monkeypatch, calls.append)
+    assert minimise(funnel(dc.Variable(2)), START, method=method).qp_solves == len(calls) > 0
 
 
 @both_methods
@@ -83,13 +77,8 @@ def test_time_limit(method):
 
 
 def test_time_limit_reaches_clarabel(monkeypatch):
-    limits, solve = [], cp.Problem.solve
-
-    def recorded(self, **settings):
-        limits.append(settings["time_limit"])
-        return solve(self, **settings)
-
-    monkeypatch.setattr(cp.Problem, "solve", recorded)
+    limits = []
+    watch_clarabel(monkeypatch, lambda settings: limits.append(settings.time_limit))
     minimise(funnel(dc.Variable(2)), START, time_limit=1000)
     assert limits == sorted(limits, reverse=True) and limits[0] < 1000
 
@@ -111,8 +100,7 @@ def failing(source, error, method, monkeypatch):
             raise error
 
     problem, values = watched_problem(lambda count: fail("external"))
-    solve = cp.Problem.solve
-    monkeypatch.setattr(cp.Problem, "solve", lambda self, **s: fail("qp") or solve(self, **s))
+    watch_clarabel(monkeypatch, lambda settings: fail("qp"))
     return (
         problem,
         values,
@@ -142,25 +130,27 @@ def test_users_exception_passes_through(method, source, kind, monkeypatch):
 
 @both_methods
 def test_clarabel_failing_for_good(method, monkeypatch):
-    problem, values, solve = failing("qp", cp.SolverError("no"), method, monkeypatch)
-    assert_failed(solve(), "stalled")
+    problem, values = watched_problem()
+    watch_clarabel(
+        monkeypatch, lambda settings: len(values) >= 4 and setattr(settings, "max_iter", 0)
+    )
+    assert_failed(problem.solve(START, method=method), "stalled")
     assert_keeps_the_best(problem, values)
 
 
 @both_methods
-@pytest.mark.parametrize("fault", ["error", "cut short"])
+@pytest.mark.parametrize("fault", ["panic", "cut short"])
 def test_clarabel_failing_now_and_then(method, fault, monkeypatch):
-    calls, solve = [], cp.Problem.solve
+    calls = []
 
-    def unreliable(self, **settings):
+    def unreliable(settings):
         calls.append(None)
         if len(calls) % 4 == 1:
-            if fault == "error":
-                raise cp.SolverError("no")
-            settings["max_iter"] = 1
-        return solve(self, **settings)
+            if fault == "panic":
+                raise type("PanicException", (BaseException,), {})
+            settings.max_iter = 1
 
-    monkeypatch.setattr(cp.Problem, "solve", unreliable)
+    watch_clarabel(monkeypatch, unreliable)
     assert_solved(minimise(funnel(dc.Variable(2)), START, method=method), method, 0)
 
 

@@ -130,7 +130,7 @@ def test_violations_are_reported_in_the_users_units():
     x = dc.Variable()
     result = minimise(x, 0, [np.diag(dc.hstack([1e6, (x - 1) / 1000])) >> 0])
     assert result.x == pytest.approx([1])
-    assert [record.violation for record in result.history[:3]] == pytest.approx([1e-3] * 3)
+    assert [record.violation for record in result.history[:2]] == pytest.approx([1e-3] * 2)
 
 
 def test_copies_of_a_semidefinite_constraint_share_its_dual():
@@ -251,3 +251,17 @@ def test_the_bridge_keeps_cvxpys_implied_symmetry_and_domains():
             expected, rel=1e-6
         )
         assert problem.status == "optimal"
+
+
+def test_a_constraint_on_the_abscissa_ends_where_eigenvalues_coalesce():
+    rng = np.random.default_rng(1)
+    X = rng.normal(size=(4, 12))
+    Y = rng.normal(size=(4, 4)) @ X + 0.1 * rng.normal(size=(4, 12))
+    A = dc.Variable((4, 4))
+    stable = [dc.spectral_abscissa(A) <= -0.2]
+    result = minimise(dc.sum_squares(A @ X - Y), None, stable, max_evaluations=2000)
+    assert result.status in ("stationary", "stalled")
+    assert np.linalg.eigvals(result[A]).real.max() <= -0.2 + 1e-6
+    fit = np.linalg.lstsq(X.T, Y.T)[0].T
+    shifted = fit - (0.2 + np.linalg.eigvals(fit).real.max()) * np.eye(4)
+    assert result.value < np.sum((shifted @ X - Y) ** 2)

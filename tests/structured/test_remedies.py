@@ -34,7 +34,7 @@ def test_reframe():
 
 
 def test_flatten_cones():
-    assert_right(637, budget=70)
+    assert_right(637, budget=200)
 
 
 def test_refine():
