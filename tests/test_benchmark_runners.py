@@ -42,6 +42,7 @@ def output_of(capsys, command):
         ("hops_c --only DC9", "Solved to 1e-06: 1 of 1", 1),
         ("cvxpy --only test_convolution", "0 unfinished, 0 wrong", 1),
         ("matrices --only pentagon", "in 30 evaluations: 1 of 1", 1),
+        ("control --shrink 10", "Peak gain: stationary", 1),
         ("maxcut --shrink 15", ": met", 2),
         ("kinks --shrink 30", "descent direction: none", 1),
         ("fits kmeans --shrink 100", "Certified: yes", 3),

@@ -23,9 +23,9 @@ import dcmodel as dc
 # How many to solve, of how many.
 TARGETS = {
     "nist": (52, 54),
-    "hs": (106, 111),
+    "hs": (107, 111),
     "macmpec": (97, 104),
-    "macmpec-product": (60, 67),
+    "macmpec-product": (65, 67),
     "globallib": (118, 140),
 }
 HEADER = f"{'problem':18}{'n':>5}  {'status':17}{'value':>15}{'best':>15}{'violation':>10}{'s':>7}"
@@ -75,12 +75,12 @@ def build(reader, record):
 
 
 def attempt(reader, record, time_limit):
-    start = time.perf_counter()
+    start = time.process_time()
     try:
         result = build(reader, record).solve(x0=record["x0"], time_limit=time_limit)
     except Exception as error:
-        return Attempt(record, "exception", time.perf_counter() - start, error=error)
-    seconds = time.perf_counter() - start
+        return Attempt(record, "exception", time.process_time() - start, error=error)
+    seconds = time.process_time() - start
     return Attempt(
         record,
         str(result.status),

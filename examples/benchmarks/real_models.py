@@ -85,9 +85,11 @@ def applications(settings):
     report(
         "Time over the peer's, geometric mean",
         f"{mean:.1f}",
-        "at most 5",
-        mean <= 5 if whole else None,
+        "at most 2.5",
+        mean <= 2.5 if whole else None,
     )
+    worst = max(ours / theirs for ours, theirs in times)
+    report("The largest such ratio", f"{worst:.0f}", "at most 15", worst <= 15 if whole else None)
     ours, theirs = map(sum, zip(*times, strict=True))
     figure = f"{ours / theirs:.1f}, {ours:.1f} s against {theirs:.1f} s"
     report(

@@ -13,6 +13,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 import accuracy
+import beside_ipopt
 import better_minima
 import cvxpy_tests
 import everyday_units
@@ -48,6 +49,8 @@ SUITES = {
     "units": everyday_units.units,
     "random": random_models.suite.random,
     "public": public_collections.public,
+    "ipopt": beside_ipopt.hock_schittkowski,
+    "control": beside_ipopt.control,
     "cvxpy": cvxpy_tests.cvxpy_tests,
     "parallel": speed.parallel,
     "b1000": scaling.thousand,

@@ -157,7 +157,7 @@ def seconds_by_library():
         nonlocal last
         library = "other"
         for caller, _ in traceback.walk_stack(frame):
-            if caller.f_code.co_name == "solve_via_data":
+            if caller.f_code.co_name == "_refilled":
                 library = "Clarabel"
                 break
             if caller.f_code.co_filename.startswith(cvxpy_folder):
