@@ -28,6 +28,7 @@ def audited(f, point, constraints=(), **claimed):
         "size": 1.0,
         "start": point,
         "downhill": 0 * point,
+        "leftover": 0 * point,
         "box": (instance.polyhedron.floor, instance.polyhedron.ceiling),
         "admits": lambda _: True,
     }
