@@ -132,6 +132,7 @@ DIAMOND = (Constraint(lambda x: abs(x).sum() - 1),)
         pytest.param(lambda x: x @ x - np.linalg.norm(x), (), [0, 0], True, id="concave kink"),
         pytest.param(lambda x: x[0] ** 2 - x[1] ** 2, (), [0, 0], False, id="saddle"),
         pytest.param(lambda x: min(0, 0.1 - x[0]), (), [0, 0], False, id="plateau"),
+        pytest.param(lambda x: min(0, 0.02 - x[0]), (), [0, 0], False, id="short plateau"),
         pytest.param(lambda x: min(abs(x[0]), 0.01 - x[0]), (), [0, 0], False, id="behind a rise"),
         pytest.param(lambda x: x[0], CIRCLE, [0.6, 0.8], True, id="along a circle"),
         pytest.param(lambda x: x[0], CIRCLE, [-1, 0], False, id="least on a circle"),

@@ -116,6 +116,8 @@ class Neighborhood:
         while abs(gain) <= self.noise and step < 1:
             step *= 4
             gain = self.gain(step * direction)
+            if gain > DOUBLING**2 * self.noise:  # The shorter step would have shown it: a plateau.
+                return None
         if not gain > self.noise:
             return None
         further = self.gain(2 * step * direction)
