@@ -321,7 +321,7 @@ class _Rays:
         least = SHORTEST * min(np.abs(claim.point).max(), 1.0)
         if claim.radius * claim.units[steepest] < least and claim.leftover[steepest]:
             rays = np.vstack(
-                [rays, np.eye(1, size, steepest) * -np.sign(claim.leftover[steepest]) * least]
+                [rays, np.eye(1, size, int(steepest)) * -np.sign(claim.leftover[steepest]) * least]
             )
         return np.asarray(rays)
 
