@@ -36,6 +36,7 @@ from dcmodel.atoms.matrices import lambda_max, lambda_min, lambda_sum_largest, l
 from dcmodel.atoms.norms import norm
 from dcmodel.atoms.order import cummax, cummin, median, quantile, sort
 from dcmodel.atoms.reductions import logsumexp, mean, prod, sum, sum_squares
+from dcmodel.atoms.scans import lfilter
 from dcmodel.atoms.special import arctan2, xlogy
 from dcmodel.atoms.stability import spectral_abscissa, spectral_radius
 from dcmodel.driver.checking import Verdict
@@ -68,7 +69,7 @@ __all__ = [
     "abs", "pos", "maximum", "minimum", "max", "min", "clip", "norm", "sum_largest", "where",
     "sum", "mean", "prod", "sum_squares", "logsumexp",
     "square", "sqrt", "exp", "log", "log1p", "sin", "cos", "tan", "arctan", "tanh", "huber",
-    "sort", "median", "quantile", "sum_smallest", "cummax", "cummin",
+    "sort", "median", "quantile", "sum_smallest", "cummax", "cummin", "lfilter",
     "interp", "arctan2", "xlogy", "quad_form",
     "lambda_max", "lambda_min", "lambda_sum_largest", "log_det",
     "sigma_max", "spectral_abscissa", "spectral_radius",

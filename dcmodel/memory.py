@@ -1,7 +1,9 @@
 """Refusing a model that cannot fit, before anything is allocated for it."""
 
+import gc
 import os
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 
@@ -9,6 +11,8 @@ from dcmodel.errors import TooLarge
 
 BYTES_PER_ENTRY = 100
 """An entry of an array or of a Jacobian, with its indices, adjoint and temporary copies."""
+BYTES_PER_NODE = 1500
+"""A node of a graph, with what the compiler and the audit keep for it."""
 
 
 def capacity() -> int:
@@ -59,6 +63,28 @@ def require_entries(function: str, entries: float) -> None:
     if entries > 1e6:
         what = f"The function {function} would make {entries:,.0f} entries here. They"
         require(entries * BYTES_PER_ENTRY, what, "Check the shapes, use a sparse matrix")
+
+
+def require_operations(count: int) -> None:
+    if count > 1e4:
+        require(
+            count * BYTES_PER_NODE,
+            f"A formula of {count:,} terms",
+            "Write its loop with fewer steps, or with arrays, cumsum or dc.lfilter",
+        )
+
+
+@contextmanager
+def without_collection() -> Iterator[None]:
+    """For work that makes a great many objects and no cycles. Python's collector would go through
+    all of them again and again, which doubles the time."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 def exhausted(size: int) -> TooLarge:

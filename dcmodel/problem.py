@@ -10,14 +10,14 @@ from typing import Any, Never
 
 import numpy as np
 
-from dcmodel import memory
+from dcmodel import clock, memory
 from dcmodel.arrays import frozen
 from dcmodel.display.notebook import as_html
 from dcmodel.display.text import as_text
 from dcmodel.display.words import LINES, Summary, counted, entries, first, number, shortened
 from dcmodel.driver.checking import Verdict, check
 from dcmodel.driver.local_solve import solve_local
-from dcmodel.driver.outcome import Outcome
+from dcmodel.driver.outcome import Outcome, unstarted
 from dcmodel.driver.repeats import Solved
 from dcmodel.errors import InvalidType
 from dcmodel.expressions.comparison import Constraint, sides_of
@@ -42,6 +42,9 @@ from dcmodel.results.result import Result, combined, dual_values, result_of
 from dcmodel.search import multistart
 from dcmodel.solver.evaluation_log import Record
 from dcmodel.syntax.constraints import as_constraints
+
+COMPILING_GRACE = 0.5
+"""The seconds by which compiling may overrun a time limit, so that a short solve has a value."""
 
 
 class Problem:
@@ -197,7 +200,12 @@ class Problem:
         settings = read_options({f.name: given[f.name] for f in fields(Options)} | misspelt)
         began = time.perf_counter()
         try:
-            start, instance = read_start(self.variables, x0), self._formulation.instance()
+            start = read_start(self.variables, x0)
+            try:
+                with clock.until(began + settings.time_limit + COMPILING_GRACE):
+                    instance = self._formulation.instance()
+            except clock.OutOfTime:
+                return self._uncompiled(start, time.perf_counter() - began)
             spent = time.perf_counter() - began  # Compiling counts against the limit too.
             settings = replace(settings, time_limit=settings.time_limit - spent)
             if settings.starts is None and not settings.hops:
@@ -230,6 +238,11 @@ class Problem:
         )
         with np.errstate(all="ignore"):
             return check(instance, point, options)
+
+    def _uncompiled(self, start: Start, seconds: float) -> Result:
+        instance = self._formulation.within_bounds()
+        point = np.clip(start.point, instance.polyhedron.lower, instance.polyhedron.upper)
+        return result_of(instance, unstarted(point, seconds))
 
     def _solve_once(self, instance: Instance, options: Options, start: Start) -> Result:
         with reporting(options.verbose, instance.formulation.sign) as progress:

@@ -20,6 +20,7 @@ def test_a_stop_at_any_check_keeps_the_best_point(stop, status, monkeypatch):
     def loss(x):
         return np.sum(np.minimum(abs(x * x[::-1] - [1, 2, 9]), 4)) + np.sum(x**2) / 10
 
+    real = clock.check
     for moment in (int(1.7**k) for k in itertools.count()):
         calls = itertools.count()
 
@@ -27,8 +28,11 @@ def test_a_stop_at_any_check_keeps_the_best_point(stop, status, monkeypatch):
             if next(calls) == moment:
                 raise stop
 
+        monkeypatch.setattr(clock, "check", real)
+        problem = dc.Problem(dc.Minimize(loss(x)))
+        problem.check([1.0, 2.0, 3.0])  # It compiles, and before that there is no point to keep.
         monkeypatch.setattr(clock, "check", check)
-        if (result := minimise(loss(x), [1.0, 2.0, 3.0])).success:
+        if (result := problem.solve([1.0, 2.0, 3.0])).success:
             break
         assert_failed(result, status)
         assert result.value == min(record.value for record in result.history)

@@ -40,7 +40,7 @@ LESS, LESS_EQUAL = (
         function.__name__,
         function,
         sympy=name,
-        lower=lambda tape, *sides: tape.compare(*sides),
+        lower=lambda tape, *sides: tape.test(*sides),
         notation=Notation(template, COMPARISON, (TERMS, TERMS)),
     )
     for function, name, template in ((np.less, "Lt", "{} < {}"), (np.less_equal, "Le", "{} <= {}"))
@@ -53,7 +53,7 @@ def _logic(name: str, evaluate: Formula, notation: Notation, *numpy: Any) -> Ato
         name,
         evaluate,
         sympy=lambda s, *truths: getattr(s, name.title())(*map(s.truth, truths)),
-        lower=lambda tape, *truths: tape.logic(*truths),
+        lower=lambda tape, *truths: tape.test(*truths),
         numpy=numpy,
         notation=notation,
     )

@@ -8,7 +8,8 @@ import numpy as np
 
 from dcmodel.arrays import Array, Indices, Mask
 from dcmodel.atoms import arithmetic, kinks, ties
-from dcmodel.atoms.reductions import MEAN, SUM, reduced, running
+from dcmodel.atoms.reductions import MEAN, SUM, reduced
+from dcmodel.atoms.scans import running
 from dcmodel.errors import InvalidType, InvalidValue
 from dcmodel.expressions import shapes
 from dcmodel.expressions.atom import Branching, Reduction

@@ -17,7 +17,7 @@ from dcmodel.expressions.expression import Expression, Operation, shortcut_of
 from dcmodel.expressions.leaves import Constant
 from dcmodel.expressions.operations import Reduce
 from dcmodel.expressions.printing import describe
-from dcmodel.inputs import axes_of, one_axis
+from dcmodel.inputs import axes_of
 
 
 def reduced(atom: Reduction, x: Any, axis: Any, keepdims: bool, *settings: Any) -> Expression:
@@ -146,19 +146,3 @@ def logsumexp(x: Any, axis: Any = None, *, keepdims: bool = False) -> Expression
 def along_axis(atom: Reduction) -> Formula:
     """A reduction as a function of ``(x, axis, keepdims)``, which is how other libraries ask."""
     return lambda x, axis=None, keepdims=False: reduced(atom, x, axis, keepdims)
-
-
-def running(combine: Formula) -> Formula:
-    """Cumulative sums and their kin, in a number of steps logarithmic in the length."""
-
-    def build(a: Any, axis: Any = None) -> Any:
-        a, axis = (a.ravel(), 0) if axis is None else (a, one_axis(axis, a.ndim))
-        reach = 1
-        while reach < a.shape[axis]:
-            cuts = slice(reach), slice(-reach), slice(reach, None)
-            done, earlier, later = (shapes.along(a, axis, cut) for cut in cuts)
-            a = shapes.concatenate([done, combine(earlier, later)], axis)
-            reach *= 2
-        return a
-
-    return build

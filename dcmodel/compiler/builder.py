@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 import hashlib
+import math
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import cache
 from itertools import chain, groupby
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from dcmodel import memory
+from dcmodel import clock, memory
 from dcmodel.arrays import Array, Indices
 from dcmodel.compiler.signs import Signs
 from dcmodel.expressions.atom import Range
+from dcmodel.expressions.broadcasting import common_shape
 from dcmodel.expressions.expression import Expression
 from dcmodel.expressions.printing import describe
 from dcmodel.tape.kink_steps import KinkStep, Select
@@ -24,17 +28,23 @@ from dcmodel.tape.tape import Plan
 GATHERED = 256
 """Operations with fewer entries than this are merged with their like. Larger ones stay apart,
 where they read plain slices."""
+_NDIM = attrgetter("ndim")
 
 
 class Slot(NamedTuple):
     """Where the entries of an expression lie in the work vector."""
 
     positions: Indices
+    """For a single number this may be a NumPy scalar, which is far cheaper to make."""
     level: int = 0
     live: bool = False
     kinked: bool = False
     unsigned: bool = False
     """Whether the entries are constants or kinks that are never negative."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.positions.shape
 
     @property
     def width(self) -> int:
@@ -68,8 +78,10 @@ def stacked(slots: Sequence[Slot]) -> Slot:
     return joined(slots, np.moveaxis(np.array([slot.positions for slot in slots]), 0, -1))
 
 
-@dataclass
-class _Pending:
+@dataclass(slots=True)
+class Pending:
+    """An operation, before it is merged with its like."""
+
     kind: type[TapeStep]
     settings: tuple[Any, ...]
     factors: Sequence[Any]
@@ -80,11 +92,18 @@ class _Pending:
 
 
 def fingerprint(array: Any) -> Hashable:
+    if type(array) is np.intp:
+        return int(array)
     if isinstance(array, float):
         return array
     if array.size <= GATHERED:
-        return bytes(array.tobytes())
+        return int(array) if not array.ndim and array.dtype == np.intp else bytes(array.tobytes())
     return hashlib.sha1(np.ascontiguousarray(array).data, usedforsecurity=False).digest()
+
+
+@cache
+def _makes_kinks(kind: type) -> bool:
+    return issubclass(kind, KinkStep | Select)
 
 
 class Builder:
@@ -96,10 +115,13 @@ class Builder:
         self._size = 0
         self._capacity = memory.capacity()
         self._leaves: list[tuple[int, Array]] = []
-        self._batches: dict[Hashable, list[_Pending]] = {}
+        self._levels: list[dict[Hashable, list[Pending]]] = []
+        """The batches of like operations at each level."""
         self._known: dict[Hashable, Slot] = {}
+        self._sources: dict[int, Pending | tuple[Indices, Array]] = {}
+        """The operations and the constants, by their first positions."""
         self._signs = Signs()
-        self._waiting: list[_Pending | tuple[Indices, Array]] = []
+        self._waiting: list[Pending | tuple[Indices, Array]] = []
         """The operations and constants whose signs have not been needed yet."""
 
     def range_of(self, slot: Slot) -> Range:
@@ -120,21 +142,41 @@ class Builder:
                 describe(self.term), self.term.shape, self._size + entries, "arrays"
             )
 
-    def _allocate(self, shape: tuple[int, ...], size: int) -> Indices:
-        self.require(size)
-        self._size += size
-        return np.arange(self._size - size, self._size).reshape(shape)
+    def origin(self, slot: Slot) -> Pending | Array | None:
+        """The operation or the constant of which a slot is the whole, or a broadcast."""
+        found = self._sources.get(int(slot.positions.flat[0])) if slot.positions.size else None
+        if found is None:
+            return None
+        own, origin = found if isinstance(found, tuple) else (found.slot.positions, found)
+        if own.shape != slot.positions.shape and common_shape(own.shape, slot.shape) != slot.shape:
+            return None
+        return (
+            origin if (not own.ndim and not slot.shape) or (own == slot.positions).all() else None
+        )
+
+    def _allocate(self, shape: tuple[int, ...], size: int) -> Any:
+        start = self._size
+        if start + size > self._capacity:
+            self.require(size)
+        self._size = start + size
+        return np.arange(start, start + size).reshape(shape) if shape else np.intp(start)
 
     def leaf(self, data: Array, live: bool = False) -> Slot:
         self._leaves.append((self._size, data))
         return Slot(self._allocate(data.shape, data.size), 0, live)
 
     def constant(self, data: Array) -> Slot:
-        key = (data.shape, fingerprint(data))
-        if key not in self._known:
-            self._known[key] = self.leaf(data)._replace(unsigned=bool((data >= 0).all()))
-            self._waiting.append((self._known[key].positions, data))
-        return self._known[key]
+        key = (data.shape, fingerprint(data)) if data.ndim else data.tobytes()
+        slot = self._known.get(key)
+        if slot is None:
+            start = self._size
+            unsigned = bool((data >= 0).all()) if data.ndim else float(data) >= 0
+            self._leaves.append((start, data))
+            positions = self._allocate(data.shape, data.size)
+            self._known[key] = slot = Slot(positions, 0, False, False, unsigned)
+            self._sources[start] = positions, data
+            self._waiting.append((positions, data))
+        return slot
 
     def emit(
         self,
@@ -153,27 +195,30 @@ class Builder:
         that cannot be merged passes ``alone``, which then identifies its settings.
         """
         family: Any = (kind, settings if alone is None else alone, width, len(inputs))
-        key: Any = (
-            family,
-            shape,
-            *(fingerprint(slot.positions) for slot in inputs),
-            *(fingerprint(factor) for factor in factors),
-        )
-        if key in self._known:
-            return self._known[key]
-        size = 1
-        for extent in shape:
-            size *= extent
-        lives = tuple(slot.live for slot in inputs)
-        level = 1 + max(slot.level for slot in inputs)
-        kinked = any(lives) and (
-            issubclass(kind, KinkStep | Select) or any(s.kinked for s in inputs)
-        )
-        self._known[key] = slot = Slot(self._allocate(shape, size), level, any(lives), kinked)
+        parts: list[Hashable] = [family, shape]
+        lives = []
+        level = 0
+        kinked = False
+        for positions, depth, live, bent, _ in inputs:
+            parts.append(fingerprint(positions))
+            lives.append(live)
+            kinked = kinked or bent
+            if depth > level:
+                level = depth
+        key = (*parts, *map(fingerprint, factors))
+        slot = self._known.get(key)
+        if slot is not None:
+            return slot
+        size, start, live = math.prod(shape), self._size, True in lives
+        kinked = live and (kinked or _makes_kinks(family[0]))
+        self._known[key] = slot = Slot(self._allocate(shape, size), level + 1, live, kinked, False)
         if size:
-            batch: Any = (level, family, lives, None if alone is None and size < GATHERED else key)
-            operation = _Pending(kind, settings, factors, inputs, width, slot, self.term)
-            self._batches.setdefault(batch, []).append(operation)
+            batch = (family, tuple(lives), None if alone is None and size < GATHERED else key)
+            operation = Pending(kind, settings, factors, inputs, width, slot, self.term)
+            while level >= len(self._levels):
+                self._levels.append({})
+            self._levels[level].setdefault(batch, []).append(operation)
+            self._sources[start] = operation
             self._waiting.append(operation)
         return slot
 
@@ -186,14 +231,19 @@ class Builder:
         template = np.zeros(self._size)
         at = 0
         for start, data in self._leaves:
-            final[start : start + data.size] = np.arange(at, at + data.size)
-            template[at : at + data.size] = data.ravel()
+            if data.ndim:
+                final[start : start + data.size] = np.arange(at, at + data.size)
+                template[at : at + data.size] = data.ravel()
+            else:
+                final[start] = at
+                template[at] = data
             at += data.size
         steps: list[TapeStep] = []
-        starts, terms = [], []
+        sizes, terms = [at], []
         recursions = []
-        ordered = sorted(self._batches.items(), key=lambda item: item[1][0].slot.level)
+        ordered = (item for level in self._levels for item in level.items())
         for narrow, items in groupby(ordered, lambda item: _narrow(item[1])):
+            clock.check()
             keys, batches = zip(*items, strict=True)
             if recursive := narrow and len(batches) >= LONG:
                 order, batches = _outputs(chain(*batches)), _by_family(keys, batches)
@@ -202,55 +252,65 @@ class Builder:
                 outputs = _outputs(batch)
                 slices.append(slice(at, at + len(outputs)))
                 final[outputs] = np.arange(at, at + len(outputs))
-                for operation in batch:
-                    starts.append(at)
-                    terms.append(operation.term)
-                    at += operation.slot.positions.size
+                sizes += [operation.slot.positions.size for operation in batch]
+                terms += [operation.term for operation in batch]
+                at += len(outputs)
             steps += [_merge(batch, final, out) for batch, out in zip(batches, slices, strict=True)]
             if recursive:
                 span = range(len(steps) - len(batches), len(steps))
                 recursions.append(Recursion(steps, span, final[order]))
-        plan = Plan(steps, recursions, template, np.array(starts, dtype=np.intp), terms, root)
+        plan = Plan(steps, recursions, template, np.cumsum(sizes[:-1], dtype=np.intp), terms, root)
         return plan, final
 
 
-def _narrow(batch: list[_Pending]) -> bool:
-    reads = sum(len(o.inputs) * o.inputs[0].positions.size for o in batch[: NARROW + 1])
-    return batch[0].kind in SCALAR_KINDS and reads <= NARROW
+def _narrow(batch: list[Pending]) -> bool:
+    if batch[0].kind not in SCALAR_KINDS or len(batch) > NARROW:
+        return False
+    reads = 0
+    for operation in batch:
+        reads += operation.inputs[0].positions.size
+    return reads * len(batch[0].inputs) <= NARROW
 
 
-def _outputs(operations: Iterable[_Pending]) -> Indices:
-    return np.concatenate([operation.slot.positions.ravel() for operation in operations])
+def _flat(parts: list[Indices]) -> Indices:
+    if not any(map(_NDIM, parts)):
+        return np.array(parts, dtype=np.intp)
+    return np.concatenate([part.ravel() for part in parts])
 
 
-def _by_family(
-    keys: Sequence[Any], batches: Sequence[list[_Pending]]
-) -> tuple[list[_Pending], ...]:
+def _outputs(operations: Iterable[Pending]) -> Indices:
+    return _flat([operation.slot.positions for operation in operations])
+
+
+def _by_family(keys: Sequence[Any], batches: Sequence[list[Pending]]) -> tuple[list[Pending], ...]:
     """The batches, joined across their levels."""
-    families: dict[Hashable, list[_Pending]] = {}
-    for (_, *family), batch in zip(keys, batches, strict=True):
-        families.setdefault(tuple(family), []).extend(batch)
+    families: dict[Hashable, list[Pending]] = {}
+    for family, batch in zip(keys, batches, strict=True):
+        families.setdefault(family, []).extend(batch)
     return tuple(families.values())
 
 
-def _merge(batch: list[_Pending], final: Indices, out: slice) -> TapeStep:
+def _merge(batch: list[Pending], final: Indices, out: slice) -> TapeStep:
+    clock.check()
     first = batch[0]
     factors: list[Any] = []
-    for i, factor in enumerate(first.factors):
-        if all(isinstance(o.factors[i], float) and o.factors[i] == factor for o in batch):
-            factors.append(factor)
+    for i in range(len(first.factors)):
+        own = [operation.factors[i] for operation in batch]
+        plain = set(map(type, own)) <= {float, np.float64}
+        if plain and len(set(own)) == 1:
+            factors.append(own[0])
+            continue
+        sizes = [operation.inputs[i].positions.size for operation in batch]
+        if plain:
+            factors.append(np.repeat(own, sizes))
         else:
-            parts = [
-                np.full(o.inputs[i].positions.size, o.factors[i])
-                if isinstance(o.factors[i], float)
-                else o.factors[i].ravel()
-                for o in batch
-            ]
+            pairs = zip(own, sizes, strict=True)
+            parts = [np.full(n, f) if isinstance(f, float) else f.ravel() for f, n in pairs]
             factors.append(np.concatenate(parts))
     step = first.kind(*first.settings, *factors)
     step.width, step.out = first.width, out
     step.sources = [
-        Source(final[np.concatenate([o.inputs[i].positions.ravel() for o in batch])], slot.live)
+        Source(final[_flat([o.inputs[i].positions for o in batch])], slot.live)
         for i, slot in enumerate(first.inputs)
     ]
     return step

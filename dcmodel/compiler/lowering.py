@@ -2,26 +2,37 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from dcmodel import clock, memory
 from dcmodel.arrays import Array, dense
 from dcmodel.atoms.arithmetic import MULTIPLY, POWER
 from dcmodel.atoms.elementwise import EXP, LOG, SQRT, SQUARE
 from dcmodel.atoms.reductions import SUM, SUM_SQUARES
 from dcmodel.compiler.builder import GATHERED, Builder, Slot, fingerprint, joined, spread, stacked
 from dcmodel.compiler.distances import squared_distances
-from dcmodel.compiler.fusion import Magnitude, OpenMaximum, OpenSum, Squares, is_difference
+from dcmodel.compiler.fusion import (
+    Choice,
+    Magnitude,
+    OpenMaximum,
+    OpenSum,
+    Squares,
+    Test,
+    is_difference,
+)
 from dcmodel.compiler.matrix_lowering import MatrixLowering
 from dcmodel.compiler.squares import norm_argument
-from dcmodel.expressions.atom import Formula, Smooth
+from dcmodel.compiler.switches import as_kinks
+from dcmodel.expressions.atom import Atom, Formula, Smooth
 from dcmodel.expressions.black_box import External
 from dcmodel.expressions.expression import Expression, args_of, op_of
 from dcmodel.expressions.graph import topological
 from dcmodel.expressions.leaves import Constant, Parameter, Variable, key_of
-from dcmodel.expressions.operations import Exact, Rearrange, Reduce, Trimmed
+from dcmodel.expressions.operations import Exact, Rearrange, Reduce
 from dcmodel.tape.kink_steps import Abs, Compare, LargestStep, Logic, NormStep, Pair, Select
 from dcmodel.tape.provenance import Provenance
 from dcmodel.tape.selection_steps import ExactValue, Winsorise
@@ -38,25 +49,35 @@ from dcmodel.tape.tape import Tape
 
 FEW_TERMS = 8
 """A sum of more terms than this, if they are small, is gathered into one product."""
-_CONSTANTS = (np.ndarray, sp.sparray, sp.spmatrix)
+BETWEEN_CHECKS = 2000
+"""So many nodes are lowered between two looks at the clock."""
+_EXTENSIBLE = frozenset({OpenSum, OpenMaximum, Magnitude, Squares, Choice})
+_UNFOLDED = _EXTENSIBLE | {Slot, Test}
 
 
 def compiled(roots: Sequence[Expression], variables: Sequence[Variable]) -> Tape:
     """The tape that computes these roots from a flat point of these variables."""
-    lowering = Lowering(roots, variables)
-    plan, final = lowering.builder.finish(roots[0])
-    lowering.provenance.final = final
-    return Tape(
-        plan,
-        sum(variable.size for variable in variables),
-        [final[slot.positions.ravel()] for slot in lowering.outputs],
-        {parameter: final[slot.positions.ravel()] for parameter, slot in lowering.parameters},
-        lowering.provenance,
-    )
+    with memory.without_collection():
+        lowering = Lowering(roots, variables)
+        plan, final = lowering.builder.finish(roots[0])
+        lowering.provenance.final = final
+        tape = Tape(
+            plan,
+            sum(variable.size for variable in variables),
+            [final[slot.positions.ravel()] for slot in lowering.outputs],
+            {parameter: final[slot.positions.ravel()] for parameter, slot in lowering.parameters},
+            lowering.provenance,
+        )
+        vars(lowering).clear()  # Or the collector would go through it all.
+    return tape
 
 
 def _is_constant(value: Any) -> bool:
-    return isinstance(value, _CONSTANTS)
+    return type(value) not in _UNFOLDED
+
+
+def _is_unit(factor: Any) -> bool:
+    return isinstance(factor, float) and abs(factor) == 1.0
 
 
 class Lowering:
@@ -78,56 +99,61 @@ class Lowering:
             self._variables[key_of(variable)] = self.builder.leaf(blank, live=True)
         self._values: dict[int, Any] = {}
         order = topological(roots)
-        self._uses = Counter(id(arg) for node in order for arg in args_of(node))
-        self._uses.update(id(root) for root in roots)
+        memory.require_operations(len(order))
+        self._uses = Counter(map(id, chain(roots, *map(args_of, order))))
         # Refuse the first oversized node before allocating even the smaller ones before it.
         for node in order:
-            if op_of(node) is not None:
+            if node._shape and op_of(node) is not None:
                 self.builder.term = node
                 self.builder.require(node.size)
         with np.errstate(all="ignore"):
-            for node in order:
-                self._visit(node)
+            for start in range(0, len(order), BETWEEN_CHECKS):
+                clock.check()
+                self._visit(order[start : start + BETWEEN_CHECKS])
         self.outputs = [self.slot(self._values[id(root)]) for root in roots]
 
-    def _visit(self, node: Expression) -> None:
-        self.builder.term = node
-        value = self._lower(node, [self._values[id(arg)] for arg in args_of(node)])
-        if self._uses[id(node)] > 1 and isinstance(
-            value, OpenSum | OpenMaximum | Magnitude | Squares
-        ):
-            value = self.slot(value)
-        self._values[id(node)] = value
+    def _visit(self, nodes: list[Expression]) -> None:
+        values, uses, builder = self._values, self._uses, self.builder
+        for node in nodes:
+            if type(node) is Constant:
+                values[id(node)] = node.data
+                continue
+            builder.term = node
+            value = self._lower(node, [values[id(arg)] for arg in node._args])
+            if uses[id(node)] > 1 and type(value) in _EXTENSIBLE:
+                value = self.slot(value)
+            values[id(node)] = value
 
     def _lower(self, node: Expression, args: list[Any]) -> Any:
-        op = op_of(node)
-        if isinstance(node, Constant):
-            return node.data
-        if isinstance(node, Variable):
-            return self._variables[key_of(node)]
-        if isinstance(node, Parameter):
-            self.parameters.append((node, self.builder.leaf(np.zeros(node.shape))))
-            return self.parameters[-1][1]
-        assert op is not None
-        if all(map(_is_constant, args)):
+        op = node._op
+        if op is None:
+            return self._leaf(node)
+        if _UNFOLDED.isdisjoint(map(type, args)):
             return dense(op.evaluate(*args)).astype(float)
+        if op is SQUARE and is_difference(args[0]):
+            return Squares(args[0])
+        if isinstance(op, Atom):
+            return op.lower(self, *args)
         if isinstance(op, Rearrange):
             slots = [self.slot(arg) for arg in args]
-            return joined(slots, op.evaluate(*(slot.positions for slot in slots)))
+            return joined(slots, op.evaluate(*[slot.positions for slot in slots]))
         if isinstance(op, Reduce):
             return self._reduce(node, op, *args)
         if isinstance(op, External):
             return self.black_box(op, self.slot(args[0]))
         if isinstance(op, Exact):
-            return self._exact(op.function, *args)
-        if isinstance(op, Trimmed):
-            slot = self.slot(args[0])
-            groups = slot.at(np.moveaxis(slot.positions, op.axis, -1))
-            groups = self._winsorised(groups, op.low, op.high)
-            return groups.at(np.moveaxis(groups.positions, -1, op.axis))
-        if op is SQUARE and is_difference(args[0]):
-            return Squares(args[0])
-        return op.lower(self, *args)
+            return self.exact(op.function, *args)
+        slot = self.slot(args[0])
+        groups = slot.at(np.moveaxis(slot.positions, op.axis, -1))
+        groups = self._winsorised(groups, op.low, op.high)
+        return groups.at(np.moveaxis(groups.positions, -1, op.axis))
+
+    def _leaf(self, node: Expression) -> Any:
+        if isinstance(node, Variable):
+            return self._variables[key_of(node)]
+        assert isinstance(node, Parameter)
+        self.parameters.append((node, self.builder.leaf(np.zeros(node.shape))))
+        return self.parameters[-1][1]
 
     def _reduce(self, node: Expression, op: Reduce, argument: Any) -> Any:
         atom = op.atom
@@ -155,7 +181,7 @@ class Lowering:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self.builder.term.shape
+        return self.builder.term._shape
 
     def add(self, left: Any, right: Any, sign: float) -> OpenSum:
         return self._add(left, right, sign, self.shape)
@@ -173,35 +199,61 @@ class Lowering:
             BlackBox, [slot], (), settings=(term, shape), width=width, alone=alone
         )
 
-    def select(self, *args: Any) -> Slot:
-        return self._map(Select, args)
+    def select(self, condition: Any, first: Any, second: Any) -> Choice:
+        sides = [side if type(side) is Choice else self.slot(side) for side in (first, second)]
+        test = condition if type(condition) is Test else self.slot(condition)
+        return Choice(self.builder.term, test, *sides)
 
-    def compare(self, *args: Any) -> Slot:
-        return self._map(Compare, args, self.op)
-
-    def logic(self, *args: Any) -> Slot:
-        return self._map(Logic, args, self.op)
+    def test(self, *args: Any) -> Test:
+        """A comparison, or a logical operation on tests."""
+        return Test(self.builder.term, [a if type(a) is Test else self.slot(a) for a in args])
 
     def slot(self, value: Any) -> Slot:
         """Give a value its place in the work vector."""
-        if isinstance(value, Slot):
+        kind = type(value)
+        if kind is Slot:
             return value
-        if isinstance(value, Squares):
+        if kind is OpenSum:
+            return self._closed_sum(value)
+        if kind is OpenMaximum:
+            return self._closed_maximum(value)
+        if kind is Squares:
             return self.apply(SQUARE, value.terms)
-        if isinstance(value, Magnitude):
+        if kind is Magnitude:
             if (slot := self._abs(value.argument)) is not value.argument:
                 self.provenance.signs(value.term, slot.positions)
             return slot
-        if isinstance(value, OpenMaximum):
-            if len(value.items) == 2:
-                slot = self._map(Pair, value.items, value.sign)
-            else:
-                slot = self._group(LargestStep, stacked(value.items), value.sign, 1)
-            for term, spans in value.terms:
-                self.provenance.sides(term, slot.positions, spans)
-            return slot._replace(unsigned=value.sign > 0 and any(s.unsigned for s in value.items))
-        if not isinstance(value, OpenSum):
-            return self.builder.constant(dense(value))
+        if kind is Choice or kind is Test:
+            reader, self.builder.term = self.builder.term, value.term
+            slot = self._closed_choice(value) if kind is Choice else self._closed_test(value)
+            self.builder.term = reader
+            return slot
+        return self.builder.constant(value if kind is np.ndarray else dense(value))
+
+    def _closed_choice(self, choice: Choice) -> Slot:
+        if kinks := as_kinks(self, choice):
+            return kinks
+        condition = self.slot(choice.test)
+        if condition.live:
+            self.provenance.selections.add(id(choice.term))
+        return self.map(Select, [condition, choice.first, choice.second])
+
+    def _closed_test(self, test: Test) -> Slot:
+        return self.map(Compare if test.compares else Logic, test.args, op_of(test.term))
+
+    def _closed_maximum(self, value: OpenMaximum) -> Slot:
+        items = value.items
+        if len(items) == 2:
+            slot = self.builder.emit(Pair, items, value.shape, settings=(value.sign,))
+        else:
+            slot = self._group(LargestStep, stacked(items), value.sign, 1)
+        for term, spans in value.terms:
+            self.provenance.sides(term, slot.positions, spans)
+        if value.sign > 0 and True in [item.unsigned for item in items]:
+            return Slot(*slot[:4], True)
+        return slot
+
+    def _closed_sum(self, value: OpenSum) -> Slot:
         factors, slots = zip(*value.items, strict=True)
         if len(slots) <= FEW_TERMS or slots[0].positions.size >= GATHERED:
             return self.builder.emit(Combine, slots, value.shape, factors=factors)
@@ -210,19 +262,23 @@ class Lowering:
             weights[..., i] = factor
         return self.sum(stacked(slots), weights)
 
-    def _map(self, kind: type[TapeStep], args: Sequence[Any], *settings: Any) -> Slot:
-        slots = [self.slot(arg) for arg in args]
+    def map(self, kind: type[TapeStep], args: Sequence[Any], *settings: Any) -> Slot:
+        """An entrywise step."""
+        slots = list(map(self.slot, args))
         shape = slots[0].positions.shape
-        if any(slot.positions.shape != shape for slot in slots):
-            shape = np.broadcast_shapes(*(slot.positions.shape for slot in slots))
-        return self.builder.emit(kind, [spread(s, shape) for s in slots], shape, settings=settings)
+        for slot in slots:
+            if slot.positions.shape != shape:
+                shape = np.broadcast_shapes(*(slot.positions.shape for slot in slots))
+                slots = [spread(slot, shape) for slot in slots]
+                break
+        return self.builder.emit(kind, slots, shape, settings=settings)
 
     def _abs(self, slot: Slot) -> Slot:
         """A needless abs would make the kinks inside it concave as well as convex."""
         if slot.unsigned:
             return slot
         sides = self._possible_sides(slot)
-        magnitude = self._map(Pair, sides, 1.0) if sides else self._map(Abs, [slot])
+        magnitude = self.map(Pair, sides, 1.0) if sides else self.map(Abs, [slot])
         return magnitude._replace(unsigned=True)
 
     def _possible_sides(self, slot: Slot) -> list[Slot]:
@@ -239,7 +295,7 @@ class Lowering:
         ]
 
     def apply(self, atom: Smooth, *args: Any) -> Slot:
-        return self._map(Elementwise, args, atom)
+        return self.map(Elementwise, args, atom)
 
     def _group(self, kind: type[TapeStep], groups: Slot, *settings: Any) -> Slot:
         *shape, width = groups.positions.shape
@@ -254,35 +310,32 @@ class Lowering:
 
     def _term(self, value: Any, shape: tuple[int, ...], factor: Any) -> tuple[Any, Slot]:
         """``factor * value`` as one term. Factors merge only where that cannot round."""
-        if isinstance(value, OpenSum) and len(value.items) == 1 and value.shape == shape:
+        if type(value) is OpenSum and len(value.items) == 1 and value.shape == shape:
             inner, slot = value.items[0]
-            if any(isinstance(f, float) and abs(f) == 1.0 for f in (inner, factor)):
+            if _is_unit(factor) or _is_unit(inner):
                 return inner * factor, slot
-        return factor, spread(self.slot(value), shape)
+        slot = value if type(value) is Slot else self.slot(value)
+        return factor, spread(slot, shape) if shape else slot
 
     def _add(self, left: Any, right: Any, sign: float, shape: tuple[int, ...]) -> OpenSum:
-        def count(value: Any) -> int:
-            return len(value.items) if isinstance(value, OpenSum) and value.shape == shape else 0
-
-        if sign > 0 and count(right) > count(left):
-            left, right = right, left
-        total: OpenSum = left if count(left) else OpenSum(shape, [self._term(left, shape, 1.0)])
+        first = len(left.items) if type(left) is OpenSum and left.shape == shape else 0
+        second = len(right.items) if type(right) is OpenSum and right.shape == shape else 0
+        if sign > 0 and second > first:
+            left, right, first = right, left, second
+        total: OpenSum = left if first else OpenSum(shape, [self._term(left, shape, 1.0)])
         total.items.append(self._term(right, shape, sign))
         return total
 
     def extremum(self, sign: float, *args: Any) -> OpenMaximum:
         """The maximum of the arguments, or with ``sign`` -1 their minimum."""
         shape = self.shape
-
-        def extends(value: Any) -> bool:
-            return isinstance(value, OpenMaximum) and (value.shape, value.sign) == (shape, sign)
-
-        first = next((arg for arg in args if extends(arg)), None)
-        rivals: OpenMaximum = first or OpenMaximum(shape, sign)
+        extensible = [type(a) is OpenMaximum and a.shape == shape and a.sign == sign for a in args]
+        first = args[extensible.index(True)] if True in extensible else None
+        rivals: OpenMaximum = first or OpenMaximum(shape, sign, [], [])
         spans, kept = [], len(rivals.items)
-        for arg in args:
+        for arg, extends in zip(args, extensible, strict=True):
             at = len(rivals.items)
-            if arg is not first and extends(arg):
+            if arg is not first and extends:
                 rivals.items += arg.items
                 rivals.terms += [(t, [(a + at, b + at) for a, b in s]) for t, s in arg.terms]
             elif arg is not first:
@@ -359,14 +412,14 @@ class Lowering:
             for count, weight in weights.items()
             if count and weight
         ]
-        return self._exact(exact, OpenSum(shape, terms), groups)
+        return self.exact(exact, OpenSum(shape, terms), groups)
 
     def _winsorised(self, groups: Slot, low: int, high: int) -> Slot:
         settings = groups.width, low, high
         slot = self.builder.emit(Winsorise, [groups], groups.positions.shape, settings=settings)
         return slot._replace(unsigned=groups.unsigned)
 
-    def _exact(self, function: Formula, formula: Any, *inputs: Any) -> Slot:
+    def exact(self, function: Formula, formula: Any, *inputs: Any) -> Slot:
         """The slopes and the kinks of a formula, with the value of a function of the inputs."""
         first = self.slot(formula)
         others = [self.slot(value)._replace(live=False) for value in inputs]

@@ -1,11 +1,14 @@
 """What one local solve came to."""
 
+import math
 from dataclasses import dataclass
+
+import numpy as np
 
 from dcmodel.arrays import Array
 from dcmodel.driver.snapshot_buffer import SnapshotData
 from dcmodel.model.scaling import Scaling
-from dcmodel.optimality.status import Stop
+from dcmodel.optimality.status import Status, Stop
 from dcmodel.solver.evaluation_log import Record
 
 
@@ -36,3 +39,14 @@ class Outcome:
     """By how much another value must be lower to count as better."""
     scaling: Scaling | None = None
     """The one that all descents had from first to last, if there was one."""
+
+
+def unstarted(point: Array, seconds: float) -> Outcome:
+    """That of a solve whose time was up before its model was compiled."""
+    stop = Stop(
+        Status.time_limit,
+        "The time was up before the model was compiled, so this is the start, with no value. "
+        "Raise time_limit.",
+    )
+    nan = math.nan
+    return Outcome(stop, point, nan, nan, False, (), 0, seconds, None, (), 0, None, np.zeros(0))

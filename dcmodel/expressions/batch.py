@@ -12,6 +12,7 @@ import numpy as np
 
 from dcmodel import clock
 from dcmodel.arrays import ROUNDING, Array, dense
+from dcmodel.expressions.atom import Atom, Smooth
 from dcmodel.expressions.black_box import External
 from dcmodel.expressions.expression import Expression
 from dcmodel.expressions.graph import topological
@@ -63,6 +64,9 @@ class Batch:
         read = (sum(a.size for a in n._args) for n in nodes if isinstance(n._op, Rearrange))
         numbers = np.arange(max(read, default=0))
         for i, node in enumerate(nodes):
+            if type(node) is Constant:
+                continue
+            clock.check()
             inputs = [number[id(arg)] for arg in _inputs(node)]
             moves = [moving[k] for k in inputs]
             if isinstance(node, Variable):
@@ -138,6 +142,8 @@ class Batch:
 def _batched(node: Expression, moving: list[bool], numbers: Array) -> Callable[..., Array]:
     """The node's operation on arrays of which the ``moving`` ones have an axis for the points."""
     op, args = node._op, _inputs(node)
+    if type(op) in (Atom, Smooth) and not (node._shape or op is MATMUL or op.of_matrices):
+        return op.evaluate
     first = moving.index(True)
 
     def repeated(arrays: Sequence[Any]) -> list[Array]:

@@ -6,6 +6,7 @@ import math
 import sys
 from collections.abc import Callable, Iterator
 from operator import attrgetter
+from traceback import walk_stack
 from typing import Any, NoReturn
 
 import numpy as np
@@ -265,6 +266,8 @@ class Expression(Operand):
                 "in frame.to_numpy() @ x."
             )
         if self._shape and not caller.startswith("scipy.sparse._"):
+            if any(frame.f_code.co_name == "lfilter" for frame, _ in walk_stack(sys._getframe())):
+                raise InvalidType("SciPy's lfilter needs numbers. dc.lfilter takes expressions.")
             Opaque.refuse()
         box = np.empty((), dtype=object)
         box[()] = Opaque() if self._shape else self

@@ -193,7 +193,8 @@ class Formulation:
         if known is None or not np.array_equal(known[0], order):
             objective = self.objective if self.sign > 0 else -self.objective
             rows = shapes.hstack([np.zeros(0), *self.residuals])[order]
-            first, second = (Batch(e, self.variables, values) for e in (objective, rows))
+            with memory.without_collection():
+                first, second = (Batch(e, self.variables, values) for e in (objective, rows))
             self._batches = order, first, second
             return first, second
         return known[1].at(values), known[2].at(values)
@@ -214,6 +215,12 @@ class Formulation:
         instance = Instance(self, values, *self._linear_part())
         instance.function(np.ones(len(self.penalised)))  # Reports a parameter with no value.
         return instance
+
+    def within_bounds(self) -> Instance:
+        """One without the constraints, for which nothing needs compiling."""
+        values = {parameter: parameter.value for parameter in self.parameters}
+        box = Polyhedron(*self.bounds(), sp.csr_array((0, self.size)), np.zeros(0), 0)
+        return Instance(self, values, box, np.arange(0))
 
     def _linear_part(self) -> tuple[Polyhedron, Indices]:
         """The polyhedron, and the entry behind each of its rows. It is kept until a bound or one

@@ -17,7 +17,8 @@ import scipy.special
 from dcmodel.atoms import elementwise, kinks, norms, reductions
 from dcmodel.atoms.arithmetic import matmul, multiply
 from dcmodel.atoms.conditions import where
-from dcmodel.atoms.reductions import reduced, running
+from dcmodel.atoms.reductions import reduced
+from dcmodel.atoms.scans import running
 from dcmodel.errors import InvalidValue
 from dcmodel.expressions import shapes
 from dcmodel.expressions.atom import ATOMS, Atom, Formula, Reduction

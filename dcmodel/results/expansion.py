@@ -15,13 +15,14 @@ from dcmodel.branches.split import concave_links
 from dcmodel.display.words import LINES, counted, first
 from dcmodel.driver.snapshot_buffer import SnapshotData
 from dcmodel.expressions.black_box import External
-from dcmodel.expressions.expression import Expression, args_of, op_of
+from dcmodel.expressions.expression import Expression, op_of
 from dcmodel.expressions.graph import topological, variables_of
 from dcmodel.expressions.operations import atom_of
 from dcmodel.expressions.printing import describe
 from dcmodel.formulation.formulation import Instance
 from dcmodel.oracle.function import Function
 from dcmodel.results.roles import Roles
+from dcmodel.tape.tape import Tape
 
 
 class Census(NamedTuple):
@@ -93,7 +94,8 @@ class Expansion:
                 if (bends := roles.bends(term)) is not None:
                     for side, entries in zip(counts, bends, strict=True):
                         side += [(term, int(entries.sum()))] * bool(entries.any())
-        hidden = [describe(node, 60) for node in topological(program.roots[0]) if _hides(node)]
+        nodes = topological(program.roots[0])
+        hidden = [describe(node, 60) for node in nodes if _hides(node, program.tape)]
         return Census(
             self._instance.name(self._subject),
             sum(count for _, count in counts[0]),
@@ -109,9 +111,9 @@ class Expansion:
         return {name: getattr(self, name) for name in names}
 
 
-def _hides(node: Expression) -> bool:
+def _hides(node: Expression, tape: Tape) -> bool:
     if op_of(node) is WHERE:
-        return bool(variables_of(args_of(node)[:1]))
+        return id(node) in tape.provenance.selections
     by_cuts = atom_of(op_of(node)) in (SPECTRAL_ABSCISSA, SPECTRAL_RADIUS)
     return (by_cuts or isinstance(op_of(node), External)) and bool(variables_of([node]))
 

@@ -29,6 +29,7 @@ def _columns(kink: Kink, distances: Array, live: set[int]) -> list[Sequence[Any]
     shape, size = kink.tied.shape, kink.tied.size
     active, weights = kink.branches.reshape(-1, size), kink.weights.reshape(-1, size)
     roles = ROLES[kink.convex + 2 * kink.concave].ravel()
+    hidden = not (kink.convex | kink.concave).any()
     several = np.flatnonzero(active.sum(axis=0) > 1)
     shares: list[Any] = [None] * size
     for i in several:
@@ -36,7 +37,7 @@ def _columns(kink: Kink, distances: Array, live: set[int]) -> list[Sequence[Any]
     return [
         [describe(kink.term, 60)] * size,
         list(np.ndindex(shape)) if len(shape) > 1 else range(size),
-        ["unknown"] * size if op_of(kink.term) is WHERE else roles.tolist(),
+        ["unknown"] * size if op_of(kink.term) is WHERE and hidden else roles.tolist(),
         np.argmax(active * (1 + np.nan_to_num(np.abs(weights))), axis=0).tolist(),
         kink.tied.ravel().tolist(),
         distances.ravel().tolist(),

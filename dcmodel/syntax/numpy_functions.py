@@ -9,6 +9,7 @@ import numpy as np
 
 from dcmodel.atoms import arithmetic, conditions, kinks, norms, order, reductions
 from dcmodel.atoms.interpolation import interp
+from dcmodel.atoms.scans import running
 from dcmodel.errors import Error, InvalidType, InvalidValue
 from dcmodel.expressions import shapes
 from dcmodel.expressions.atom import ATOMS, Atom, Formula, Reduction
@@ -104,7 +105,7 @@ def _average(a: Any, axis: Any = None, weights: Any = None) -> Expression:
 def accumulating(combine: Formula) -> Formula:
     def build(a: Any, axis: Any = None, dtype: Any = None, out: Any = None) -> Any:
         no_output(out, dtype)
-        return reductions.running(combine)(a, axis)
+        return running(combine)(a, axis)
 
     return build
 

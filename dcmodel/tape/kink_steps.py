@@ -33,6 +33,10 @@ class KinkStep(TapeStep):
         """The weight that ``slopes`` gives each branch, in the layout of ``branches``."""
         return np.asarray(slopes[0], dtype=float).reshape(-1, self.width)
 
+    def weighted(self, weights: Array, signed: bool) -> Slopes:
+        """The inverse of `weights`. Unless ``signed``, branches of opposite signs do not cancel."""
+        return (weights.ravel(),)
+
     def only(self, slopes: Slopes, branches: Mask) -> Slopes:
         """The slopes through some of the branches alone, marked in the layout of ``branches``."""
         return (slopes[0] * branches.ravel(),)
@@ -54,6 +58,10 @@ class Abs(KinkStep):
 
     def weights(self, slopes: Slopes) -> Array:
         return np.array([slopes[0] > 0, slopes[0] < 0], dtype=float).T
+
+    def weighted(self, weights: Array, signed: bool) -> Slopes:
+        difference = weights[:, 0] - weights[:, 1]
+        return (difference if signed else np.where(difference == 0, weights[:, 0], difference),)
 
     def only(self, slopes: Slopes, branches: Mask) -> Slopes:
         return (slopes[0] * branches[:, 0],)
@@ -84,6 +92,9 @@ class Pair(KinkStep):
 
     def weights(self, slopes: Slopes) -> Array:
         return np.array(slopes, dtype=float).T
+
+    def weighted(self, weights: Array, signed: bool) -> Slopes:
+        return weights[:, 0], weights[:, 1]
 
     def only(self, slopes: Slopes, branches: Mask) -> Slopes:
         return slopes[0] * branches[:, 0], slopes[1] * branches[:, 1]

@@ -47,7 +47,10 @@ class Pattern:
             for recursion in recursions:
                 self.order[recursion.out] = recursion.order
             self.rank = np.argsort(self.order)
-        rows, columns = (self.rank[np.concatenate(part)] for part in zip(*blocks, strict=True))
+        rows, columns = (np.concatenate(part) for part in zip(*blocks, strict=True))
+        self.ends = rows[total:], columns[total:]
+        """The reader, and the entry that it reads, for each number of L."""
+        rows, columns = self.rank[rows], self.rank[columns]
         self._slots = columns * total + rows
         self._matrix = None
         if total > TINY:

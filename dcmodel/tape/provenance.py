@@ -5,6 +5,7 @@ some adjacent branches of one of the tape's kinks.
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -45,6 +46,8 @@ class Provenance:
 
     def __init__(self) -> None:
         self._notes: dict[int, tuple[Expression, list[Callable[[], Trace]]]] = {}
+        self.selections: set[int] = set()
+        """The ids of the terms of `where` that switch with a variable, and show no kink."""
         self.final: Indices = np.zeros(0, dtype=np.intp)
         """The position in the work vector of each position that lowering handed out."""
 
@@ -59,12 +62,7 @@ class Provenance:
 
     def sides(self, term: Expression, outputs: Indices, spans: Sequence[Span]) -> None:
         """A term whose branches are the same columns at each entry."""
-
-        def trace() -> Trace:
-            first, stop = np.transpose(spans).reshape(2, -1, *[1] * outputs.ndim)
-            return Trace(outputs, [(first, stop - first)])
-
-        self._notes[id(term)] = term, [trace]
+        self._notes[id(term)] = term, [partial(_sides, outputs, spans)]
 
     def signs(self, term: Expression, outputs: Indices) -> None:
         """An abs, or the absolute values in a 1-norm."""
@@ -109,6 +107,11 @@ class Provenance:
 
         self._notes[id(term)] = term, [trace]
         self.entries(reader, outputs, width, mirrored)
+
+
+def _sides(outputs: Indices, spans: Sequence[Span]) -> Trace:
+    first, stop = np.transpose(spans).reshape(2, -1, *[1] * outputs.ndim)
+    return Trace(outputs, [(first, stop - first)])
 
 
 def _signs(outputs: Indices, columns: Any, offset: int, mirrored: bool) -> Trace:

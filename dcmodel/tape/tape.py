@@ -177,6 +177,27 @@ class Tape:
             self._break_ties(work, slopes)
         return Sweep(work, slopes, tied)
 
+    def shot(
+        self, work: Array, point: Array, states: Indices, values: Array
+    ) -> tuple[Sweep, Array]:
+        """A sweep in which some ``states`` of the recursions are given, as in multiple shooting.
+        Also returns by how much each entry's definition exceeds it."""
+        work[: self.size], work[states] = point, values
+        given = np.bincount(states, minlength=len(work)) > 0
+        gaps = np.zeros(len(work))
+        slopes = []
+        for stage in self.stages:
+            if not isinstance(stage, Recursion):
+                slopes.append(self.steps[stage].forward(work)[0])
+                continue
+            stage.fill(work, given)
+            for step in self.steps[stage.span.start : stage.span.stop]:
+                before = work[step.out].copy()
+                slopes.append(step.forward(work)[0])
+                gaps[step.out] = np.where(given[step.out], work[step.out] - before, 0.0)
+                work[step.out] = before
+        return Sweep(work, slopes, False), gaps
+
     def redone(self, sweep: Sweep, blank: Array) -> Sweep:
         """The sweep at the same point with other parameters. Only the steps that read a changed
         entry run again, so that no function of the user's is called in vain."""
@@ -204,21 +225,11 @@ class Tape:
         tangent = np.zeros(len(work))
         tangent[: self.size] = self._direction
         for stage in self.stages:
-            if not isinstance(stage, Recursion):
+            if isinstance(stage, Recursion):
+                stage.follow(work, tangent, slopes)
+            else:
                 slopes[stage] = self.steps[stage].follow(work, tangent, slopes[stage])
                 self.steps[stage].push(slopes[stage], tangent)
-                continue
-            # Each round settles at least the first tie that was still wrong.
-            edges = stage.edges(slopes)
-            for _ in stage.order:
-                tangent[stage.out] = 0.0
-                stage.carry(edges, tangent, back=False)
-                for i in stage.span:
-                    slopes[i] = self.steps[i].follow(work, tangent, slopes[i])
-                before = edges
-                edges = stage.edges(slopes)
-                if np.array_equal(before, edges, equal_nan=True):
-                    break
 
     def push(self, slopes: Sequence[Slopes], tangent: Array, added: Array | None = None) -> Array:
         """Carry the variables' tangent to every entry, in place. Each also gains its ``added``."""

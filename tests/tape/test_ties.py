@@ -137,7 +137,7 @@ def test_minimum_at_the_kink_of_a_subtracted_norm():
 @both_methods
 def test_minimum_on_the_flip_of_a_where(method):
     x = dc.Variable(2)
-    f = dc.where(x[0] > 1, x[0] ** 2 - 1, 1 - x[0]) + (x[1] - x[0]) ** 2
+    f = dc.where(x[0] > 1, (x[0] ** 2 - 1) * np.cosh(x[1]), 1 - x[0]) + (x[1] - x[0]) ** 2
     result = minimise(f, [3, -1], method=method)
     assert_solved(result, method, 0, [1, 1])
     assert result.certificate.kind == "goldstein"

@@ -1,0 +1,111 @@
+"""A continuous `where` is compiled into its kinks, and any other stays a selection."""
+
+import numpy as np
+import pytest
+import sympy
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import dcmodel as dc
+
+SIDES = np.array([2.0, 0.5, 3.0])
+KINKS = {
+    "two slopes": lambda u: np.where(u > 0, 0.9 * u, u / 0.9),
+    "slopes in either order": lambda u: np.where(u >= 0, SIDES * u, u),
+    "two unknowns": lambda u: np.where(u < u[::-1] * 2 + 1, u, 2 * u[::-1] + 1),
+    "clip": lambda u: np.where(u > 1, 1, np.where(u < -0.5, -0.5, u)),
+    "clip around a maximum": lambda u: np.where(u > 1, 1, np.maximum(u, 0)),
+    "dead band": lambda u: np.where(u > 1, u - 1, np.where(u < -1, u + 1, 0)),
+    "tiers": lambda u: np.select(
+        [u < 0.1, (u >= 0.1) & (u < 0.3), u >= 0.3], [u, 3 * u - 0.2, 7 * u - 1.4]
+    ),
+    "zigzag": lambda u: np.where(u < 0, 2 * u, np.where(u < 1, 3 * u, u + 2)),
+    "curved": lambda u: np.where(u > 0, np.tanh(u), u / 2),
+    "a level between curves": lambda u: np.where(u > 0, 1 + 2 * u, np.exp(40 * u)),
+    "one side undefined": lambda u: np.where(2 * u > 2, np.log(u), 0),
+    "a variable factor": lambda u: np.where(u > 0, u * u[::-1], 0),
+    "negated": lambda u: np.where(~((u > -1) & (u < 1)), 1, u**2),
+}
+SELECTIONS = {
+    "a jump": lambda u: np.where(u > 0, u + 1e-9, 0),
+    "a jump in one entry": lambda u: np.where(u > 0, u + np.eye(3)[1], 0),
+    "a gap at one point": lambda u: np.select([u < 1, u > 1], [u, 2 * u - 1], 5),
+    "a pole": lambda u: np.where(u > 0, u / u, 0),
+    "another quantity": lambda u: np.where(u > 0, u[::-1], 0),
+    "crossed limits": lambda u: np.where(u > -1, -1, np.maximum(u, 0)),
+}
+
+
+def hides_kinks(f):
+    return dc.Problem(dc.Minimize(f))._formulation.user.switches
+
+
+@pytest.mark.parametrize("name", [*KINKS, *SELECTIONS])
+def test_values_and_slopes_are_numpys(name):
+    function, x = (KINKS | SELECTIONS)[name], dc.Variable(3)
+    assert hides_kinks(dc.sum(function(x))) == (name in SELECTIONS)
+    oracles = [dc.compile(entry, [x]) for entry in function(x)]
+    with np.errstate(all="ignore"):
+        for point in np.random.default_rng(0).uniform(-2, 2, (30, 3)):
+            values, slopes = zip(*(oracle(point) for oracle in oracles), strict=True)
+            assert values == pytest.approx(function(point), rel=1e-12, abs=0)
+            moves = [function(point + h) - function(point - h) for h in 1e-7 * np.eye(3)]
+            assert np.array(slopes) == pytest.approx(np.transpose(moves) / 2e-7, abs=1e-5)
+
+
+@settings(max_examples=60, deadline=None, derandomize=True)
+@given(
+    st.lists(st.tuples(st.integers(-3, 3), st.sampled_from([0, 0, 0, 1])), min_size=2, max_size=5),
+    st.booleans(),
+)
+def test_any_broken_line(pieces, from_above):
+    """Each piece has a slope, and may begin with a jump."""
+    slopes, jumps = np.transpose(pieces) * [[0.7], [1]]
+    knots = 0.3 * np.arange(len(slopes))
+    levels = np.cumsum(np.append(0, 0.3 * slopes[:-1]) + jumps)
+
+    def line(u):
+        sides = [c + s * (u - k) for c, s, k in zip(levels, slopes, knots, strict=True)]
+        if from_above:
+            return np.select([u > k for k in knots[:0:-1]], sides[:0:-1], sides[0])
+        return np.select([u < k for k in knots[1:]], sides[:-1], sides[-1])
+
+    x = dc.Variable()
+    assert hides_kinks(line(x)) == jumps[1:].any()
+    oracle = dc.compile(line(x))
+    for point in np.linspace(-0.51, 1.7, 23):
+        assert oracle([point])[0] == pytest.approx(line(np.array(point)), abs=1e-13)
+
+
+def test_a_parameter_may_change_the_sign_of_the_kink():
+    x, price = dc.Variable(bounds=(-1, 1)), dc.Parameter(value=3.0)
+    f = np.where(x > 0, price * x, -x)
+    problem = dc.Problem(dc.Minimize(f))
+    assert not hides_kinks(f)
+    assert problem.solve(0.5).x == pytest.approx([0], abs=1e-9)
+    price.value = -2.0
+    assert problem.solve(-0.5).value == pytest.approx(-2)
+
+
+def test_it_is_reported_as_the_maximum_is():
+    def solved(kink):
+        x = dc.Variable(2)
+        term = kink(x)
+        result = dc.Problem(dc.Minimize(dc.sum(term) + dc.sum_squares(x - [0.5, 3]))).solve()
+        return result, result.active[term]
+
+    ours, kink = solved(lambda x: np.where(x > 0, 2 * x, -x))
+    theirs, other = solved(lambda x: np.maximum(2 * x, -x))
+    assert (ours.certificate.kind, ours.evaluations) == ("multipliers", theirs.evaluations)
+    assert kink.weights == pytest.approx(other.weights) and kink.weights[0, 0] == pytest.approx(
+        2 / 3
+    )
+    assert kink.convex.all() and not kink.concave.any()
+    assert ours.model.piecewise([-1, -4]) == pytest.approx(theirs.model.piecewise([-1, -4]))
+    assert ours.active.to_dataframe().role.tolist() == ["convex"] * 2
+
+
+def test_a_concave_flip_is_no_minimum():
+    t = sympy.Symbol("t", real=True)
+    f = t**2 + sympy.Piecewise((-sympy.tanh(t), t > 0), (t / 2, True))
+    assert not dc.Problem(dc.Minimize(f)).check([0.0]).stationary
