@@ -7,7 +7,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from dcmodel import tally
 from dcmodel.arrays import Array
+from dcmodel.banded.banded_method import UNCERTIFIED, Banded
+from dcmodel.banded.routing import affords_branch_model, is_long_recursion
 from dcmodel.heuristics import warmup
 from dcmodel.heuristics.reseeding import reseeded
 from dcmodel.model.polyhedron import Polyhedron
@@ -48,8 +51,17 @@ class Descender:
         self, function: Function, start: Sample, settings: Settings, *monitors: Monitor
     ) -> Descent:
         """These ``monitors`` are asked after the shared ones."""
-        method = self.method(function, self._warm_start(function, start, settings), settings)
-        stop = loop.minimise(method, [*self.monitors, *monitors])
+        watchers = [*self.monitors, *monitors]
+        if not is_long_recursion(function, settings):
+            method = self.method(function, self._warm_start(function, start, settings), settings)
+        else:
+            method = Banded(function, self.polyhedron, self.log, WarmStart(start), settings)
+        stop = loop.minimise(method, watchers)
+        state = method.state
+        if stop is UNCERTIFIED and affords_branch_model(state.function):
+            tally.count("banded: handed over")
+            method = self.method(state.function, WarmStart(state.centre, state.start), settings)
+            stop = loop.minimise(method, watchers)
         return Descent(stop, method.state.centre, method.state.scaling, method.multipliers)
 
     def method(self, function: Function, warm_start: WarmStart, settings: Settings) -> Method:

@@ -63,6 +63,11 @@ LONG_STEP = 1e-3
 """Such a slope is also probed if Newton's step is this share of the span."""
 CANCELLATION = 1e-5
 """In each direction, the average may keep this share of the slopes that f has shown there."""
+NET_CANCELLATION = 1e-6
+"""In a long recursion, a slope may keep this share of its terms if it gains nothing over a span."""
+NET_ROUNDING = 1e-11
+"""This share it may keep in any case. The multipliers are known no better, and an unstable system
+magnifies their errors as it does the terms."""
 COVERED = 1e3 * ROUNDING
 """A tied concave kink may lack this share of the weights above it, which is their rounding."""
 BELOW_ONE = 1e-7

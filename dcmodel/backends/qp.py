@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import cho_factor, cho_solve
 
-from dcmodel.arrays import ROUNDING, Array, Indices, dense, length, row_lengths, scaled
+from dcmodel.arrays import ROUNDING, Array, Indices, Matrix, dense, length, row_lengths, scaled
 from dcmodel.backends.cvxpy_clarabel import Backend
 from dcmodel.backends.holding import WORTHWHILE, FixedVariables
 from dcmodel.backends.polish import polish
@@ -87,6 +87,31 @@ def solve(
         with suppress(Unsolved):
             return holds.solve(on_columns, slack)
     return on_columns(qp, np.arange(len(qp.q)))
+
+
+def solve_lifted(
+    qp: QuadraticProgram,
+    size: int,
+    units: Array,
+    expected: float,
+    backend: Backend,
+    negligible: float,
+    exact: Matrix | None,
+) -> tuple[Array, Array]:
+    """The same with no variable held. An ``exact`` P, which need not be convex, replaces the
+    program's own if the same constraints, or nearly so, give a solution with it."""
+    x, duals = _solve(qp, size, units, expected, backend, negligible)
+    if exact is None or not (moved := length(x[:size])):
+        return x, duals
+    normalised = _normalise(qp, size, units * moved)
+    columns, rows, cost = normalised.columns, normalised.rows, normalised.cost
+    if normalised.basis is not None:
+        return x, duals
+    newton = replace(normalised.qp, P=scaled(exact, columns / cost, columns))
+    refined = polish(newton, x / columns, duals / (cost * rows))
+    if refined is None or not newton.q @ refined[0] < 0 < refined[0] @ newton.times_P(refined[0]):
+        return x, duals
+    return normalised.restore(*refined)
 
 
 def _refined(

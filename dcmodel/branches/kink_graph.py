@@ -233,6 +233,13 @@ class KinkGraph:
             )
         return slopes
 
+    def weighted(self, sweep: Sweep, weights: Array, signed: bool = True) -> list[Slopes]:
+        """The slopes, with those of the kinks made of these weights on their rows."""
+        slopes = list(sweep.slopes)
+        for (i, kink), own in zip(self.kink_steps, self.by_step(weights), strict=True):
+            slopes[i] = kink.weighted(own, signed)
+        return slopes
+
     def cut(self, sweep: Sweep, screening: Screening | None) -> Linearisation | None:
         """The linearisation with the `passing` slopes, unless the tape is too large for one."""
         pattern = self.tape.pattern

@@ -67,7 +67,7 @@ def screen(
         return None if near.all() else Screening(near, spacing, int((near | ~spectral).sum()))
     wanted = _for_a_step(kink_graph, sweep, rule) if thin else np.ones(len(near), dtype=bool)
     if kink_graph.has_spectra or (not whole and wanted.any()):
-        gaps, slopes = _separation(kink_graph, sweep, nodes, rule.directions)
+        gaps, slopes = separation(kink_graph, sweep, nodes, rule.directions)
         flat = (gaps == 0) & (slopes == 0) & ~spectral
         distances = np.where(flat, np.inf, distance_to_tie(gaps, slopes, 0.0))
         clusters = spectral
@@ -173,19 +173,19 @@ def kink_adjoints(kink_graph: KinkGraph, sweep: Sweep) -> Array:
     return np.asarray(kink_graph.kink_signs * kink_graph.tape.reverse(sweep)[kink_graph.outputs])
 
 
-def _separation(kink_graph: KinkGraph, sweep: Sweep, nodes: Nodes, directions: Array) -> Array:
+def separation(kink_graph: KinkGraph, sweep: Sweep, nodes: Nodes, directions: Array) -> Array:
     """Each row's gap from its kink, and in a second row how fast that can close."""
     tangents = (
         entry_tangents(kink_graph.tape, sweep, directions)[:, kink_graph.positions]
         * kink_graph.signs
     )
     tangents[~np.isfinite(tangents)] = 0.0
-    separation = np.zeros((2, len(nodes.owner)))
+    found = np.zeros((2, len(nodes.owner)))
     kinds = kink_graph.kinds[nodes.owner]
     for i, kind in enumerate(KINDS):
         if (own := kinds == i).any():
-            np.copyto(separation, kind.separation(nodes, own, tangents.T), where=own)
-    return separation
+            np.copyto(found, kind.separation(nodes, own, tangents.T), where=own)
+    return found
 
 
 def _stirred(kink_graph: KinkGraph, sweep: Sweep, nodes: Nodes, near: Mask, flat: Mask) -> Mask:

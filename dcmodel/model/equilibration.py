@@ -57,16 +57,15 @@ def formula_scaling(
     return _fitted(present, polyhedron, at.point, found.of_variables.rates(scale), rows)
 
 
+def units_from(polyhedron: Polyhedron, point: Array, rates: Array) -> Scaling:
+    return _fitted(UNSCALED, polyhedron, point, rates, lambda: None)
+
+
 def objective_scaling(function: Function, polyhedron: Polyhedron, at: Sample) -> Scaling:
     """Units from the objective under a penalty, which thus do not depend on the weights."""
     scale = abs(at.objective) or 1.0
-    return _fitted(
-        UNSCALED,
-        polyhedron,
-        at.point,
-        function.sensitivities(at, root=1).of_variables.rates(scale),
-        lambda: None,
-    )
+    rates = function.sensitivities(at, root=1).of_variables.rates(scale)
+    return units_from(polyhedron, at.point, rates)
 
 
 def sampled_scaling(

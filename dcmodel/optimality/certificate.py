@@ -19,6 +19,7 @@ from dcmodel.optimality.goldstein import Hull, downhill, normal_vector, slope_ra
 from dcmodel.optimality.iterate import Iterate, iterate_at
 from dcmodel.optimality.lipschitz import confirmed_singularity
 from dcmodel.optimality.multipliers import ActiveSet
+from dcmodel.optimality.net_weights import NetBalance, NetWeights, net_balance
 from dcmodel.oracle.function import Function, Sample
 from dcmodel.tape.singularities import Singularities
 from dcmodel.tolerances import LEEWAY, ROUNDOFF_MARGIN, SAME_NORM, SAME_SLOPES
@@ -49,6 +50,8 @@ class CertificateData:
     """The branches that the weights are for, if the others were screened."""
     cases: Mapping[bytes, Weights] = field(default_factory=dict)
     """The weights for the other choices."""
+    net: NetWeights | None = None
+    """In a long recursion, these take the place of both."""
 
     def local(self, iterate: Iterate, radius: float) -> LocalModel:
         """The branch model of the weights. It is larger if they have left out a tied branch."""
@@ -113,7 +116,8 @@ class Certificate:
             if self.kind == "goldstein":
                 holds = self._verify_points(iterate)
             else:
-                holds = shows_every_kink(function, singularities) and self._verify_branches(iterate)
+                verify = self._verify_branches if data.net is None else self._verify_net
+                holds = shows_every_kink(function, singularities) and verify(iterate)
             return holds and audited(self, centre) is None
 
     def _claims(self, norm: float, terms: float, ratio: float, gap: float) -> bool:
@@ -164,6 +168,16 @@ class Certificate:
         return self.norm <= norm + SAME_NORM * terms and all(
             self._claims(norm, terms, estimate.scaled_residual.ratio, estimate.gap)
             for estimate in estimates
+        )
+
+    def _verify_net(self, iterate: Iterate) -> bool:
+        data = self._data
+        assert data.net is not None
+        iterate.extent = np.abs(data.start)
+        found = net_balance(iterate, data.net, self.radius, data.tolerances.gain)
+        norm, terms = length(found.residual), length(found.terms)
+        return self.norm <= norm + SAME_NORM * terms and self._claims(
+            norm, terms, found.ratio, found.gap
         )
 
     def __repr__(self) -> str:
@@ -217,6 +231,28 @@ def from_multipliers(iterate: Iterate, active_set: ActiveSet, coverage: Coverage
             rows,
             coverage.cases,
         ),
+    )
+
+
+def from_net_weights(
+    iterate: Iterate, evidence: NetWeights, found: NetBalance, radius: float, tolerances: Tolerances
+) -> Certificate:
+    outputs = iterate.function.program.tape.outputs[1:]
+    data = CertificateData(
+        iterate.function,
+        iterate.polyhedron,
+        iterate.centre.point,
+        tolerances,
+        evidence.normal,
+        [found.adjoint[positions] for positions in outputs],
+        iterate.start.point,
+        -iterate.scaling.unscale_step(iterate.scaling.scale_gradient(found.residual)),
+        found.residual,
+        net=evidence._replace(weights=found.weights),
+    )
+    norm = length(found.residual)
+    return Certificate(
+        "multipliers", norm, radius, frozen(found.normal), found.ratio, found.gap, data
     )
 
 

@@ -8,7 +8,9 @@ from itertools import islice
 import numpy as np
 
 from dcmodel import tally
-from dcmodel.arrays import Array, generic_direction, length
+from dcmodel.arrays import Array, Mask, generic_direction, length
+from dcmodel.branches.plateaus import to_the_edges, unread
+from dcmodel.branches.screening import kink_adjoints
 from dcmodel.model.local_model import LocalModel
 from dcmodel.optimality.correction import probe_along_manifold
 from dcmodel.optimality.extrapolation import extrapolate
@@ -132,17 +134,35 @@ class Probes:
         return self._first_lower(steps, "off a cusp")
 
     def off_plateau(self) -> Sample | None:
-        """Probe the variables that have neither moved nor a slope: that is often a maximum."""
-        return self._first_lower(self._plateau_steps(), "off a plateau")
+        """Probe the variables that have no slope. One that has never moved is often at a maximum,
+        and any other may lie behind a saturated clip."""
+        iterate, local = self.iterate, self.local
+        level = iterate.function.abs_gradient(iterate.centre, local.branches, local.weights) == 0
+        if not level.any() and not iterate.function.hidden_kinks:
+            return None
+        found = self._first_lower(self._plateau_steps(level), "off a plateau")
+        return found or self._first_lower(self._over_the_edges(level), "over a plateau's edge")
 
-    def _plateau_steps(self) -> Iterable[Array]:
+    def _over_the_edges(self, level: Mask) -> Iterable[Array]:
+        iterate, sweep = self.iterate, self.iterate.centre.sweep
+        if sweep is None or not level.any():
+            return
+        kink_graph, polyhedron = iterate.function.program.kink_graph, iterate.polyhedron
+        falling = kink_adjoints(kink_graph, sweep) < 0
+        if not falling.any() or not (flat := level & unread(kink_graph.tape, sweep.slopes)).any():
+            return
+        move = to_the_edges(kink_graph, sweep, flat, falling)
+        target = iterate.centre.point + move
+        move[(target <= polyhedron.floor) | (target >= polyhedron.ceiling)] = 0.0
+        if move.any():
+            yield iterate.scaling.scale_step(move) + self._of_length(PROBE_LENGTHS[-1], move)
+
+    def _plateau_steps(self, level: Mask) -> Iterable[Array]:
         iterate, local = self.iterate, self.local
         point, polyhedron = iterate.centre.point, iterate.polyhedron
         flat = point == iterate.start.point
         if not (flat.all() and iterate.function.hidden_kinks):
-            flat &= (
-                iterate.function.abs_gradient(iterate.centre, local.branches, local.weights) == 0
-            )
+            flat &= level
         flat &= polyhedron.floor < polyhedron.ceiling
         inward = 1.0 * (point <= polyhedron.floor) - (point >= polyhedron.ceiling)
         for seed in range(min(int(flat.sum()), PLATEAU_DIRECTIONS)):

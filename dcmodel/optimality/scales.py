@@ -3,7 +3,7 @@
 import numpy as np
 
 from dcmodel.arrays import lower_quantile
-from dcmodel.model.equilibration import formula_scaling, sampled_scaling
+from dcmodel.model.equilibration import formula_scaling, sampled_scaling, units_from
 from dcmodel.model.scaling import Scaling
 from dcmodel.optimality.accuracy import size_of_f
 from dcmodel.optimality.iterate import Iterate
@@ -34,6 +34,14 @@ def typical_change(iterate: Iterate) -> float:
     changes = changes[(changes > 0) & np.isfinite(changes)]
     typical = lower_quantile(changes, 0.5) if len(changes) else 0.0
     return size_of_f(value, max(typical, fallen, min(scale, 1.0))) or 1.0
+
+
+def unit_scaling(iterate: Iterate) -> Scaling:
+    """Units alone, which keep every matrix as sparse as it is."""
+    rates = iterate.function.sensitivities(iterate.centre).of_variables.rates(
+        typical_change(iterate)
+    )
+    return units_from(iterate.polyhedron, iterate.centre.point, rates)
 
 
 def fitting_scaling(iterate: Iterate, eager: bool = False) -> Scaling:

@@ -17,6 +17,7 @@ from dcmodel.branches import assembly, clusters, lagrangian, resting, screening
 from dcmodel.branches.branch_model import BranchModel
 from dcmodel.branches.curvature import Curvature
 from dcmodel.branches.kink_graph import KinkGraph
+from dcmodel.branches.lifting import Lifting
 from dcmodel.branches.screening import ScreeningRule
 from dcmodel.compiler.lowering import compiled
 from dcmodel.expressions.expression import Expression
@@ -119,6 +120,10 @@ class Program:
     @cached_property
     def kink_graph(self) -> KinkGraph:
         return KinkGraph(self.tape)
+
+    @cached_property
+    def lifting(self) -> Lifting:
+        return Lifting(self.kink_graph)
 
     @property
     def residual_entries(self) -> Indices:
@@ -241,6 +246,13 @@ class Function:
 
     def shares(self, sample: Sample, model: BranchModel, weights: Array) -> Array:
         return lagrangian.branch_shares(self.program.kink_graph, _sweep(sample), model, weights)
+
+    def net_shares(self, sample: Sample, weights: Array) -> Array:
+        """The same from one weight for each row of the kink graph."""
+        tape, kink_graph = self.program.tape, self.program.kink_graph
+        seeds = 1.0 * (np.arange(len(self.blank)) == tape.outputs[0])
+        adjoint = tape.pull(kink_graph.weighted(_sweep(sample), weights), seeds)
+        return np.asarray(weights * adjoint[kink_graph.outputs[kink_graph.owners]])
 
     def roundoff(self, sample: Sample) -> Array:
         """By how much rounding may have changed each entry of the work vector."""

@@ -44,6 +44,8 @@ class Roles:
         assert certificate is not None
         data = data_of(certificate)
         with np.errstate(all="ignore"):
+            if data.net is not None:
+                return function.net_shares(function.sample(data.centre), data.net.weights)
             if certificate.points is None or certificate.weights is None:
                 centre = function.sample(data.centre)
                 iterate = iterate_at(function, data.polyhedron, centre, data.tolerances.scaling)

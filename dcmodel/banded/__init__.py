@@ -1,0 +1,1 @@
+"""The default method on a long recursion, whose subproblems keep its states as variables."""
