@@ -16,7 +16,7 @@ from dcmodel.model.bundle_store import BundleStore
 from dcmodel.model.delta import Model
 from dcmodel.model.minimiser import Step
 from dcmodel.model.polyhedron import Polyhedron
-from dcmodel.optimality.certificate import Certificate, from_net_weights
+from dcmodel.optimality.certificate import Certificate, from_net_weights, shows_every_kink
 from dcmodel.optimality.net_weights import NetWeights, net_balance, net_tolerances, tied_rows
 from dcmodel.optimality.scales import unit_scaling
 from dcmodel.optimality.status import Status, Stop
@@ -204,6 +204,10 @@ class Banded(Method):
             return move
         if stop := unwanted():
             return stop
+        state = self.state
+        singularities = state.singularities(state.epsilon)
+        if singularities.suspects or not shows_every_kink(state.function, singularities):
+            return UNCERTIFIED
         if certificate := self._certificate():
             return Stop(Status.stationary, certificate=certificate)
         self._retries += 1

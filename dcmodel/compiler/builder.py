@@ -52,7 +52,8 @@ class Slot(NamedTuple):
         return self.positions.shape[-1]
 
     def at(self, positions: Any) -> Slot:
-        return Slot(np.asarray(positions), *self[1:])
+        own = positions if type(positions) is np.intp else np.asarray(positions)
+        return tuple.__new__(Slot, (own, *self[1:]))
 
 
 def spread(slot: Slot, shape: tuple[int, ...]) -> Slot:
@@ -196,24 +197,26 @@ class Builder:
         """
         family: Any = (kind, settings if alone is None else alone, width, len(inputs))
         parts: list[Hashable] = [family, shape]
-        lives = []
-        level = 0
+        lives = level = 0  # The first has a bit for each input.
         kinked = False
         for positions, depth, live, bent, _ in inputs:
-            parts.append(fingerprint(positions))
-            lives.append(live)
+            parts.append(int(positions) if type(positions) is np.intp else fingerprint(positions))
+            lives = 2 * lives + live
             kinked = kinked or bent
             if depth > level:
                 level = depth
-        key = (*parts, *map(fingerprint, factors))
+        for factor in factors:
+            parts.append(factor if type(factor) is float else fingerprint(factor))
+        key = tuple(parts)
         slot = self._known.get(key)
         if slot is not None:
             return slot
-        size, start, live = math.prod(shape), self._size, True in lives
-        kinked = live and (kinked or _makes_kinks(family[0]))
-        self._known[key] = slot = Slot(self._allocate(shape, size), level + 1, live, kinked, False)
+        size, start = math.prod(shape), self._size
+        kinked = lives > 0 and (kinked or _makes_kinks(family[0]))
+        fields = self._allocate(shape, size), level + 1, lives > 0, kinked, False
+        self._known[key] = slot = tuple.__new__(Slot, fields)  # Twice as fast as Slot(...).
         if size:
-            batch = (family, tuple(lives), None if alone is None and size < GATHERED else key)
+            batch = (family, lives, None if alone is None and size < GATHERED else key)
             operation = Pending(kind, settings, factors, inputs, width, slot, self.term)
             while level >= len(self._levels):
                 self._levels.append({})

@@ -114,13 +114,14 @@ class Lowering:
 
     def _visit(self, nodes: list[Expression]) -> None:
         values, uses, builder = self._values, self._uses, self.builder
+        value_of = values.__getitem__
         for node in nodes:
             if type(node) is Constant:
                 values[id(node)] = node.data
                 continue
             builder.term = node
-            value = self._lower(node, [values[id(arg)] for arg in node._args])
-            if uses[id(node)] > 1 and type(value) in _EXTENSIBLE:
+            value = self._lower(node, list(map(value_of, map(id, node._args))))
+            if type(value) in _EXTENSIBLE and uses[id(node)] > 1:
                 value = self.slot(value)
             values[id(node)] = value
 
@@ -135,6 +136,9 @@ class Lowering:
         if isinstance(op, Atom):
             return op.lower(self, *args)
         if isinstance(op, Rearrange):
+            if len(args) == 1:
+                slot = self.slot(args[0])
+                return slot.at(op.evaluate(slot.positions))
             slots = [self.slot(arg) for arg in args]
             return joined(slots, op.evaluate(*[slot.positions for slot in slots]))
         if isinstance(op, Reduce):
@@ -184,7 +188,7 @@ class Lowering:
         return self.builder.term._shape
 
     def add(self, left: Any, right: Any, sign: float) -> OpenSum:
-        return self._add(left, right, sign, self.shape)
+        return self._add(left, right, sign, self.builder.term._shape)
 
     def negate(self, value: Any) -> OpenSum:
         return OpenSum(self.shape, [self._term(value, self.shape, -1.0)])
@@ -254,7 +258,7 @@ class Lowering:
         return slot
 
     def _closed_sum(self, value: OpenSum) -> Slot:
-        factors, slots = zip(*value.items, strict=True)
+        factors, slots = zip(*value.items)  # noqa: B905
         if len(slots) <= FEW_TERMS or slots[0].positions.size >= GATHERED:
             return self.builder.emit(Combine, slots, value.shape, factors=factors)
         weights = np.empty((*value.shape, len(slots)))

@@ -11,26 +11,38 @@ Any other `where` stays a selection, whose kink only cuts can show.
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from functools import partial
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from dcmodel.arrays import Array
 from dcmodel.atoms.arithmetic import DIVIDE, MULTIPLY
-from dcmodel.compiler.builder import Slot, fingerprint, spread
+from dcmodel.compiler.builder import Builder, Slot, fingerprint, spread
 from dcmodel.compiler.fusion import Choice, OpenSum, Test
 from dcmodel.compiler.lines import AGREE, Line, Lines, Window, extreme
+from dcmodel.expressions.atom import Formula
 from dcmodel.expressions.expression import Expression, op_of
 from dcmodel.tape.kink_steps import Pair
-from dcmodel.tape.smooth_steps import Combine, Elementwise
-
-if TYPE_CHECKING:
-    from dcmodel.compiler.lowering import Lowering
+from dcmodel.tape.provenance import Provenance
+from dcmodel.tape.smooth_steps import Combine, Elementwise, TapeStep
 
 MOST_PARTS = 100
 """The most choices, conditions and sides that are read together."""
+
+
+class Words(Protocol):
+    """What is needed of `Lowering`."""
+
+    builder: Builder
+    provenance: Provenance
+
+    def slot(self, value: Any) -> Slot: ...
+    def scale(self, factor: Array, slot: Slot) -> Slot: ...
+    def map(self, kind: type[TapeStep], args: Sequence[Any], *settings: Any) -> Slot: ...
+    def exact(self, function: Formula, formula: Any, *inputs: Any) -> Slot: ...
 
 
 class _Knot(NamedTuple):
@@ -39,7 +51,7 @@ class _Knot(NamedTuple):
     """Each `where` that switches only here, and whether its first side is the one above."""
 
 
-def as_kinks(tape: Lowering, choice: Choice) -> Slot | None:
+def as_kinks(tape: Words, choice: Choice) -> Slot | None:
     parts = list(_parts(choice))
     tests = [part for part in parts if type(part) is Test and part.compares]
     if len(parts) > MOST_PARTS or not tests or not choice.term.size or not all(map(_plain, parts)):
@@ -64,7 +76,7 @@ def _plain(part: Any) -> bool:
 
 
 class _Piecewise:
-    def __init__(self, tape: Lowering, choice: Choice, parts: list[Any], tests: list[Test]) -> None:
+    def __init__(self, tape: Words, choice: Choice, parts: list[Any], tests: list[Test]) -> None:
         self._tape = tape
         self._choice = choice
         self._parts = parts

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from dcmodel import memory
 from dcmodel.errors import InvalidValue, TooLarge
 from dcmodel.expressions.expression import Expression, args_of, op_of
 from dcmodel.expressions.leaves import Constant, Named, Parameter, Variable
@@ -29,26 +30,29 @@ def topological(
     order: list[Expression] = []
     path: list[Expression] = []
     pending = [iter([roots] if isinstance(roots, Expression) else list(roots))]
+    see, done = seen.add, order.append
     while pending:
         for node in pending[-1]:
-            if id(node) not in seen:
-                seen.add(id(node))
+            if (key := id(node)) not in seen:
+                see(key)
                 if node._args:
                     path.append(node)
                     pending.append(iter(arguments(node)))
                     break
-                order.append(node)
+                done(node)
         else:
             pending.pop()
             if path:
-                order.append(path.pop())
+                done(path.pop())
     return order
 
 
 def variables_of(roots: Roots) -> list[Variable]:
     """The variables in order of creation, then SymPy symbols in the natural order of names."""
     found: dict[Hashable, Variable] = {}
-    for node in topological(roots):
+    with memory.without_collection():
+        nodes = topological(roots)
+    for node in nodes:
         if isinstance(node, Variable):
             first = found.setdefault(node._key, node)
             if first is not node and node._symbol is None:
