@@ -47,12 +47,12 @@ def audit_clock():
         yield seconds
 
 
-def side_by_side(name, time_limit):
+def side_by_side(build, time_limit):
     """Our result, the peer's value and name, and the median seconds of each. Ours include
     compiling. The two take turns, so that a change in the machine's speed affects both."""
     ours, theirs = [], []
     for _ in range(REPEATS):
-        model = MODELS[name]()
+        model = build()
         result, seconds = timed(model.problem.solve, model.x0, time_limit=time_limit)
         peer, peer_seconds = timed(model.peer)
         ours.append(seconds)
@@ -67,7 +67,7 @@ def applications(settings):
     certified, close, times, audits = [], [], [], []
     for name in chosen(settings, MODELS):
         with audit_clock() as seconds:
-            result, value, best, peer, ours, theirs = side_by_side(name, settings.limit(30))
+            result, value, best, peer, ours, theirs = side_by_side(MODELS[name], settings.limit(30))
         audits.append(sum(seconds) / REPEATS)
         excess = (value - best) / abs(best)
         certified.append(result.success and result.certificate.verify())

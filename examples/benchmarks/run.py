@@ -17,6 +17,7 @@ import beside_ipopt
 import better_minima
 import cvxpy_tests
 import everyday_units
+import long_loops
 import matrix_kinks
 import nested_kinks
 import public_collections
@@ -32,6 +33,8 @@ from dcmodel import tally
 SUITES = {
     "applications": real_models.applications,
     "growth": real_models.growth,
+    "loops": long_loops.loops,
+    "loops10000": long_loops.longer_loops,
     "classic": accuracy.classic,
     "default": accuracy.default,
     "formula": accuracy.formula,

@@ -5,6 +5,7 @@ import runpy
 import sys
 from pathlib import Path
 
+import cvxpy as cp
 import numpy as np
 import pytest
 
@@ -107,6 +108,16 @@ def test_output_feedback(run):
     gains = np.reshape(np.meshgrid(*[np.linspace(-2, 2, 101)] * 2), (2, -1)).T[..., None]
     grid = np.linalg.eigvals(s["A"] + s["B"] @ gains @ s["C"]).real.max(axis=1)
     assert s["result"].value <= grid.min() + 1e-6 < 0
+
+
+def test_battery(run):
+    """With the flows as unknowns it is a convex problem."""
+    s = run("battery")
+    flow = cp.Variable(len(s["load"]), bounds=[-3, 3])
+    grid, charge = s["load"] + cp.maximum(flow / 0.95, 0.95 * flow), 5 + cp.cumsum(flow)
+    bill = cp.sum(cp.maximum(cp.multiply(s["price"], grid), 0.05 * grid))
+    best = cp.Problem(cp.Minimize(bill), [charge >= 0, charge <= 10]).solve("CLARABEL")
+    assert s["bill"] == pytest.approx(best, rel=1e-6)
 
 
 def test_matrix_completion(run):
