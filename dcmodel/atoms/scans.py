@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from dcmodel.arrays import Array
 from dcmodel.atoms.arithmetic import matmul
 from dcmodel.errors import InvalidValue
 from dcmodel.expressions import shapes
@@ -81,12 +82,16 @@ def lfilter(b: Any, a: Any, x: Any, axis: int = -1, zi: Any = None) -> Any:
         rest = array.reshape(len(array), *x.shape[:axis], *x.shape[axis + 1 :])
         return shapes.transpose(rest, (*range(1, axis + 1), 0, *range(axis + 1, x.ndim)))
 
+    sections = _sections(a.data) if isinstance(a, Constant) and a.size > 3 else [a / a[0]]
     b, a = b / a[0], a / a[0]
     total = count + order
     forcing = _delayed_sum(b, timed(x), total)
     if zi is not None and order:
         forcing = forcing + _padded(timed(inputs[3]), 0, total)
-    formula = untimed(_autoregression(a, forcing[:count]))
+    series = forcing[:count]
+    for section in sections:
+        series = _autoregression(section, series)
+    formula = untimed(series)
     call = "lfilter({1}, {2}, {0}" + f", axis={axis}" * (axis != x.ndim - 1)
     call += ")" if zi is None else ", zi={3})[0]"
     op = Exact("lfilter", partial(_filtered, axis - x.ndim), call)
@@ -121,6 +126,29 @@ def _filtered(axis: int, x: Any, b: Any, a: Any, zi: Any = None) -> Any:
         return signal.lfilter(b, a, x, axis)
     leading = np.shape(x)[: np.ndim(x) - np.ndim(zi)]
     return signal.lfilter(b, a, x, axis, np.broadcast_to(zi, leading + np.shape(zi)))[0]
+
+
+def _sections(a: Array) -> list[Expression]:
+    """The real factors of a / a[0], of the orders one and two.
+
+    The powers of one companion matrix lose all their digits if several poles lie close together.
+    Each pole comes as far as it can from those before it (Leja's order), which keeps the series
+    between the sections from growing.
+    """
+    if not np.isfinite(a / a[0]).all():
+        return [Constant(a / a[0])]
+    poles = np.roots(a)
+    poles = poles[(poles.imag >= 0) & (poles != 0)]
+    distances = np.log(np.abs(poles))
+    sections: list[Expression] = []
+    while len(poles):
+        pole = poles[chosen := np.argmax(distances)]
+        factor = np.poly([pole, pole.conjugate()] if pole.imag else [pole]).real
+        sections.append(Constant(factor))
+        poles = np.delete(poles, chosen)
+        further = np.log(np.abs(np.polyval(factor, poles)).clip(1e-300))
+        distances = np.delete(distances, chosen) + further
+    return sections
 
 
 def _padded(series: Expression, delay: int, total: int) -> Expression:

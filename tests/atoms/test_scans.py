@@ -51,6 +51,24 @@ def test_the_slopes_of_a_sharp_filter():
     assert slope == pytest.approx(signal.lfilter(b, a, weights[::-1])[::-1], abs=1e-6)
 
 
+@pytest.mark.parametrize(
+    ("b", "a"),
+    [
+        signal.butter(6, 0.03),
+        signal.butter(8, 0.05),
+        signal.cheby1(5, 1, 0.1),
+        ([1], np.r_[1, np.zeros(47), -0.9]),
+        ([1, 2], np.poly([0.9] * 4)),
+        ([1], [2, -1, 0, 0, 0]),
+    ],
+)
+def test_the_slopes_of_a_filter_with_many_poles(b, a):
+    weights = np.random.default_rng(3).normal(size=1000)
+    slope = dc.compile(weights @ dc.lfilter(b, a, dc.Variable(1000)))(np.zeros(1000))[1]
+    exact = signal.lfilter(b, a, weights[::-1])[::-1]
+    assert slope == pytest.approx(exact, abs=1e-6 * np.abs(exact).max())
+
+
 def test_a_filter_is_identified_in_spite_of_outliers():
     u = np.random.default_rng(2).normal(size=400)
     y = signal.lfilter([0.5], [1, -1.2, 0.5], u) + 9 * (np.arange(400) % 37 == 0)
