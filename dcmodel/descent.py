@@ -53,6 +53,8 @@ class Descender:
         """These ``monitors`` are asked after the shared ones."""
         watchers = [*self.monitors, *monitors]
         if not is_long_recursion(function, settings):
+            if settings.method == "structured":
+                function.program.kink_graph.require_room()
             method = self.method(function, self._warm_start(function, start, settings), settings)
         else:
             method = Banded(function, self.polyhedron, self.log, WarmStart(start), settings)

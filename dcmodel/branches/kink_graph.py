@@ -86,7 +86,6 @@ class KinkGraph:
         branches = [kink.branches() for kink in kinks]
         sizes = [len(positions) for positions, _ in branches] + [len(self._shared)]
         self.outputs = _concatenate([outputs, self._shared])
-        self.jacobians = Jacobians(tape, live, self.outputs, self._shared)
         self._sizes = [positions.shape for positions, _ in branches]
         self._widths = np.repeat([len(signs) for _, signs in branches] + [1], sizes)
         self.counts = np.repeat([kink.count for kink in kinks] + [1], sizes)
@@ -104,7 +103,6 @@ class KinkGraph:
         self.deep = len(kinks) > DEEP or any(looped)
         self._column_of = np.arange(total)
         self._column_of[self.outputs] = tape.size + np.arange(len(self.outputs))
-        self._check_size(terminal)
         self.has_spectra = any(isinstance(kink, Eigenvalues) for kink in kinks)
         self.curved_steps = [steps[i] for i in live if steps[i].curved]
         self.layouts: dict[bytes, Any] = {}
@@ -121,7 +119,14 @@ class KinkGraph:
                 readers[step.out] = 0
         return np.flatnonzero((counts >= WIDE) & (readers >= WIDE))
 
-    def _check_size(self, terminal: Mask) -> None:
+    @cached_property
+    def jacobians(self) -> Jacobians:
+        self.require_room()
+        return Jacobians(self.tape, self.live, self.outputs, self._shared)
+
+    def require_room(self) -> None:
+        """For the Jacobian of a branch model. Lifted subproblems need none."""
+        terminal = self._terminal
         rows = self._usual & ~self.is_shared[self.owners]
         positions = self.positions[rows]
         if len(positions) * len(terminal) > memory.capacity():

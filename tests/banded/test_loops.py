@@ -218,3 +218,19 @@ def test_compiling_looks_at_the_clock_all_along(monkeypatch):
     monkeypatch.setattr(memory, "limit", lambda: 10**7)
     with pytest.raises(dc.Error, match="fewer steps"):
         dc.compile(state)
+
+
+def test_a_lifted_loop_needs_no_room_for_a_dense_jacobian(monkeypatch):
+    count = 400
+    demand, u, stock, costs = np.resize(NOISE, count), dc.Variable(count, bounds=(-1, 1)), 0.0, []
+    for t in range(count):
+        stock = 0.9 * stock + u[t] - demand[t]
+        costs.append(abs(stock))
+    loop = dc.Problem(dc.Minimize(sum(costs)))
+    z, s = cp.Variable(count, bounds=[-1, 1]), cp.Variable(count + 1)
+    best = least(cp.norm1(s), [s[0] == 0, s[1:] == 0.9 * s[:-1] + z - demand])
+    monkeypatch.setattr(memory, "capacity", lambda: count**2 // 2)
+    result = loop.solve()
+    assert result.success and result.value == pytest.approx(best, rel=1e-6)
+    with pytest.raises(dc.Error, match="Jacobian"):
+        loop.solve(warm_up=True)
