@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from dcmodel import memory
+from dcmodel import clock, memory
 from dcmodel.arrays import (
     ROUNDING,
     Array,
@@ -299,7 +299,10 @@ class KinkGraph:
         root = tape.outputs[0]
         inner = where(self.nested & kept) if tape.pattern else entries[:0]
         cut = self.cut(sweep, screening) if len(inner) * len(sweep.work) <= TABLE else None
-        if cut is None and len(entries):
+        pushed = None
+        if cut is None and len(entries) and not len(self._shared):
+            pushed = None if self._above_kinks[entries].any() else self._pushed(sweep, entries)
+        if cut is None and len(entries) and pushed is None:
             return self.jacobians.rows(
                 self.passing(sweep, screening), np.append(entries, root), kept
             )
@@ -311,6 +314,8 @@ class KinkGraph:
         by_kinks = adjoint[self.outputs] * kept
         read = where(by_kinks)
         lists = [(np.full(len(read), len(entries)), read, by_kinks[read])]
+        if pushed is not None:
+            return np.concatenate([pushed, adjoint[None, :size]]), lists[0]
         if cut is None or not len(entries):
             return adjoint[None, :size], lists[0]
         if len(inner):
@@ -371,10 +376,34 @@ class KinkGraph:
         """The gradients of some entries. Unless it is `narrow`, `through_shared` has the rest."""
         if self.narrow and (linearisation := self.linearised(sweep, positions)):
             return linearisation.gradients[positions]
+        if (pushed := self._pushed(sweep, positions)) is not None:
+            return pushed
         rows, _ = self.jacobians.rows(sweep.slopes, positions, np.zeros(len(self.outputs), bool))
         if self.narrow and (shared := self.through_shared(sweep, positions)) is not None:
             rows = rows + shared[0] @ shared[1]
         return compact(rows)
+
+    def _pushed(self, sweep: Sweep, positions: Indices) -> Array | None:
+        """The gradients of some entries by one forward sweep for each variable, unless following
+        each entry back is less work. Along a filter, each would be followed through all before."""
+        tape = self.tape
+        if not self.narrow or any(isinstance(step, FactorStep) for step in tape.steps):
+            return None
+        if tape.size * sum(step.reads for step in tape.steps) > self._ancestors[positions].sum():
+            return None
+        none = np.zeros(len(sweep.work))
+        columns = []
+        for unit in np.eye(tape.size):
+            clock.check()
+            tangent = np.append(unit, none[tape.size :])
+            columns.append(tape.push(sweep.slopes, tangent, none)[positions])
+        return finite(np.column_stack(columns))
+
+    @cached_property
+    def _ancestors(self) -> Array:
+        """A bound on the number of entries on which each entry depends."""
+        inner = np.arange(len(self.tape.template)) >= self.tape.size
+        return self.tape.totals(1.0 * ~inner, inner, float(len(inner)))
 
     def through_shared(self, sweep: Sweep, positions: Indices) -> tuple[Matrix, Matrix] | None:
         """The derivatives of some entries by the shared ones, and the gradients of those."""

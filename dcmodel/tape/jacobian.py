@@ -309,8 +309,14 @@ def _solved(local: sp.csr_array, result: sp.csr_array, ends: Mask) -> sp.csr_arr
 
 
 def entry_counts(tape: Tape, terminal: Mask) -> Array:
-    """A bound on the number of terminal entries on which each entry depends."""
-    return tape.totals(terminal.astype(float), ~terminal, float(terminal.sum()))
+    """A bound on the number of terminal entries on which each entry depends. It counts paths, so
+    the variables are capped apart: a few of them may be reached by very many."""
+    variables = terminal & (np.arange(len(terminal)) < tape.size)
+    counts = np.zeros(len(terminal))
+    for kind in (variables, terminal & ~variables):
+        if kind.any():
+            counts += tape.totals(1.0 * kind, ~terminal, float(kind.sum()))
+    return counts
 
 
 def reader_counts(steps: Sequence[TapeStep], size: int) -> Array:

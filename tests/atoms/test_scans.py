@@ -1,5 +1,7 @@
 """Running sums and filters, against NumPy and SciPy."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 from scipy import signal
@@ -92,3 +94,19 @@ def test_a_filter_is_identified_in_spite_of_outliers():
 def test_refusals(call, words):
     with pytest.raises(dc.Error, match=words):
         call(dc.Variable(5))
+
+
+@pytest.mark.parametrize("loss", [np.square, np.abs])
+def test_a_long_series_is_fitted_in_linear_memory(loss):
+    u = np.random.default_rng(4).normal(size=20_000)
+    y = signal.lfilter([0.5], [1, -0.7], u)
+    p = dc.Variable(2, bounds=(-0.9, 0.9))
+    problem = dc.Problem(dc.Minimize(dc.sum(loss(dc.lfilter(p[:1], [1, p[1]], u) - y))))
+    tracemalloc.start()
+    try:
+        result = problem.solve([0.3, -0.5])
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert result.success and result.x == pytest.approx([0.5, -0.7], abs=1e-6)
+    assert peak < 10_000 * len(u)
