@@ -97,13 +97,19 @@ def solve_lifted(
     backend: Backend,
     negligible: float,
     exact: Matrix | None,
+    span: float,
 ) -> tuple[Array, Array]:
     """The same with no variable held. An ``exact`` P, which need not be convex, replaces the
-    program's own if the same constraints, or nearly so, give a solution with it."""
+    program's own if the same constraints, or nearly so, give a solution with it. ``span`` is
+    the size of x."""
     x, duals = _solve(qp, size, units, expected, backend, negligible)
     if exact is None or not (moved := length(x[:size])):
         return x, duals
-    normalised = _normalise(qp, size, units * moved)
+    # The cost of the states does not vanish at a solution. In units of a short step it would dwarf
+    # the curvature, which the factorisation then could not tell from its own regularisation.
+    stiffest = np.abs(exact.diagonal() * units**2).max()
+    natural = np.abs(qp.q * units).max() / stiffest
+    normalised = _normalise(qp, size, units * max(moved, min(natural, span)))
     columns, rows, cost = normalised.columns, normalised.rows, normalised.cost
     if normalised.basis is not None:
         return x, duals

@@ -168,8 +168,7 @@ class Banded(Method):
         """A step that has crossed no kink can only have failed by curvature."""
         state, latest = self.state, self._latest
         assert latest is not None
-        crossed = not latest.signature.fenced and (latest.slacks < 0).any()
-        if crossed or self._shots == SHOTS or not curves_in_its_states(state.function):
+        if latest.crosses or self._shots == SHOTS or not curves_in_its_states(state.function):
             return None
         self._shots += 1
         shooting = Shooting(state, self._twins, latest, self._control.gamma)

@@ -59,6 +59,8 @@ class LiftedStep(NamedTuple):
     normal: Array
     slacks: Array
     """By how much each kink then exceeds each of its branches."""
+    crosses: bool
+    """Whether a held kink then lies below one of them."""
     signature: Signature
 
 
@@ -156,8 +158,9 @@ class LiftedModel:
         exact = None
         if (self._hessian.data != 0).sum() > np.count_nonzero(self._bends):
             exact = compressed(self._hessian + sp.diags_array(damping))
+        state = self._state
         change, duals = qp.solve_lifted(
-            program, size, self._units, expected, self._state.backend, negligible, exact
+            program, size, self._units, expected, state.backend, negligible, exact, state.size_of_x
         )
         shares = np.zeros(len(nodes.owner))
         shares[equal], shares[below] = duals[first - len(equal) : first], duals[last:]
@@ -170,6 +173,8 @@ class LiftedModel:
         predicted = min(
             linear + change @ (self._hessian @ change) / 2, linear + self._bends @ change**2 / 2
         )
+        slacks = finite(-nodes.offsets - self.branches @ change)
+        unfenced = (self.leading & ~bounded)[nodes.owner]
         return LiftedStep(
             change,
             max(float(predicted), 2 * linear) if linear < 0 else float(predicted),
@@ -177,18 +182,23 @@ class LiftedModel:
             np.append(duals[:defined], prices),
             shares * self.kink_units[nodes.owner],
             duals[first:last],
-            finite(-nodes.offsets - self.branches @ change),
+            slacks,
+            bool((slacks < -self._slight(change)[nodes.owner])[unfenced].any()),
             signature,
         )
 
     def loose(self, step: LiftedStep) -> Mask:
         """The relaxed kinks that have left their branches."""
-        size = self._state.function.size
         least = (
             np.minimum.reduceat(step.slacks, self.nodes.starts) if len(step.slacks) else step.slacks
         )
-        moved = self.kink_units * np.abs(step.change[:size]).max()
-        return np.asarray(self.leading & step.signature.relaxed & (least > LOOSE * moved))
+        left = least > self._slight(step.change)
+        return np.asarray(self.leading & step.signature.relaxed & left)
+
+    def _slight(self, change: Array) -> Array:
+        """For each kink, the slack that counts as none after this step."""
+        moved = np.abs(change[: self._state.function.size]).max()
+        return np.asarray(LOOSE * moved * self.kink_units)
 
     def adjoint(self, prices: Array) -> Array:
         return self._lifting.adjoint(self._plain, prices)

@@ -40,7 +40,7 @@ class Fences:
         self._centres = max(self._centres - 1, 0)
 
     def raised_after(self, failed: LiftedStep) -> bool:
-        if failed.signature.fenced or not (failed.slacks < 0).any():
+        if not failed.crosses:
             return False
         self._centres = 2**self._failures
         self._failures += 1

@@ -101,7 +101,9 @@ def net_balance(iterate: Iterate, evidence: NetWeights, radius: float, gain: flo
     gap = float(np.abs(growth) @ nodes.per_node(weights * gaps))
     gap += float(np.abs(pushes) @ np.maximum(limits.slack - limits.roundoff, 0.0)[near])
 
-    bent, decrement, reach = _curvature(iterate, slopes, adjoint, evidence.step)
+    shifts = np.zeros(len(work))
+    shifts[kink_graph.outputs] = kink_graph.kink_signs * nodes.per_node(weights * nodes.offsets)
+    bent, decrement, reach = _curvature(iterate, slopes, adjoint, evidence.step, shifts)
     # What cancels counts through every tied branch, since the weights are only as good as that.
     widest = kink_graph.weighted(centre.sweep, 1.0 * tied, signed=False)
     terms = gradient_terms(tape, widest, seeds, seeds) + np.abs(pushes) @ abs(limits.rows[near])
@@ -117,7 +119,10 @@ def net_balance(iterate: Iterate, evidence: NetWeights, radius: float, gain: flo
     growth[twins] = 0.0
     falling = np.maximum(-growth - SLOPE_ROUNDING * np.abs(adjoint).max(), 0.0) * several
     lost = beyond @ moves + falling @ nodes.per_node(rates[kink_graph.positions] * tied)
-    uncancelled = np.max(beyond / np.maximum(NET_CANCELLATION * terms, 1e-300))
+    # A slope need not cancel if f could not show it, as where only the step's own noise makes it.
+    own = np.minimum(beyond, np.abs(residual))
+    own[own * moves <= centre.value_roundoff] = 0.0
+    uncancelled = np.max(own / np.maximum(NET_CANCELLATION * terms, 1e-300))
     ratio = max(float(lost) / gain, float(uncancelled), np.sqrt(decrement / gain), reach)
     usable = np.isfinite(ratio) and np.isfinite(adjoint).all()
     return NetBalance(
@@ -137,16 +142,17 @@ def _among(twins: Twins, chosen: Mask) -> Twins:
 
 
 def _curvature(
-    iterate: Iterate, slopes: list[Slopes], adjoint: Array, step: Array
+    iterate: Iterate, slopes: list[Slopes], adjoint: Array, step: Array, shifts: Array
 ) -> tuple[Array, float, float]:
     """Hd; the decrease d'Hd / 2; and how far d moves the atoms' arguments, over how far their
-    expansions hold."""
+    expansions hold. A kink that is only nearly tied differs from its weighted branches by its
+    shift, and an unstable system magnifies that as it does d."""
     function, sweep = iterate.function, iterate.centre.sweep
     assert sweep is not None
     tape, steps = function.program.tape, function.program.kink_graph.curved_steps
     if not (steps and length(step)):
         return 0 * step, 0.0, 0.0
-    tangent = tape.push(slopes, np.append(step, np.zeros(len(adjoint) - len(step))))
+    tangent = tape.push(slopes, np.append(step, np.zeros(len(adjoint) - len(step))), shifts)
     rows, columns, values = gathered([p for s in steps for p in s.curvature(sweep.work, adjoint)])
     forces = finite(values) * tangent[columns]
     bent = tape.pull(slopes, np.bincount(rows, forces, len(adjoint)))[: len(step)]

@@ -234,3 +234,41 @@ def test_a_lifted_loop_needs_no_room_for_a_dense_jacobian(monkeypatch):
     assert result.success and result.value == pytest.approx(best, rel=1e-6)
     with pytest.raises(dc.Error, match="Jacobian"):
         loop.solve(warm_up=True)
+
+
+def certified_by_lifted_steps(result):
+    return result.success and result.certificate._data.net is not None
+
+
+def test_a_very_unstable_rollout_is_certified():
+    def cost(u):
+        angle = speed = total = 0.0
+        for t in range(len(u)):
+            torque = np.clip(u[t], -1.5, 1.5) - np.sin(angle) - 0.2 * np.clip(speed / 0.05, -1, 1)
+            speed = speed + 0.05 * torque
+            angle = angle + 0.05 * speed
+            total = total + 0.05 * ((angle - 2.3) ** 2 + 0.1 * speed**2 + 0.05 * u[t] ** 2)
+        return total
+
+    result = dc.Problem(dc.Minimize(cost(dc.Variable(1500)))).solve(max_evaluations=40)
+    assert certified_by_lifted_steps(result) and result.value == pytest.approx(cost(result.x))
+    angles = np.linspace(2, 2.6, 6001)  # At rest, the motor holds all the weight.
+    rest = angles[np.argmin((angles - 2.3) ** 2 + 0.05 * np.sin(angles) ** 2)]
+    assert np.median(result.x) == pytest.approx(np.sin(rest), abs=1e-3)
+
+
+def test_unknowns_with_no_slope_at_all_do_not_spoil_the_certificate():
+    """After an epidemic has passed, the best distancing is 0, where its cost has no slope."""
+
+    def cost(u):
+        healthy, ill, total = 0.99, 0.01, 0.0
+        for t in range(len(u)):
+            new = 0.3 * (1 - u[t]) * healthy * ill
+            healthy, ill = healthy - new, ill + new - 0.1 * ill
+            total = total + u[t] ** 2 + 50 * np.maximum(ill - 0.05, 0)
+        return total
+
+    result = dc.Problem(dc.Minimize(cost(dc.Variable(200, bounds=(0, 0.8))))).solve()
+    assert certified_by_lifted_steps(result)
+    moves = 1e-5 * np.hstack([np.eye(200), -np.eye(200)])
+    assert cost(np.clip(result.x[:, None] + moves, 0, 0.8)).min() >= result.value - 1e-9
