@@ -11,7 +11,7 @@ DEEP = 100
 """So many steps of arrays make a loop, as do the fewer steps on numbers of a `Recursion`."""
 SCAN = 12
 """A running sum or maximum has at least so many steps."""
-DENSER = 20.0
+DENSER = 4.0
 """A scan is lifted if the Jacobian in x alone has so many times the entries of the tape's own."""
 UNKNOWNS, STATES = 40, 40
 """Except for a loop on numbers, lifting pays with at least so many unknowns, and at most so many

@@ -67,6 +67,10 @@ def running_sum_in_constraints(count=400):
     )
 
 
+def short_running_sum_in_constraints():
+    return running_sum_in_constraints(120)
+
+
 def running_maximum(count=600):
     y, x, z = np.cumsum(np.resize(NOISE, count) + 0.1), dc.Variable(count), cp.Variable(count)
     best = least(cp.sum_squares(z - y) + cp.sum(cp.cummax(cp.abs(z))), [])
@@ -94,6 +98,7 @@ def heating(count=600):
         battery_with_where,
         queue,
         running_sum_in_constraints,
+        short_running_sum_in_constraints,
         running_maximum,
         heating,
     ],
