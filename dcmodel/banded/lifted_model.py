@@ -93,6 +93,8 @@ class LiftedModel:
         size, width = function.size, len(lifting.entries)
         columns = np.append(state.scaling.unscale_step(np.ones(size)), np.ones(width - size))
         self.definitions, self.branches = (scaled(part, columns=columns) for part in plain[:2])
+        self.moving = np.diff(self.branches.indptr) > 1
+        """The branches that are not constant. Each row also holds its kink."""
         # A twin exceeds its first branch by a multiple of what its leader exceeds the like one by.
         self._own = self.nodes.starts[twins.kinks]
         self._like = self.nodes.starts[twins.leaders] + (twins.ratios < 0)

@@ -12,6 +12,7 @@ import numpy as np
 from dcmodel import tally
 from dcmodel.arrays import Array, Mask
 from dcmodel.banded.lifted_model import LiftedModel, LiftedStep, Signature
+from dcmodel.branches.kink_graph import UNREACHABLE
 
 NEGLIGIBLE = 1e-7
 """A multiplier below this share of the largest is what an interior-point method leaves of 0."""
@@ -73,7 +74,9 @@ def planned(
         if found.predicted > -negligible or not (loose := lifted.loose(found)).any():
             break
         tally.count("banded: loose kinks held")
-        nearest = lifted.nodes.best_rows(np.where(tied, -found.slacks, -np.inf))
+        # A loose kink wants to rise, which it cannot on a constant branch.
+        ranks = np.where(lifted.moving, -found.slacks, -UNREACHABLE)
+        nearest = lifted.nodes.best_rows(np.where(tied, ranks, -np.inf))
         held = np.where(loose, nearest, signature.held)
         signature = Signature(signature.relaxed & ~loose, held, signature.fenced)
         found = solve(signature)

@@ -6,6 +6,7 @@ import pickle
 import cvxpy as cp
 import numpy as np
 import pytest
+from scipy import signal
 
 import dcmodel as dc
 from dcmodel import clock, memory, problem, tally
@@ -277,3 +278,16 @@ def test_unknowns_with_no_slope_at_all_do_not_spoil_the_certificate():
     assert certified_by_lifted_steps(result)
     moves = 1e-5 * np.hstack([np.eye(200), -np.eye(200)])
     assert cost(np.clip(result.x[:, None] + moves, 0, 0.8)).min() >= result.value - 1e-9
+
+
+def test_a_clip_is_not_pinned_to_its_edge_when_f_would_leave_it():
+    rng, count = np.random.default_rng(1), 200
+    wanted = np.sign(np.sin(np.arange(count) / 9)) + rng.normal(0, 0.1, count)
+    b, a = signal.butter(2, 0.2)
+    drive = np.clip(dc.Variable(count, bounds=(-2, 2)), -1.5, 1.5)
+    cost = dc.sum(abs(dc.lfilter(b, a, drive) - wanted)) + 0.05 * dc.sum(abs(drive))
+    start = np.random.default_rng(10).uniform(-2, 2, count)
+    result = dc.Problem(dc.Minimize(cost)).solve(start, max_evaluations=60)
+    z, response = cp.Variable(count, bounds=[-1.5, 1.5]), signal.lfilter(b, a, np.eye(count), 0)
+    best = least(cp.norm1(response @ z - wanted) + 0.05 * cp.norm1(z), [])
+    assert result.success and result.value == pytest.approx(best, rel=1e-6)
