@@ -52,7 +52,8 @@ class Descender:
     ) -> Descent:
         """These ``monitors`` are asked after the shared ones."""
         watchers = [*self.monitors, *monitors]
-        if not is_long_recursion(function, settings):
+        lifted = is_long_recursion(function, settings)
+        if not lifted:
             if settings.method == "structured":
                 function.program.kink_graph.require_room()
             method = self.method(function, self._warm_start(function, start, settings), settings)
@@ -60,7 +61,8 @@ class Descender:
             method = Banded(function, self.polyhedron, self.log, WarmStart(start), settings)
         stop = loop.minimise(method, watchers)
         state = method.state
-        if stop is UNCERTIFIED and affords_branch_model(state.function):
+        given_up = stop is UNCERTIFIED or (lifted and stop.cause == loop.UNSOLVED)
+        if given_up and affords_branch_model(state.function):
             tally.count("banded: handed over")
             method = self.method(state.function, WarmStart(state.centre, state.start), settings)
             stop = loop.minimise(method, watchers)

@@ -11,6 +11,7 @@ from scipy import signal
 import dcmodel as dc
 from dcmodel import clock, memory, problem, tally
 from dcmodel.arrays import generic_direction
+from dcmodel.backends import qp
 
 T = 60
 HOURS = 2 * np.pi * np.arange(T) / 24
@@ -290,4 +291,14 @@ def test_a_clip_is_not_pinned_to_its_edge_when_f_would_leave_it():
     result = dc.Problem(dc.Minimize(cost)).solve(start, max_evaluations=60)
     z, response = cp.Variable(count, bounds=[-1.5, 1.5]), signal.lfilter(b, a, np.eye(count), 0)
     best = least(cp.norm1(response @ z - wanted) + 0.05 * cp.norm1(z), [])
+    assert result.success and result.value == pytest.approx(best, rel=1e-6)
+
+
+def test_the_general_method_goes_on_if_a_lifted_subproblem_is_not_solved(monkeypatch):
+    def unsolved(*_):
+        raise qp.Unsolved
+
+    monkeypatch.setattr(qp, "solve_lifted", unsolved)
+    cost, constraints, best = queue()
+    result = dc.Problem(dc.Minimize(cost), constraints).solve()
     assert result.success and result.value == pytest.approx(best, rel=1e-6)
