@@ -16,8 +16,6 @@ from dcmodel.compiler.builder import Builder, Pending, Slot, fingerprint, spread
 from dcmodel.tape.kink_steps import Abs, Pair
 from dcmodel.tape.smooth_steps import Combine, Elementwise
 
-READ = 12
-"""How many operations are read for each of the entries in question."""
 AGREE = 16 * ROUNDING
 """Two numbers are the same if they differ by at most this share of their terms."""
 
@@ -35,16 +33,18 @@ class Line(NamedTuple):
     rest: dict[Hashable, Any]
 
     def times(self, factor: Any) -> "Line":
-        ends = factor * self.low, factor * self.high
+        if isinstance(factor, float) and factor == 1.0:
+            return self
+        ends = _ordered(factor * self.low, factor * self.high)
         rest = {key: factor * c for key, c in self.rest.items()}
         sizes = abs(factor) * self.terms
-        return Line(factor * self.values, sizes, np.minimum(*ends), np.maximum(*ends), rest)
+        return Line(factor * self.values, sizes, *ends, rest)
 
     def plus(self, other: "Line") -> "Line":
         rest = dict(self.rest)
         for key, c in other.rest.items():
-            rest[key] = _sum(rest[key], c) if key in rest else c
-            if not np.count_nonzero(rest[key]):
+            rest[key] = total = _sum(rest[key], c) if key in rest else c
+            if not (total if isinstance(total, float) else np.count_nonzero(total)):
                 del rest[key]
         slopes = _sum(self.low, other.low), _sum(self.high, other.high)
         return Line(self.values + other.values, self.terms + other.terms, *slopes, rest)
@@ -53,9 +53,21 @@ class Line(NamedTuple):
         return self.plus(other.times(-1.0))
 
 
+def _ordered(first: Any, second: Any) -> tuple[Any, Any]:
+    """A loop on numbers reads many lines for each `where`, so those stay clear of NumPy."""
+    if isinstance(first, float) and isinstance(second, float):
+        if first <= second:
+            return first, second
+        if second < first:
+            return second, first
+    return np.minimum(first, second), np.maximum(first, second)
+
+
 def _sum(first: Any, second: Any) -> Any:
     """Exactly 0 where the two cancel to rounding."""
     total = first + second
+    if isinstance(total, float) and abs(total) > AGREE * abs(first):
+        return total
     return total * (abs(total) > AGREE * abs(first))
 
 
@@ -64,9 +76,9 @@ def _unknown(key: Hashable) -> Line:
 
 
 class Window:
-    """The operations nearest to some slots of one shape, latest first."""
+    """The operations nearest to some slots of one shape, latest first, and ``read`` for each."""
 
-    def __init__(self, builder: Builder, roots: Sequence[Slot]) -> None:
+    def __init__(self, builder: Builder, roots: Sequence[Slot], read: int) -> None:
         self.slots: dict[Hashable, Slot] = {}
         self.constants: dict[Hashable, Any] = {}
         self.operations: dict[Hashable, tuple[Pending, list[Hashable]]] = {}
@@ -75,7 +87,7 @@ class Window:
         self._shape = roots[0].shape
         self._pending: list[tuple[int, int, Hashable, Pending]] = []
         self.keys = list(map(self._note, roots))
-        while self._pending and len(self.operations) < READ * len(roots) // 2:
+        while self._pending and len(self.operations) < read * len(roots):
             *_, key, operation = heapq.heappop(self._pending)
             self.operations[key] = operation, list(map(self._note, operation.inputs))
 

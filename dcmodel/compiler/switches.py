@@ -4,7 +4,7 @@ Its conditions, and those of any `where` that is one of its sides, must compare 
 constants. These are the knots, and one piece holds between each two. Then there are two ways:
 
     where(t > 0, a, b) = max(a, b)                              if a - b is 0 at 0, and never falls
-                       = a(max(t, 0)) + b(min(t, 0)) - a(0)     if a(0) = b(0) is a constant
+                       = a(max(t, 0)) + b(min(t, 0)) - a(0)     if a(0) = b(0), term by term
 
 Any other `where` stays a selection, whose kink only cuts can show.
 """
@@ -12,7 +12,7 @@ Any other `where` stays a selection, whose kink only cuts can show.
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterator, Sequence
-from functools import partial
+from functools import partial, reduce
 from itertools import pairwise
 from typing import Any, NamedTuple, Protocol
 
@@ -31,6 +31,9 @@ from dcmodel.tape.smooth_steps import Combine, Elementwise, TapeStep
 
 MOST_PARTS = 100
 """The most choices, conditions and sides that are read together."""
+GLANCE, READ = 1, 6
+"""How many operations are read for each of those: first a few, which show most maxima, and then
+more."""
 
 
 class Words(Protocol):
@@ -56,7 +59,8 @@ def as_kinks(tape: Words, choice: Choice) -> Slot | None:
     tests = [part for part in parts if type(part) is Test and part.compares]
     if len(parts) > MOST_PARTS or not tests or not choice.term.size or not all(map(_plain, parts)):
         return None
-    return _Piecewise(tape, choice, parts, tests).lowered()
+    glance = _Piecewise(tape, choice, parts, tests, GLANCE).lowered(clips=False)
+    return glance or _Piecewise(tape, choice, parts, tests, READ).lowered(clips=True)
 
 
 def _parts(choice: Choice) -> Iterator[Any]:
@@ -76,14 +80,16 @@ def _plain(part: Any) -> bool:
 
 
 class _Piecewise:
-    def __init__(self, tape: Words, choice: Choice, parts: list[Any], tests: list[Test]) -> None:
+    def __init__(
+        self, tape: Words, choice: Choice, parts: list[Any], tests: list[Test], read: int
+    ) -> None:
         self._tape = tape
         self._choice = choice
         self._parts = parts
         self._tests = tests
         self._shape = shape = choice.term.shape
         slots = [part for part in parts if type(part) is Slot]
-        self._window = Window(tape.builder, [spread(slot, shape) for slot in slots])
+        self._window = Window(tape.builder, [spread(slot, shape) for slot in slots], read)
         self._keys = dict(zip(map(id, slots), self._window.keys, strict=True))
         self._sums = Lines(self._window, {})
         self._margin = self._margin_of(tests[0], self._sums)
@@ -94,7 +100,7 @@ class _Piecewise:
         smaller, larger = (lines[self._keys[id(side)]] for side in test.args)
         return larger.minus(smaller)
 
-    def lowered(self) -> Slot | None:
+    def lowered(self, clips: bool) -> Slot | None:
         window, margin = self._window, self._margin
         usable = (k for k, c in margin.rest.items() if window.slots[k].live and np.all(c))
         lead = next(usable, None)
@@ -114,7 +120,19 @@ class _Piecewise:
             return window.slots[pieces[0]]
         points = np.array([np.broadcast_to(knot.t, self._shape) for knot in knots])
         lines = Lines.along(window, margin, lead, points)
-        return self._as_extremes(pieces, knots, lines) or self._as_clips(pieces, knots, lines)
+        pivots = self._pivots() if clips else ()
+        clipped = (self._as_clips(pieces, knots, lines, pivot) for pivot in pivots)
+        return self._as_extremes(pieces, knots, lines) or next(filter(None, clipped), None)
+
+    def _pivots(self) -> Iterator[Hashable]:
+        """The slots that might stand for t. In where(s > c, k * (s - c), 0) that is a factor."""
+        window = self._window
+        sides = [self._keys[id(side)] for side in self._tests[0].args]
+        alone = len(self._margin.rest) == 1
+        yield next(iter(self._margin.rest)) if alone else sides[sides[0] in window.constants]
+        for operation, inputs in window.operations.values():
+            if operation.kind is Elementwise:
+                yield from (key for key in inputs if window.slots[key].live)
 
     def _knots(self, lines: Lines) -> list[_Knot] | None:
         """In ascending order, which must be the same for all entries."""
@@ -184,20 +202,22 @@ class _Piecewise:
             self._show(knot, kink, above=0)
         return total
 
-    def _as_clips(self, pieces: list[Hashable], knots: list[_Knot], lines: Lines) -> Slot | None:
+    def _as_clips(
+        self, pieces: list[Hashable], knots: list[_Knot], lines: Lines, pivot: Hashable
+    ) -> Slot | None:
         """Each piece reads t clipped to its own interval."""
         window, tape = self._window, self._tape
-        sides = [self._keys[id(side)] for side in self._tests[0].args]
-        alone = len(self._margin.rest) == 1
-        pivot = next(iter(self._margin.rest)) if alone else sides[sides[0] in window.constants]
         line = lines[pivot]
         rising = bool(np.all(line.low > 0))
         if line.rest or not (rising or np.all(line.high < 0)):
             return None
+        line = self._snapped(line)
         levels = []
         for at, pair in zip(line.values, pairwise(pieces), strict=True):
-            (first, size), (second, other) = (self._value(piece, pivot, at) for piece in pair)
-            if not np.all((abs(first - second) <= AGREE * (size + other)) & np.isfinite(first)):
+            first, second = (self._level(piece, pivot, at) for piece in pair)
+            gap = first.minus(second)
+            meets = (abs(gap.values) <= AGREE * gap.terms) & np.isfinite(gap.values)
+            if gap.rest or not np.all(meets):
                 return None
             levels.append(first)
         moving = [i for i, piece in enumerate(pieces) if piece not in window.constants]
@@ -212,16 +232,46 @@ class _Piecewise:
                 self._show(knots[k], clipped, above=0 if k < i else 1)
             terms.append((1.0, self._rebuilt(pieces[i], {pivot: clipped})))
         # Between two pieces that move, f keeps the level at which the first has ended.
-        excess = sum(levels[i - 1] for i in moving[1:])
-        if len(terms) == 1 or not np.any([levels[i - 1] for i in moving[1:]]):
-            return terms[0][1] if len(terms) == 1 else tape.slot(OpenSum(self._shape, terms))
-        offset = spread(tape.builder.constant(np.array(excess, dtype=float)), self._shape)
+        excess = reduce(
+            Line.plus, (levels[i - 1] for i in moving[1:]), Line(0.0, 0.0, 0.0, 0.0, {})
+        )
+        common = [
+            (-1.0, tape.scale(np.asarray(c), window.slots[k])) for k, c in excess.rest.items()
+        ]
+        if len(terms) == 1:
+            return terms[0][1]
+        if not np.any([levels[i - 1].values for i in moving[1:]]):
+            return tape.slot(OpenSum(self._shape, [*terms, *common]))
+        offset = spread(tape.builder.constant(np.array(excess.values, dtype=float)), self._shape)
         # The sum would lose the digits of a piece that is far smaller than those levels.
         own = dict(zip(moving, (slot for _, slot in terms), strict=True))
         values = [own.get(i, window.slots[piece]) for i, piece in enumerate(pieces)]
         pick = partial(_picked, (1 if rising else -1), line.values)
-        total = OpenSum(self._shape, [*terms, (-1.0, offset)])
+        total = OpenSum(self._shape, [*terms, (-1.0, offset), *common])
         return tape.exact(pick, total, window.slots[pivot], *values)
+
+    def _snapped(self, line: Line) -> Line:
+        """The pivot's values at the knots come from solving for t. Where they are 0, or a constant
+        of the conditions, but for that rounding, they are made exactly so."""
+        constants = self._window.constants
+        sides = (self._keys[id(side)] for test in self._tests for side in test.args)
+        values = line.values
+        for exact in (0.0, *(constants[key] for key in sides if key in constants)):
+            values = np.where(abs(line.values - exact) <= AGREE * line.terms, exact, values)
+        return line._replace(values=values)
+
+    def _level(self, key: Hashable, pivot: Hashable, at: Any) -> Line:
+        """A slot with the pivot ``at``: a number, plus any terms that do not read the pivot."""
+        value, size = self._value(key, pivot, at)
+        if not np.isnan(value).all():
+            return Line(value, size, 0.0, 0.0, {})
+        operation, inputs = self._window.operations.get(key, (None, []))
+        if operation is not None and operation.kind is Combine:
+            parts = zip(inputs, operation.factors, strict=True)
+            return reduce(Line.plus, (self._level(k, pivot, at).times(f) for k, f in parts))
+        if self._reads(key, pivot):
+            return Line(value, size, 0.0, 0.0, {})
+        return Line(0.0, 0.0, 0.0, 0.0, {key: 1.0})
 
     def _value(self, key: Hashable, pivot: Hashable, at: Any) -> tuple[Any, Any]:
         """That of a slot with the pivot ``at``, or NaN if unknown; and the size of its terms."""

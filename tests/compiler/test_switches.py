@@ -24,12 +24,16 @@ KINKS = {
     "a level between curves": lambda u: np.where(u > 0, 1 + 2 * u, np.exp(40 * u)),
     "one side undefined": lambda u: np.where(2 * u > 2, np.log(u), 0),
     "a variable factor": lambda u: np.where(u > 0, u * u[::-1], 0),
+    "a variable knot": lambda u: np.where(u > u[0] / 2, u[1] * (u - u[0] / 2), 0),
+    "a common term": lambda u: np.where(u > 0, np.sin(u[::-1]) + u**2, np.sin(u[::-1])),
+    "a variable level": lambda u: np.where(u > 1, 2 * u[0] + np.log(u), 2 * u[0] + 1 - u),
     "negated": lambda u: np.where(~((u > -1) & (u < 1)), 1, u**2),
 }
 SELECTIONS = {
     "a jump": lambda u: np.where(u > 0, u + 1e-9, 0),
     "a jump in one entry": lambda u: np.where(u > 0, u + np.eye(3)[1], 0),
     "a gap at one point": lambda u: np.select([u < 1, u > 1], [u, 2 * u - 1], 5),
+    "a jump by a variable": lambda u: np.where(u > 0, u**2 + u[0] * u[1], 2 * u[0] * u[1]),
     "a pole": lambda u: np.where(u > 0, u / u, 0),
     "another quantity": lambda u: np.where(u > 0, u[::-1], 0),
     "crossed limits": lambda u: np.where(u > -1, -1, np.maximum(u, 0)),
@@ -109,3 +113,29 @@ def test_a_concave_flip_is_no_minimum():
     t = sympy.Symbol("t", real=True)
     f = t**2 + sympy.Piecewise((-sympy.tanh(t), t > 0), (t / 2, True))
     assert not dc.Problem(dc.Minimize(f)).check([0.0]).stationary
+
+
+@pytest.mark.parametrize(
+    "charge",
+    [
+        lambda cost, stock: cost + np.where(stock > 0, stock**2, 0),
+        lambda cost, stock: cost + np.where(stock > 1, np.log(stock), 0),
+        lambda cost, stock: np.where(stock > 0, cost + stock**2, cost),
+    ],
+)
+def test_rounding_in_the_state_of_a_loop_hides_no_kink(charge):
+    inflow, point = np.random.default_rng(0).gamma(2, 2, (2, 30))
+
+    def total(outflow):
+        stock = cost = 0.0
+        for t in range(30):
+            stock = stock + inflow[t] - outflow[t]
+            cost = charge(cost, stock)
+        return cost
+
+    f = total(dc.Variable(30))
+    value, slope = dc.compile(f)(point)
+    with np.errstate(all="ignore"):
+        assert not hides_kinks(f) and value == pytest.approx(total(point), rel=1e-12)
+        moves = [total(point + h) - total(point - h) for h in 1e-6 * np.eye(30)]
+    assert slope == pytest.approx(np.array(moves) / 2e-6, abs=1e-5)
