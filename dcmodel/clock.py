@@ -26,3 +26,7 @@ def until(deadline: float) -> Iterator[None]:
 def check() -> None:
     if time.perf_counter() >= _deadline.get():
         raise OutOfTime
+
+
+def remaining() -> float:
+    return max(_deadline.get() - time.perf_counter(), 0.0)

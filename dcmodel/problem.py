@@ -27,7 +27,7 @@ from dcmodel.expressions.leaves import Parameter, Variable, key_of
 from dcmodel.expressions.printing import describe
 from dcmodel.formulation.formulation import Formulation, Instance
 from dcmodel.formulation.objectives import Maximize, Minimize, Objective, sign_of
-from dcmodel.formulation.options import Options, read_options
+from dcmodel.formulation.options import Budget, Options, read_options
 from dcmodel.formulation.starts import Start, many_starts, read_start, require_room, split
 from dcmodel.optimality.status import Status, Stop
 from dcmodel.oracle.oracle import Oracle
@@ -35,6 +35,7 @@ from dcmodel.plots.animation import animate
 from dcmodel.plots.landscape import plot_problem
 from dcmodel.plots.section import plot_model
 from dcmodel.plots.view import view_of
+from dcmodel.proof.global_search import search_globally
 from dcmodel.results.bundle import Bundle
 from dcmodel.results.dc_model import DCModel
 from dcmodel.results.progress import reporting
@@ -146,6 +147,8 @@ class Problem:
         hops: int | None = 0,
         n_jobs: int | None = None,
         seed: int | None = None,
+        globally: bool | None = None,
+        gap: float | None = None,
         **misspelt: Never,
     ) -> Result:
         """Minimise or maximise from a start, set each variable's ``value``, and return a `Result`.
@@ -180,11 +183,13 @@ class Problem:
             balance: p₀ in (0, 1), the first weight of Δ⁺ in the blend. Default 0.9; classic 0.5.
             bundle_size: The most elements kept, at least 3. Default 10, or about 2n + 20 for the
                 classic method and where cuts model hidden kinks.
-            max_evaluations: For each start and each hop. Default 20000.
-            time_limit: Seconds, for the whole call. Default inf.
+            max_evaluations: For each start and each hop. Default 20000. If it is given to a global
+                search, it limits all the evaluations and boxes together.
+            time_limit: Seconds, for the whole call. Default inf, and 60 for a global search.
             verbose: Whether to show progress, live or in plain lines. Default False.
             callback: It gets a `Record` after each evaluation, and stops the solve by returning
                 True. With ``starts`` or ``hops`` it gets one after each of those, in this process.
+                A global search gives it the best point, the bound and the gap as it goes on.
             warm_up: Whether a quasi-Newton phase runs before the bundle loop. By default it does
                 where the size of the model makes it pay.
             keep_models: Whether to keep a `Snapshot` at each centre. Default False.
@@ -192,9 +197,13 @@ class Problem:
                 with one start in each row.
             hops: How many times to jump from the best point to another basin and solve again,
                 after any ``starts``. Default 0.
-            n_jobs: Processes for ``starts`` and ``hops``, or -1 for every core. By default it is
-                joblib's setting, which is normally 1.
+            n_jobs: Processes for ``starts``, ``hops`` and a global search's tree, or -1 for every
+                core. By default it is joblib's setting, which is normally 1.
             seed: It decides the points of a count of ``starts``, and the hops. Default 0.
+            globally: Whether to search the whole feasible set, for the global optimum and its
+                proof. By default only a model with integers is.
+            gap: A global search ends when the value and the bound differ by at most this share of
+                the value, or of the value less f's constant term if that is smaller. Default 1e-4.
         """
         given = locals()
         settings = read_options({f.name: given[f.name] for f in fields(Options)} | misspelt)
@@ -208,6 +217,12 @@ class Problem:
                 return self._uncompiled(start, time.perf_counter() - began)
             spent = time.perf_counter() - began  # Compiling counts against the limit too.
             settings = replace(settings, time_limit=settings.time_limit - spent)
+            if settings.globally or self._formulation.whole.any():
+                seconds = None if time_limit is None else settings.time_limit
+                budget = Budget(
+                    seconds, math.inf if max_evaluations is None else settings.max_evaluations
+                )
+                return self._solve_globally(instance, settings, budget, start)
             if settings.starts is None and not settings.hops:
                 return self._solve_once(instance, settings, start)
             require_room("hops", settings.hops, len(start.point))
@@ -264,6 +279,24 @@ class Problem:
                     instance, replace(options, callback=None), start.point, outcome
                 )
             result = result_of(instance, outcome)
+            if outcome.error is None or not math.isnan(outcome.value):
+                self._adopt(result)
+            if outcome.error is not None:
+                raise outcome.error
+            progress.ended(result)
+        return result
+
+    def _solve_globally(
+        self, instance: Instance, options: Options, budget: Budget, start: Start
+    ) -> Result:
+        with reporting(options.verbose, instance.formulation.sign, gap=options.gap) as progress:
+
+            def observe(record: Record) -> bool:
+                progress.bounded(record)
+                return _asks_to_stop(options, record)
+
+            outcome, proof = search_globally(instance, start, options, budget, observe)
+            result = result_of(instance, outcome, proof)
             if outcome.error is None or not math.isnan(outcome.value):
                 self._adopt(result)
             if outcome.error is not None:
@@ -392,6 +425,9 @@ def _leaf(leaf: Variable | Parameter) -> str:
         return f"{name}, with no value" if leaf.value is None else f"{name} = {entries(leaf.value)}"
     parts = [name, f"shape {leaf.shape}"] if leaf.shape else [name]
     parts += ["symmetric"] * leaf.symmetric
+    if leaf.boolean and np.all(leaf.bounds[0] == 0) and np.all(leaf.bounds[1] == 1):  # type: ignore[index]
+        return ", ".join([*parts, "boolean"])
+    parts += ["integer" if leaf.integer is True else "partly integer"] * bool(np.any(leaf.integer))
     for word, side in zip(("at least", "at most"), leaf.bounds or (None, None), strict=True):
         if side is not None:
             parts.append(f"{word} {entries(side, 4)}")

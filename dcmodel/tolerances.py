@@ -88,6 +88,8 @@ LEEWAY = 2.0
 
 FEASIBLE = 1e-8
 """A constraint holds if it fails by at most this share of its own variation, plus rounding."""
+NEARLY_WHOLE = 1e-6
+"""`check` rounds a whole unknown that is this near, as other solvers' are, and judges it there."""
 DRIFT = 1e-2
 """The share of that allowance which steps may use up on linear constraints."""
 IDLE_SHARE = 0.1

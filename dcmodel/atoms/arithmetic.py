@@ -18,7 +18,6 @@ from dcmodel.expressions.atom import (
     Atom,
     Margins,
     Notation,
-    Range,
     Smooth,
 )
 from dcmodel.expressions.broadcasting import broadcast, broadcast_shape, common_shape, unary
@@ -80,8 +79,8 @@ MULTIPLY = Smooth(
     sympy="Mul",
     lower=lambda tape, u, v: tape.multiply(u, v),
     numpy=(np.multiply,),
+    relax=lambda tape, u, v: tape.multiply(u, v),
     cvxpy="multiply",
-    signs=Range.times,
     notation=Notation("{} * {}", FACTORS, (FACTORS, SIGNED)),
 )
 DIVIDE = Smooth(
@@ -95,7 +94,7 @@ DIVIDE = Smooth(
     sympy=lambda s, u, v: s.divide(u, v),
     numpy=(np.divide,),
     cvxpy="DivExpression",
-    signs=Range.times,
+    relax=lambda tape, u, v: tape.divide(u, v),
     notation=Notation("{} / {}", FACTORS, (FACTORS, SIGNED)),
 )
 POWER = Smooth(
@@ -113,7 +112,7 @@ POWER = Smooth(
     sympy="Pow",
     lower=lambda tape, u, p: tape.power(u, p),
     numpy=(np.power, np.float_power),
-    signs=lambda u, p: (u.negative & ((p.low < p.high) | (p.low % 2 == 1)), True),
+    relax=lambda tape, u, p: tape.power(u, p),
     notation=Notation("{}**{}", RAISED, (CLOSED, SIGNED)),
 )
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from dcmodel.atoms import ties
+from dcmodel.atoms import irregular, ties
 from dcmodel.errors import InvalidType, InvalidValue
 from dcmodel.expressions.atom import (
     CLOSED,
@@ -16,7 +16,6 @@ from dcmodel.expressions.atom import (
     Margins,
     Notation,
     Smooth,
-    never_negative,
     positive_arguments,
 )
 from dcmodel.expressions.broadcasting import broadcast, unary
@@ -24,6 +23,20 @@ from dcmodel.expressions.convert import as_expression
 from dcmodel.expressions.expression import Expression
 from dcmodel.expressions.graph import variables_of
 from dcmodel.expressions.printing import describe
+from dcmodel.expressions.profile import (
+    CONCAVE,
+    CONVEX,
+    DOWN_THEN_UP,
+    FALLING,
+    RISING,
+    UP_THEN_DOWN,
+    Flips,
+    Profile,
+    power_profile,
+)
+
+GROWING, BOWL = Profile(RISING, CONVEX), Profile(DOWN_THEN_UP, CONVEX)
+SIGMOID = Profile(RISING, UP_THEN_DOWN)
 
 
 def smooth(
@@ -50,7 +63,7 @@ SQUARE = smooth(
     lambda y, u: 2.0,
     sympy=lambda s, u: s.Pow(u, 2),
     notation=Notation("{}**2", RAISED, (CLOSED,)),
-    signs=never_negative,
+    profile=power_profile(2),
 )
 SQRT = smooth(
     np.sqrt,
@@ -63,9 +76,9 @@ SQRT = smooth(
     lower=lambda tape, u: tape.power(u, np.array(0.5)),
     branching=Branching(ties.zero_groups, "zeros", only_at_zero=True),
     margins=positive_arguments,
-    signs=never_negative,
+    profile=power_profile(0.5),
 )
-EXP = smooth(np.exp, lambda y, u: y, lambda y, u: y, sympy="exp", cvxpy="exp", signs=never_negative)
+EXP = smooth(np.exp, lambda y, u: y, lambda y, u: y, sympy="exp", cvxpy="exp", profile=GROWING)
 LOG = smooth(
     np.log,
     lambda y, u: 1 / u,
@@ -74,6 +87,7 @@ LOG = smooth(
     np.abs,
     sympy="log",
     cvxpy="log",
+    profile=Profile(RISING, CONCAVE, (0.0, np.inf)),
     margins=positive_arguments,
 )
 LOG1P = smooth(
@@ -84,10 +98,25 @@ LOG1P = smooth(
     lambda u: np.abs(1 + u),
     sympy=lambda s, u: s.log(s.Add(1, u)),
     cvxpy="log1p",
+    profile=Profile(RISING, CONCAVE, (-1.0, np.inf)),
     margins=lambda u: Margins([1 + u]),
 )
-SIN = smooth(np.sin, lambda y, u: np.cos(u), lambda y, u: -y, sympy="sin", cvxpy="sin")
-COS = smooth(np.cos, lambda y, u: -np.sin(u), lambda y, u: -y, sympy="cos", cvxpy="cos")
+SIN = smooth(
+    np.sin,
+    lambda y, u: np.cos(u),
+    lambda y, u: -y,
+    sympy="sin",
+    cvxpy="sin",
+    profile=Profile(Flips(1, (np.pi / 2,), np.pi), Flips(1, (0.0,), np.pi)),
+)
+COS = smooth(
+    np.cos,
+    lambda y, u: -np.sin(u),
+    lambda y, u: -y,
+    sympy="cos",
+    cvxpy="cos",
+    profile=Profile(Flips(1, (0.0,), np.pi), Flips(-1, (np.pi / 2,), np.pi)),
+)
 TAN = smooth(
     np.tan,
     lambda y, u: 1 + y**2,
@@ -95,12 +124,22 @@ TAN = smooth(
     pole=lambda u: np.abs(np.cos(u)),
     sympy="tan",
     cvxpy="tan",
+    profile=Profile(RISING, Flips(-1, (0.0,), np.pi / 2), poles=Flips(1, (np.pi / 2,), np.pi)),
 )
 ARCTAN = smooth(
-    np.arctan, lambda y, u: 1 / (1 + u**2), lambda y, u: -2 * u / (1 + u**2) ** 2, sympy="atan"
+    np.arctan,
+    lambda y, u: 1 / (1 + u**2),
+    lambda y, u: -2 * u / (1 + u**2) ** 2,
+    sympy="atan",
+    profile=SIGMOID,
 )
 TANH = smooth(
-    np.tanh, lambda y, u: 1 - y**2, lambda y, u: -2 * y * (1 - y**2), sympy="tanh", cvxpy="tanh"
+    np.tanh,
+    lambda y, u: 1 - y**2,
+    lambda y, u: -2 * y * (1 - y**2),
+    sympy="tanh",
+    cvxpy="tanh",
+    profile=SIGMOID,
 )
 
 
@@ -212,7 +251,7 @@ HUBER = Smooth(
     sympy=lambda s, u, m: s.where(
         s.Le(s.Abs(u), m), s.Pow(u, 2), s.Add(s.Mul(2 * m, s.Abs(u)), -(m**2))
     ),
-    signs=never_negative,
+    profile=BOWL,
 )
 
 
@@ -257,11 +296,30 @@ def _cbrt(s: Any, u: Any) -> Any:
 
 
 smooth(
-    np.expm1, lambda y, u: np.exp(u), lambda y, u: np.exp(u), sympy=lambda s, u: s.Add(s.exp(u), -1)
+    np.expm1,
+    lambda y, u: np.exp(u),
+    lambda y, u: np.exp(u),
+    sympy=lambda s, u: s.Add(s.exp(u), -1),
+    profile=GROWING,
 )
-smooth(np.sinh, lambda y, u: np.cosh(u), lambda y, u: y, sympy="sinh", cvxpy="sinh")
-smooth(np.cosh, lambda y, u: np.sinh(u), lambda y, u: y, sympy="cosh")
-smooth(np.cbrt, lambda y, u: 1 / (3 * y**2), lambda y, u: -2 / (9 * y**5), "", np.abs, sympy=_cbrt)
+smooth(
+    np.sinh,
+    lambda y, u: np.cosh(u),
+    lambda y, u: y,
+    sympy="sinh",
+    cvxpy="sinh",
+    profile=Profile(RISING, DOWN_THEN_UP),
+)
+smooth(np.cosh, lambda y, u: np.sinh(u), lambda y, u: y, sympy="cosh", profile=BOWL)
+smooth(
+    np.cbrt,
+    lambda y, u: 1 / (3 * y**2),
+    lambda y, u: -2 / (9 * y**5),
+    "",
+    np.abs,
+    sympy=_cbrt,
+    profile=Profile(RISING, UP_THEN_DOWN, degree=1 / 3),
+)
 smooth(
     np.arcsin,
     lambda y, u: (1 - u**2) ** -0.5,
@@ -269,6 +327,7 @@ smooth(
     "arcsin needs an argument from -1 to 1",
     _from_one,
     sympy="asin",
+    profile=Profile(RISING, DOWN_THEN_UP, (-1.0, 1.0)),
     margins=_within_one,
 )
 smooth(
@@ -278,6 +337,7 @@ smooth(
     "arccos needs an argument from -1 to 1",
     _from_one,
     sympy="acos",
+    profile=Profile(FALLING, UP_THEN_DOWN, (-1.0, 1.0)),
     margins=_within_one,
 )
 smooth(
@@ -285,6 +345,7 @@ smooth(
     lambda y, u: (1 + u**2) ** -0.5,
     lambda y, u: -u * (1 + u**2) ** -1.5,
     sympy="asinh",
+    profile=SIGMOID,
     cvxpy="asinh",
 )
 smooth(
@@ -294,6 +355,7 @@ smooth(
     "arccosh needs an argument of at least 1",
     _from_one,
     sympy="acosh",
+    profile=Profile(RISING, CONCAVE, (1.0, np.inf)),
     margins=lambda u: Margins([u - 1]),
 )
 smooth(
@@ -303,6 +365,7 @@ smooth(
     "arctanh needs an argument strictly between -1 and 1",
     _from_one,
     sympy="atanh",
+    profile=Profile(RISING, DOWN_THEN_UP, (-1.0, 1.0)),
     cvxpy="atanh",
     margins=_within_one,
 )
@@ -311,12 +374,20 @@ smooth(
     lambda y, u: -np.pi * _bessel(1, np.pi * u),
     lambda y, u: np.pi**2 * (2 * _bessel(2, np.pi * u) - y) / 3,
     sympy=lambda s, u: s.sinc(s.Mul(s.pi, u)),
+    profile=irregular.SINC,
 )
-smooth(special.erf, _bell, lambda y, u: -2 * u * _bell(y, u), sympy="erf")
-smooth(special.erfc, lambda y, u: -_bell(y, u), lambda y, u: 2 * u * _bell(y, u), sympy="erfc")
+smooth(special.erf, _bell, lambda y, u: -2 * u * _bell(y, u), sympy="erf", profile=SIGMOID)
+smooth(
+    special.erfc,
+    lambda y, u: -_bell(y, u),
+    lambda y, u: 2 * u * _bell(y, u),
+    sympy="erfc",
+    profile=Profile(FALLING, DOWN_THEN_UP),
+)
 smooth(
     special.expit,
     lambda y, u: y * special.expit(-u),
     lambda y, u: y * special.expit(-u) * (1 - 2 * y),
     sympy=lambda s, u: s.divide(1, s.Add(1, s.exp(s.minus(u)))),
+    profile=SIGMOID,
 )

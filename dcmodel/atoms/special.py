@@ -5,13 +5,15 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from dcmodel.atoms import irregular
 from dcmodel.atoms.conditions import where
-from dcmodel.atoms.elementwise import smooth
+from dcmodel.atoms.elementwise import LOG, SIGMOID, smooth
 from dcmodel.expressions.atom import Margins, Smooth, positive_arguments
 from dcmodel.expressions.broadcasting import broadcast
 from dcmodel.expressions.convert import as_expression
 from dcmodel.expressions.expression import Expression
 from dcmodel.expressions.leaves import Constant
+from dcmodel.expressions.profile import CONCAVE, Flips, Profile
 
 
 def _density(y: Any, u: Any) -> Any:
@@ -38,6 +40,7 @@ smooth(
     lambda y, u: -u * _density(y, u),
     sympy=lambda s, u: s.divide(s.erfc(s.divide(s.minus(u), s.root(2))), 2),
     cvxpy="normcdf",
+    profile=SIGMOID,
 )
 smooth(
     special.gammaln,
@@ -46,9 +49,10 @@ smooth(
     "gammaln needs an argument that is not 0 or a negative integer",
     from_non_positive_integers,
     sympy=lambda s, u: s.log(s.Abs(s.gamma(u))),
+    profile=irregular.GAMMALN,
     margins=positive_arguments,
 )
-smooth(
+ENTR = smooth(
     special.entr,
     lambda y, u: -np.log(u) - 1,
     lambda y, u: -1 / u,
@@ -56,6 +60,7 @@ smooth(
     lambda u: np.maximum(u, 0),
     sympy=lambda s, u: s.minus(_sympy_xlogy(s, u, u)),
     cvxpy="entr",
+    profile=Profile(Flips(1, (1 / np.e,)), CONCAVE, (0.0, np.inf)),
     margins=positive_arguments,
 )
 XLOGY = Smooth(
@@ -67,6 +72,7 @@ XLOGY = Smooth(
     pole=(1, lambda u, v: np.abs(v)),
     sympy=_sympy_xlogy,
     numpy=(special.xlogy,),
+    relax=lambda tape, u, v: tape.multiply(u, tape.apply(LOG, v)),
     margins=lambda u, v: Margins([v]),
 )
 REL_ENTR = Smooth(
@@ -83,6 +89,7 @@ REL_ENTR = Smooth(
     sympy=lambda s, u, v: _sympy_xlogy(s, u, s.divide(u, v)),
     numpy=(special.rel_entr,),
     cvxpy="rel_entr",
+    relax=lambda tape, u, v: tape.relative_entropy(u, v),
     margins=positive_arguments,
 )
 REL_ENTR.builds(lambda x, y: broadcast(REL_ENTR, as_expression(x), as_expression(y)))
@@ -99,6 +106,7 @@ ARCTAN2 = Smooth(
     pole=(0, lambda u, v: np.hypot(u, np.maximum(v, 0))),  # It jumps across the negative axis.
     sympy="atan2",
     numpy=(np.arctan2,),
+    relax=lambda tape, u, v: tape.angle(u, v),
     margins=lambda u, v: Margins(nonzero=[abs(u) + abs(v) + v]),
 )
 

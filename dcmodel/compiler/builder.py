@@ -15,8 +15,7 @@ import numpy as np
 
 from dcmodel import clock, memory
 from dcmodel.arrays import Array, Indices
-from dcmodel.compiler.signs import Signs
-from dcmodel.expressions.atom import Range
+from dcmodel.compiler.signs import Range, Signs
 from dcmodel.expressions.broadcasting import common_shape
 from dcmodel.expressions.expression import Expression
 from dcmodel.expressions.printing import describe

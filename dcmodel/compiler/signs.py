@@ -4,16 +4,41 @@ The absolute value of such an entry needs only one of its sides. The other would
 inside it concave as well as convex, and a convex model would then look nonconvex.
 """
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dcmodel.arrays import Array, Indices, Mask
-from dcmodel.expressions.atom import Range
+from dcmodel.atoms.arithmetic import DIVIDE, MULTIPLY, POWER
 from dcmodel.tape.kink_steps import Abs, LargestStep, NormStep, Pair
 from dcmodel.tape.selection_steps import ExactValue, Winsorise
 from dcmodel.tape.smooth_steps import Combine, Elementwise, Product, Sum, TapeStep
+
+
+class Range(NamedTuple):
+    """What is known of some entries, whatever the variables and the parameters are."""
+
+    low: Any
+    high: Any
+
+    @property
+    def negative(self) -> Any:
+        """Whether each can be negative."""
+        return self.low < 0
+
+    @property
+    def positive(self) -> Any:
+        return self.high > 0
+
+    def times(self, other: Range) -> tuple[Any, Any]:
+        """Whether the product can be negative, and whether it can be positive."""
+        return (
+            self.negative & other.positive | self.positive & other.negative,
+            self.negative & other.negative | self.positive & other.positive,
+        )
 
 
 class Signs:
@@ -54,8 +79,13 @@ def _signs(
         return False, True
     if kind in (ExactValue, Winsorise):
         return first.negative, first.positive
-    if kind is Elementwise and settings[0].signs:
-        return tuple(settings[0].signs(*inputs))
+    if kind is Elementwise and settings[0] in (MULTIPLY, DIVIDE):
+        return first.times(inputs[1])
+    if kind is Elementwise and settings[0] is POWER:
+        p = inputs[1]
+        return first.negative & ((p.low < p.high) | (p.low % 2 == 1)), True
+    if kind is Elementwise:
+        return not settings[0].never_negative, True
     if kind is Combine:
         terms = [u.times(Range(c, c)) for u, c in zip(inputs, factors, strict=True)]
         return tuple(np.any(terms, axis=0))

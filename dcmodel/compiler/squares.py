@@ -15,13 +15,12 @@ from dcmodel.atoms.reductions import MEAN, SUM, SUM_SQUARES
 from dcmodel.compiler.builder import Builder, Slot
 from dcmodel.expressions.expression import Expression, args_of, op_of
 from dcmodel.expressions.operations import MATMUL, Rearrange, Reduce
+from dcmodel.linalg.roots import root_of
 
 NESTING = 50
 """How deep the search follows operations other than addition."""
 LARGEST_FORM = 2000
 """The most rows of a Q that is factorised to see whether x'Qx is a sum of squares."""
-INDEFINITE = 1e-14
-"""A negative eigenvalue beyond this share of the largest is no rounding error."""
 LARGEST_GROUPS = 1_000_000
 """The most entries into which G @ x**2 is unfolded."""
 
@@ -148,27 +147,10 @@ def _quadratic_form(left: Expression, right: Expression, lowered: Lowered) -> Sl
         return lowered.slot_of(left)
     for constant, slot in _constant_factors(left, right, MATMUL, lowered):
         if constant.ndim == 2 and constant.shape[0] <= LARGEST_FORM:
-            root = _root_of(dense(constant + constant.T) / 2)
+            root = root_of(dense(constant + constant.T) / 2)
             if root is not None:
                 return lowered.product(root, slot)
     return None
-
-
-def _root_of(form: Array) -> Array | None:
-    """R with R'R = Q, if Q is positive semidefinite.
-
-    Eigenvalues are resolved only relative to the largest, so Q = D C D is split into its units
-    and a matrix with a unit diagonal first.
-    """
-    diagonal = form.diagonal()
-    if (diagonal < 0).any() or form[diagonal == 0].any():
-        return None
-    units = np.sqrt(diagonal)
-    divisors = np.where(units > 0, units, 1.0)
-    values, vectors = np.linalg.eigh(form / divisors / divisors[:, None])
-    if values[0] < -INDEFINITE * values[-1]:
-        return None
-    return np.asarray(np.sqrt(np.maximum(values, 0))[:, None] * vectors.T * units)
 
 
 def _constant_factors(

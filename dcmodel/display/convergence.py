@@ -1,4 +1,4 @@
-"""The objective against the evaluations."""
+"""The objective against the evaluations, and a global search against time."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -60,6 +60,30 @@ def plot_convergence(
     ax.set(xlabel="evaluation", ylabel="f", title=title)
     ax.grid(alpha=0.25)
     canvas.legend(ax, *twins)
+    return ax
+
+
+def plot_search(trace: Sequence[Any], status: str, ax: Any) -> Any:
+    """Draw the best value and the bound of each record."""
+    ax = canvas.axes(ax)
+    chosen, last = canvas.chosen_limits(ax)[1], trace[-1]
+    seconds, values, bounds = np.array([(r.seconds, r.value, r.bound) for r in trace]).T
+    bounds = np.where(np.isfinite(bounds), bounds, np.nan)
+    style = {"where": "post", "lw": 2, "marker": "o", "ms": 5, "markevery": [len(trace) - 1]}
+    ax.step(seconds, values, color=canvas.BLUE, label="best value", **style)
+    ax.step(seconds, bounds, color=canvas.ORANGE, ls="--", label="bound", **style)
+    ax.fill_between(seconds, values, bounds, step="post", color=canvas.GREY, alpha=0.15, lw=0)
+    # The first figures may be wild, so those from a fifth of the time on set the scale.
+    late = max(seconds.searchsorted(seconds[-1] / 5) - 1, 0)
+    ax.set_ylim(*(canvas.padded([values[late:], bounds[late:]], 0.2) if chosen is None else chosen))
+    if ax.get_autoscalex_on():
+        ax.set_xlim(0, 1.03 * seconds[-1] + 1e-6)
+    figures = f": f = {number(last.value, 8)}, gap {number(last.gap, 2)}" * bool(
+        np.isfinite(last.value)
+    )
+    ax.set(xlabel="seconds", ylabel="f", title=f"{status}{figures}")
+    ax.grid(alpha=0.25)
+    canvas.legend(ax)
     return ax
 
 

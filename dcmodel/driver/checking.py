@@ -6,7 +6,7 @@ import numpy as np
 
 from dcmodel.arrays import ROUNDING, Array, frozen
 from dcmodel.display.text import as_text
-from dcmodel.display.words import Summary, entries, number
+from dcmodel.display.words import Summary, entries, entry_names, number
 from dcmodel.driver.local_solve import solve_local
 from dcmodel.formulation.formulation import Instance
 from dcmodel.formulation.options import Options
@@ -21,7 +21,7 @@ from dcmodel.optimality.stationarity import Finding, Objection, StationarityTest
 from dcmodel.oracle.function import Sample
 from dcmodel.penalty.balance import balancing_weights
 from dcmodel.penalty.penalty import Penalty
-from dcmodel.tolerances import FEASIBLE, ROUNDOFF_MARGIN
+from dcmodel.tolerances import FEASIBLE, NEARLY_WHOLE, ROUNDOFF_MARGIN
 
 SCALINGS = 4
 """In how many scalings a point may be judged."""
@@ -42,7 +42,7 @@ class Verdict:
     violation: float
     """The largest violation of a constraint or a bound."""
     feasible: bool
-    """Whether the point meets the constraints and the bounds."""
+    """Whether the point meets the constraints and the bounds, and is whole where it should be."""
     stationary: bool
     """Whether the point is feasible and stationary, with a certificate."""
     certificate: Certificate | None
@@ -69,6 +69,34 @@ class Verdict:
 
 
 def check(instance: Instance, point: Array, options: Options) -> Verdict:
+    """Whole unknowns are rounded if they nearly are whole, and held."""
+    whole, polyhedron = instance.formulation.whole, instance.polyhedron
+    if not whole.any():
+        return _check_real(instance, point, options)
+    rounded = np.where(whole, point.round(), point) + 0.0
+    off = np.abs(point - rounded)
+    if off.max() > NEARLY_WHOLE:
+        verdict = _check_real(instance, point, options, judging=False)
+        name = entry_names(instance.formulation.layout)[off.argmax()]
+        message = (
+            f"{name} is an integer, and {point[off.argmax()]:.10g} is not whole. {verdict.message}"
+        )
+        return replace(
+            verdict,
+            feasible=False,
+            violation=max(verdict.violation, off.max()),
+            message=message.rstrip(),
+        )
+    if ((rounded < polyhedron.lower) | (rounded > polyhedron.upper))[whole].any():
+        return _check_real(instance, rounded, options, judging=False)
+    verdict = _check_real(instance.held(rounded), rounded, options)
+    held = " The whole variables were held, and other values of them may be better."
+    return replace(verdict, message=verdict.message + held * verdict.feasible)
+
+
+def _check_real(
+    instance: Instance, point: Array, options: Options, judging: bool = True
+) -> Verdict:
     polyhedron = instance.polyhedron
     penalty = Penalty(instance)
     penalty.size = 1.0
@@ -96,6 +124,8 @@ def check(instance: Instance, point: Array, options: Options) -> Verdict:
         names = "; ".join(filter(None, [instance.names(broken), "the bounds" * strays]))
         message = f"The point breaks these constraints: {names}."
         return replace(refused, feasible=False, message=message)
+    if not judging:
+        return refused
     if not sample.finite:
         message = f"The point is outside the domain: {function.outside_domain(sample)}."
         return replace(refused, message=message)

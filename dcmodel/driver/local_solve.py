@@ -235,6 +235,7 @@ class _LocalSolve:
             hopped=start.jump is not None,
             tolerance=tolerance,
             scaling=recorder.steady_scaling,
+            exact=self._options.is_exact,
         )
 
 

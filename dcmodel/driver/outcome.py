@@ -39,6 +39,8 @@ class Outcome:
     """By how much another value must be lower to count as better."""
     scaling: Scaling | None = None
     """The one that all descents had from first to last, if there was one."""
+    exact: bool = False
+    """Whether the tolerances were the default ones."""
 
 
 def unstarted(point: Array, seconds: float) -> Outcome:

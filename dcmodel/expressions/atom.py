@@ -4,7 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
+from functools import cached_property
 from typing import Any, Literal, NamedTuple, TypeVar
+
+from dcmodel.expressions.profile import Profile
 
 Formula = Callable[..., Any]
 _Function = TypeVar("_Function", bound=Formula)
@@ -23,33 +26,6 @@ class Notation(NamedTuple):
     precedence: int
     needs: tuple[int, ...]
     """The least precedence at which each argument goes without parentheses."""
-
-
-class Range(NamedTuple):
-    """What is known of some entries, whatever the variables and the parameters are."""
-
-    low: Any
-    high: Any
-
-    @property
-    def negative(self) -> Any:
-        """Whether each can be negative."""
-        return self.low < 0
-
-    @property
-    def positive(self) -> Any:
-        return self.high > 0
-
-    def times(self, other: Range) -> tuple[Any, Any]:
-        """Whether the product can be negative, and whether it can be positive."""
-        return (
-            self.negative & other.positive | self.positive & other.negative,
-            self.negative & other.negative | self.positive & other.positive,
-        )
-
-
-def never_negative(*arguments: Range) -> tuple[bool, bool]:
-    return False, True
 
 
 class Margins(NamedTuple):
@@ -87,7 +63,7 @@ class Atom:
     sympy: str | Formula
     """SymPy's name for it, or ``formula(s, *entries)`` in the words of `sympy_export.Writer`."""
     lower: Formula
-    """``lower(tape, *arguments)`` states it in the public methods of `lowering.Lowering`."""
+    """``lower(tape, *arguments)`` states it in the words of `vocabulary.Vocabulary`."""
     numpy: tuple[Any, ...] = ()
     """The functions of NumPy and SciPy that mean it."""
     cvxpy: str = ""
@@ -134,8 +110,17 @@ class Smooth(Atom):
     """An argument, and ``formula(*arguments)``: its distance from an unbounded slope."""
     _: KW_ONLY
     lower: Formula = lambda tape, *arguments: tape.apply(tape.op, *arguments)
-    signs: Formula | None = None
-    """From its arguments' `Range`: whether it can be negative, and whether positive."""
+    profile: Profile | None = None
+    """Its shape in the first argument, for bounds. Any other argument must then be constant."""
+    relax: Formula | None = None
+    """Without a profile, ``relax(tape, *arguments)`` states it in terms that have bounds."""
+
+    @cached_property
+    def never_negative(self) -> bool:
+        def f(u: Any) -> Any:
+            return self.evaluate(u, *[1.0] * (len(self.slopes) - 1))
+
+        return self.profile is not None and self.profile.never_negative(f)
 
 
 @dataclass(eq=False, kw_only=True)

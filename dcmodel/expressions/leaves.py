@@ -138,7 +138,9 @@ class Variable(Named):
 
     ``value`` is the start before a solve and the solution after it; one number fills every
     entry. ``bounds`` is ``(lower, upper)``, each a number, an array or None. With
-    ``symmetric=True`` a square matrix is held equal to its transpose.
+    ``symmetric=True`` a square matrix is held equal to its transpose. ``nonneg`` and ``nonpos`` are
+    bounds of 0. ``integer`` entries are whole, and ``boolean`` ones 0 or 1. Those two take True or
+    a mask.
 
     >>> import dcmodel as dc
     >>> x = dc.Variable((2, 3), name="x", bounds=(0, None))
@@ -146,7 +148,7 @@ class Variable(Named):
     (3, 2)
     """
 
-    __slots__ = ("_lower", "_symbol", "_symmetric", "_upper")
+    __slots__ = ("_lower", "_symbol", "_symmetric", "_upper", "_whole")
     _prefix = "var"
 
     def __init__(
@@ -157,6 +159,10 @@ class Variable(Named):
         value: Any = None,
         bounds: Any = None,
         symmetric: bool = False,
+        integer: Any = False,
+        boolean: Any = False,
+        nonneg: bool = False,
+        nonpos: bool = False,
         **attributes: NoReturn,
     ) -> None:
         if lengths:
@@ -166,11 +172,12 @@ class Variable(Named):
         if attributes:
             raise InvalidType(
                 f"Variable has no argument {next(iter(attributes))!r}. It takes name, value, "
-                "symmetric and bounds, such as bounds=(0, None) for a non-negative variable. For a "
-                "semidefinite one, add the constraint X >> 0. Variables are real and continuous."
+                "symmetric, integer, boolean, nonneg, nonpos and bounds, such as bounds=(0, None). "
+                "For a semidefinite one, add the constraint X >> 0. Variables are real."
             )
-        if not isinstance(symmetric, bool | np.bool_):
-            raise InvalidType(f"symmetric must be True or False, not {symmetric!r:.60}.")
+        for word, flag in (("symmetric", symmetric), ("nonneg", nonneg), ("nonpos", nonpos)):
+            if not isinstance(flag, bool | np.bool_):
+                raise InvalidType(f"{word} must be True or False, not {flag!r:.60}.")
         super().__init__(shape, name, None)
         if symmetric and (self.ndim < 2 or self._shape[-2] != self._shape[-1]):
             raise InvalidValue(
@@ -179,6 +186,15 @@ class Variable(Named):
             )
         self._symmetric, self.value = bool(symmetric), value
         self._lower, self._upper = _checked_bounds(bounds, self._shape, self._name)
+        binary = _checked_mask(boolean, self._shape, "boolean")
+        self._whole = _frozen(np.asarray(binary | _checked_mask(integer, self._shape, "integer")))
+        if nonneg or nonpos or binary.any():
+            lower = np.maximum(self._lower, np.where(binary | nonneg, 0.0, -np.inf))
+            upper = np.minimum(self._upper, np.where(nonpos, 0.0, np.where(binary, 1.0, np.inf)))
+            self._lower, self._upper = _checked_bounds((lower, upper), self._shape, self._name)
+        if symmetric and self._whole.ndim:
+            whole = np.broadcast_to(self._whole, self._shape)
+            self._whole = _frozen(whole | whole.swapaxes(-1, -2))
         if symmetric and bounds is not None:
             lower, upper = (np.broadcast_to(side, self._shape) for side in limits_of(self))
             if (crossed := lower > upper.swapaxes(-1, -2)).any():
@@ -192,6 +208,18 @@ class Variable(Named):
     def symmetric(self) -> bool:
         """Whether it is held equal to its transpose."""
         return self._symmetric
+
+    @property
+    def integer(self) -> Any:
+        """Whether its entries are whole, as boolean ones are. It is a mask if only some are."""
+        if self._whole.all() or not self._whole.any():
+            return bool(self._whole.any())
+        return np.broadcast_to(self._whole, self._shape).copy()
+
+    @property
+    def boolean(self) -> bool:
+        """Whether every entry is whole, and within 0 and 1."""
+        return self.integer is True and bool((self._lower >= 0).all() and (self._upper <= 1).all())
 
     @property
     def bounds(self) -> tuple[Any, Any] | None:
@@ -221,6 +249,21 @@ class Variable(Named):
                 "Give its symmetric part, (A + A.T) / 2."
             )
         return array / 2 + turned / 2
+
+
+def _checked_mask(given: Any, shape: Shape, word: str) -> Any:
+    if given is False or given is True:
+        return np.array(given)
+    remedy = f"Pass True, False, or a mask of them in the variable's shape {shape}."
+    try:
+        mask = np.array(False if given is None else given)
+    except (TypeError, ValueError) as error:
+        raise InvalidType(f"{word}={given!r:.60} is not a mask. {remedy}") from error
+    if mask.dtype.kind not in "biuf" or not np.isin(mask, (0, 1)).all():
+        raise InvalidType(f"{word}={given!r:.60} is not a mask. {remedy}")
+    if mask.shape not in ((), shape):
+        raise InvalidValue(f"The mask {word} has shape {mask.shape}. {remedy}")
+    return mask.astype(bool)
 
 
 def _checked_bounds(bounds: Any, shape: Shape, name: str) -> tuple[Any, Any]:
@@ -267,8 +310,8 @@ limits_of: Callable[[Variable], tuple[Any, Any]] = attrgetter("_lower", "_upper"
 """The lower and the upper bounds as arrays, infinite where there are none."""
 
 
-def symbol_variable(symbol: Any, name: str, bounds: Any) -> Variable:
+def symbol_variable(symbol: Any, name: str, bounds: Any, integer: bool) -> Variable:
     """A leaf that stands for a SymPy symbol."""
-    variable = Variable(name=name, bounds=bounds)
+    variable = Variable(name=name, bounds=bounds, integer=integer)
     variable._key = variable._symbol = symbol
     return variable

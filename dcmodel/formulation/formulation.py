@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dcmodel import memory
-from dcmodel.arrays import Array, Indices, where
+from dcmodel.arrays import Array, Indices, scaled, where
 from dcmodel.atoms import kinks
 from dcmodel.atoms.matrices import (
     INV,
@@ -84,6 +84,12 @@ class Formulation:
         self._batches: tuple[Indices, Batch, Batch] | None = None
         self.positive: list[Expression] = []
         """What a default start should make positive, beside the margins of the atoms."""
+        self.known_convex = False
+        """Whether CVXPY's rules have shown that it is."""
+        self.whole = np.concatenate(
+            [np.broadcast_to(v.integer, v.shape).ravel() for v in self.variables]
+        )
+        """The unknowns that are integers."""
 
     def symmetrised(self, point: Array) -> Array:
         """A flat point without the asymmetry that rounding leaves in symmetric variables."""
@@ -283,6 +289,26 @@ class Instance:
             formulation.equal[order],
             np.isin(formulation.owners[order], list(formulation.matrices)),
         )
+
+    def held(self, point: Array) -> Instance:
+        """With the whole unknowns fixed where the point has them.
+
+        Their terms move to the right sides, so that x <= M z becomes a bound, which holds exactly.
+        """
+        whole, old = self.formulation.whole, self.polyhedron
+        if not whole.any():
+            return self
+        lower, upper = (np.where(whole, point, side) for side in (old.lower, old.upper))
+        matrix, right = (
+            scaled(old.matrix, None, 1.0 * ~whole),
+            old.right - old.matrix @ (point * whole),
+        )
+        matrix.eliminate_zeros()
+        # A row that is left empty keeps its terms, whose size says what is rounding in it.
+        empty = np.diff(matrix.indptr) == 0
+        matrix = sp.csr_array(matrix + scaled(old.matrix, 1.0 * empty))
+        right = np.where(empty, old.right, right)
+        return replace(self, polyhedron=Polyhedron(lower, upper, matrix, right, old.equalities))
 
     @property
     def keyed(self) -> dict[Hashable, Any]:

@@ -4,7 +4,7 @@ import difflib
 import math
 import numbers
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,8 @@ _ELSEWHERE = {
     "disp": "verbose",
     "random_state": "seed",
     "niter": "hops",
+    "mip_rel_gap": "gap",
+    "mip_gap": "gap",
 }
 """What other libraries call our options."""
 
@@ -38,6 +40,34 @@ class Options(Settings):
     hops: int = 0
     n_jobs: int | None = None
     seed: int = 0
+    globally: bool | None = None
+    gap: float = 1e-4
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether a certificate has the default tolerances, which bound what f may still gain."""
+        return self.method == "structured" and self.epsilon is None and self.delta is None
+
+    def for_one_solve(self, time_limit: float) -> "Options":
+        """Those of a silent local solve within a global search."""
+        blank = {name: getattr(Options, name) for name in ("verbose", "callback", "starts", "hops")}
+        return replace(
+            self,
+            **blank,
+            time_limit=time_limit,
+            globally=None,
+            gap=Options.gap,
+            n_jobs=None,
+            seed=0,
+        )
+
+
+@dataclass(frozen=True)
+class Budget:
+    """The limits that the user has set on a global search."""
+
+    seconds: float | None
+    evaluations: float
 
 
 def _number(
@@ -121,6 +151,8 @@ _CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "hops": _whole(0, "a whole number of at least 0"),
     "n_jobs": _jobs,
     "seed": _whole(0, "a whole number of at least 0"),
+    "globally": _flag,
+    "gap": _number(-1e-300, 1, "a share of the value from 0 to below 1, such as 1e-4"),
 }
 
 

@@ -19,6 +19,7 @@ from dcmodel.problem import Problem, formulation_of
 
 _STATUSES = {
     "stationary": cp.OPTIMAL,
+    "optimal": cp.OPTIMAL,
     "stalled": cp.OPTIMAL_INACCURATE,
     "unbounded": cp.UNBOUNDED,
     "infeasible": cp.INFEASIBLE,
@@ -43,7 +44,7 @@ def _solve(
     dc_method: str | None = None,
     **options: Any,
 ) -> Any:
-    """Solve locally, from ``x0`` or the variables' values, with the options of `Problem.solve`."""
+    """Solve from ``x0`` or the variables' values, with the options of `Problem.solve`."""
     if solver is not None:
         raise InvalidValue(
             f'solver={solver!r:.40} cannot be combined with method="dcmodel". Leave one out. '
@@ -90,6 +91,7 @@ def _prepared(
     sense = Maximize if isinstance(problem.objective, cp.Maximize) else Minimize
     implied = translation.implied_constraints()
     ours = Problem(sense(objective), constraints + implied)
+    formulation_of(ours).known_convex = translation.convex
     if any(variable.value is None for variable in variables_of(translation.positive)):
         # CVXPY's users give no start, and ours, 0, is no value for a variable that is ``pos``.
         formulation_of(ours).positive = translation.positive
@@ -132,7 +134,7 @@ def _write_back(
             for dual in theirs.dual_variables:
                 dual.save_value(None)
             # A cone's dual has a vector part, which our one multiplier does not determine.
-            if ours.dual_value is not None and type(theirs).__name__ not in CONES:
+            if ours.dual_value is not None and type(theirs).__name__ not in (*CONES, "FiniteSet"):
                 dual = np.reshape(ours.dual_value, theirs.shape)
                 duals[theirs.id] = dual if dual.ndim else float(dual)
     _unpack(problem, Solution(status, value, points, duals, {}))

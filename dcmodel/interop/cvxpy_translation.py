@@ -12,6 +12,7 @@ from dcmodel.expressions.comparison import Constraint
 from dcmodel.expressions.convert import as_expression
 from dcmodel.expressions.expression import Expression
 from dcmodel.expressions.graph import variables_of
+from dcmodel.expressions.leaves import Variable
 from dcmodel.interop.cvxpy_atoms import translate_atom
 from dcmodel.interop.cvxpy_cones import CURVED, cones_of
 from dcmodel.interop.cvxpy_domains import (
@@ -71,7 +72,7 @@ class Translation:
         self._unguarded: set[int] = set()
         """The ids of the nodes whose domains need constraints, even if they are curved."""
         self._affine: dict[int, bool] = {}
-        self._convex = problem.is_dcp()
+        self.convex = problem.is_dcp()
         # Each node is kept beside its translation, so that its id is not used again.
         self._done: dict[int, tuple[Any, Any]] = {}
 
@@ -103,7 +104,7 @@ class Translation:
         if args and not any(isinstance(arg, Expression) for arg in args):
             return node.value
         translated = translate_atom(node, args)
-        if implies_nonnegative(node, self._convex):
+        if implies_nonnegative(node, self.convex):
             self.domain.append(args[0] >= 0)
         self.domain += implied_symmetry(node, args)
         positive = []
@@ -176,7 +177,16 @@ class Translation:
     def constraint(self, constraint: Any) -> Constraint:
         """The counterpart of a constraint. Its dual value has the sign of CVXPY's."""
         name = type(constraint).__name__
-        if name not in ("Inequality", "Equality", "NonPos", "NonNeg", "Zero", "PSD", *CONES):
+        if name not in (
+            "Inequality",
+            "Equality",
+            "NonPos",
+            "NonNeg",
+            "Zero",
+            "PSD",
+            "FiniteSet",
+            *CONES,
+        ):
             raise InvalidValue(
                 f"dcmodel has no counterpart of the CVXPY constraint {name}. "
                 "Write the condition with <=, >= or ==, or use one of CVXPY's own solvers."
@@ -184,6 +194,11 @@ class Translation:
         sides = [self.expression(side) for side in constraint.args]
         if name in CONES:
             return self._cone(constraint, sides)
+        if name == "FiniteSet":
+            entries, values = (side.ravel() for side in sides)
+            chosen = Variable((entries.size, values.size), name="chosen", boolean=True)
+            self.domain.append(chosen.sum(axis=1) == 1)
+            return entries == chosen @ values
         if name == "PSD":
             return sides[0] >> 0
         if len(sides) == 1:

@@ -18,10 +18,7 @@ from dcmodel.syntax.numpy_linear import positions
 DEFINITE = {"PSD": ">>", "NSD": "<<"}
 _STRUCTURES = ("symmetric", "diag", "sparsity", *DEFINITE)
 _SIGNS = {"nonneg": (0, np.inf), "pos": (0, np.inf), "nonpos": (-np.inf, 0), "neg": (-np.inf, 0)}
-_REMEDIES = {
-    "integer": "dcmodel has continuous variables only. Use a mixed-integer solver",
-    "boolean": "dcmodel has continuous variables only. Use a mixed-integer solver",
-}
+_WHOLE = ("integer", "boolean")
 
 
 class Unknowns:
@@ -30,14 +27,18 @@ class Unknowns:
     def __init__(self, theirs: cp.Variable) -> None:
         self._theirs, (lower, upper) = theirs, bounds_of(theirs)
         self._numbers = numbers = _numbers(theirs)
+        whole = _entries_with(theirs, "integer") | _entries_with(theirs, "boolean")
         if numbers is None:
-            self.free = Variable(theirs.shape, name=theirs.name(), bounds=(lower, upper))
+            self.free = Variable(
+                theirs.shape, name=theirs.name(), bounds=(lower, upper), integer=whole
+            )
             self.entries: Expression = self.free
             return
         sides = np.tile([[-np.inf], [np.inf]], numbers.max(initial=0) + 1)
         np.maximum.at(sides[0], numbers, np.broadcast_to(lower, theirs.shape))
         np.minimum.at(sides[1], numbers, np.broadcast_to(upper, theirs.shape))
-        self.free = Variable(sides.shape[1] - 1, name=theirs.name(), bounds=sides[:, 1:])
+        whole = np.bincount(numbers.ravel(), whole.ravel(), sides.shape[1])[1:] > 0
+        self.free = Variable(len(whole), name=theirs.name(), bounds=sides[:, 1:], integer=whole)
         self.entries = written_as(hstack([0, self.free])[numbers], "{}", self.free)
 
     def start_at(self, value: Any) -> None:
@@ -81,13 +82,17 @@ def _numbers(variable: cp.Variable) -> Any:
     return np.cumsum(free).reshape(shape) * free
 
 
-def _is_set(variable: cp.Variable, attribute: str) -> bool:
-    """CVXPY takes any true or false value, and for whole numbers also lists of indices."""
+def _entries_with(variable: cp.Variable, attribute: str) -> Any:
+    """The mask of an attribute that CVXPY takes as a flag, or as indices."""
     setting = variable.attributes[attribute]
-    if attribute in ("integer", "boolean") and np.iterable(setting):
-        # The index of a scalar's only entry is the empty tuple.
-        return any(np.size(indices) or not variable.ndim for indices in setting)
-    return bool(setting)
+    if not hasattr(setting, "__len__"):
+        return np.full(variable.shape, bool(setting))
+    if not variable.ndim:  # The index of a scalar's only entry is the empty tuple.
+        return np.array(len(setting) > 0)
+    mask = np.zeros(variable.shape, dtype=bool)
+    if np.size(setting):  # One sequence for each axis, as its own solvers read them.
+        mask[tuple(np.reshape(setting, (variable.ndim, -1)))] = True
+    return mask
 
 
 def bounds_of(variable: cp.Variable) -> tuple[Any, Any]:
@@ -96,14 +101,16 @@ def bounds_of(variable: cp.Variable) -> tuple[Any, Any]:
         default if side is None else dense(side.value if isinstance(side, cp.Expression) else side)
         for side, default in zip(variable.bounds or (None, None), (-np.inf, np.inf), strict=True)
     )
-    for attribute in variable.attributes:
-        if attribute in ("bounds", *_STRUCTURES) or not _is_set(variable, attribute):
+    if (binary := _entries_with(variable, "boolean")).any():
+        lower = np.where(binary, np.maximum(lower, 0.0), lower)
+        upper = np.where(binary, np.minimum(upper, 1.0), upper)
+    for attribute, setting in variable.attributes.items():
+        if attribute in ("bounds", *_WHOLE, *_STRUCTURES) or not setting:
             continue
         if attribute not in _SIGNS:
-            remedy = _REMEDIES.get(attribute, "Use plain real variables")
             raise InvalidValue(
                 f"The variable {variable.name()} has the attribute {attribute}, which is not "
-                f"supported. {remedy}."
+                "supported. Use plain real variables."
             )
         floor, ceiling = _SIGNS[attribute]
         lower, upper = np.maximum(lower, floor), np.minimum(upper, ceiling)

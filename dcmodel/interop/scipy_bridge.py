@@ -27,6 +27,7 @@ from dcmodel.problem import Problem
 # As in SciPy, 0 is success, 1 a budget, 2 a loss of precision and 99 a stop by the callback.
 _STATUS_CODES = {
     "stationary": 0,
+    "optimal": 0,
     "evaluation_limit": 1,
     "time_limit": 1,
     "stalled": 2,
@@ -68,6 +69,8 @@ def minimize(
     tol: float | None = None,
     callback: Callable[..., Any] | None = None,
     options: Mapping[str, Any] | None = None,
+    *,
+    integrality: Any = None,
     **keywords: Any,
 ) -> OptimizeResult:
     """Minimise ``fun(x, *args)`` from the vector ``x0``, as `scipy.optimize.minimize` would.
@@ -75,27 +78,37 @@ def minimize(
     It also serves as that function's ``method``. Without ``jac``, ``fun`` is called on a
     `Variable`, so the solver sees its kinks. If that fails, or gives another function than
     numbers do, the slopes are differences. With ``jac`` it is an `external` term. The same holds
-    for each constraint. Hessians are ignored.
+    for each constraint. Hessians are ignored. ``integrality`` marks the whole entries of x, as in
+    SciPy's ``milp`` and ``differential_evolution``.
 
     ``tol`` is the solver's ``delta``. The options are those of `Problem.solve`, and SciPy's
     ``disp``, ``gtol``, ``maxfev``, ``maxfun`` and ``maxiter``. An iteration is an accepted step.
     After each, ``callback(xk)`` or ``callback(intermediate_result)`` may raise `StopIteration`.
 
-    Beside SciPy's fields, the result has ``bundle``, ``model``, ``certificate`` and
-    ``derivatives``. Its ``jac`` is one subgradient at ``x``, which need not be short at a kink.
-    Its ``status`` is 0 for stationary, 1 for a budget, 2 for stalled, 3 for unbounded, 4 for
-    infeasible and 99 for interrupted.
+    Beside SciPy's fields, the result has ``bundle``, ``model``, ``certificate``, ``derivatives``,
+    ``bound``, ``gap`` and ``proved``. Its ``jac`` is one subgradient at ``x``, which need not be
+    short at a kink. Its ``status`` is 0 for stationary or optimal, 1 for a budget, 2 for stalled, 3
+    for unbounded, 4 for infeasible and 99 for interrupted.
 
     >>> import dcmodel as dc, numpy as np
     >>> result = dc.minimize(lambda x: np.abs(x - [1, 2]).sum(), [0, 0])
     >>> result.success, result.x.round(4)
     (True, array([1., 2.]))
     """
-    given = {"tol": tol, "method": method, "options": options, **keywords}
+    given = {
+        "tol": tol,
+        "method": method,
+        "options": options,
+        "integrality": integrality,
+        **keywords,
+    }
     settings, calls = _solver_options(given)
+    tracer = Tracer(_variable(x0, bounds, settings.pop("integrality", None)))
+    searching = settings.get("globally") or np.any(tracer.x.integer)
     several = settings.get("starts") is not None or settings.get("hops")
-    iterations = _Iterations(callback, settings.pop("maxiter", None), bool(several))
-    tracer = Tracer(_variable(x0, bounds))
+    iterations = _Iterations(
+        callback, settings.pop("maxiter", None), bool(several and not searching)
+    )
     x, args = tracer.x, args if isinstance(args, tuple) else (args,)
     if not callable(fun):
         raise InvalidType(
@@ -138,6 +151,9 @@ def minimize(
         bundle=result.bundle,
         model=result.model,
         certificate=result.certificate,
+        bound=result.bound,
+        gap=result.gap,
+        proved=result.proved,
         derivatives="given" if black_box else "differences" if differences else "symbolic",
     )
 
@@ -171,7 +187,7 @@ def _solver_options(given: dict[str, Any]) -> tuple[dict[str, Any], int | None]:
     return options, int(budget) if by_calls and isinstance(budget, numbers.Integral) else None
 
 
-def _variable(x0: Any, bounds: Any) -> Variable:
+def _variable(x0: Any, bounds: Any, integrality: Any) -> Variable:
     start = np.atleast_1d(real_array(x0, "x0"))
     if start.ndim != 1 or not start.size:
         raise InvalidValue(
@@ -179,7 +195,15 @@ def _variable(x0: Any, bounds: Any) -> Variable:
             "inside fun if you need a matrix."
         )
     lower, upper = _bounds(bounds, start.size)
-    x = Variable(start.size, name="x", bounds=(lower, upper))
+    kinds = real_array(0 if integrality is None else integrality, "integrality")
+    if kinds.shape not in ((), (1,), start.shape) or not np.isin(kinds, (0, 1)).all():
+        raise InvalidValue(
+            f"integrality is {integrality!r:.40}. Give 1 for each whole entry of x0, and 0 for "
+            "each real one. For one that is 0 or at least a floor, add the constraint "
+            "x * (x - floor) >= 0."
+        )
+    whole = np.broadcast_to(kinds, start.shape)
+    x = Variable(start.size, name="x", bounds=(lower, upper), integer=whole)
     # The user's functions may be tried at the start, and may be undefined outside the bounds.
     x.value = np.clip(start, lower, upper)
     return x
@@ -234,6 +258,8 @@ class _Iterations:
         if self._multistart or _is_iteration(record):
             self._count += 1
             state = OptimizeResult(x=np.array(record.x), fun=record.value, nit=self._count)
+            if record.step == "bound":
+                state.update(bound=record.bound, gap=record.gap)
             try:
                 if self._notify(state):
                     return True

@@ -8,13 +8,15 @@ from dcmodel.optimality.certificate import Certificate
 
 
 class Status(StrEnum):
-    """How a solve ended. Only `stationary` is a success, and it comes with a certificate.
+    """How a solve ended. The successes are `stationary`, with a certificate, and `optimal`.
 
     It equals its name, as in ``result.status == "stationary"``. Each has an upper-case alias.
     """
 
     stationary = "stationary"
     """Feasible and stationary, with a certificate."""
+    optimal = "optimal"
+    """A global search has closed its gap."""
     stalled = "stalled"
     """No further progress, and no evidence for another status. An infimum at infinity ends so, and
     so does a hop that was given up."""
@@ -22,7 +24,7 @@ class Status(StrEnum):
     """The objective keeps improving at feasible points, and does not level off."""
     infeasible = "infeasible"
     """Linear constraints provably contradict each other, or the violation of the others has a
-    certified local minimum above 0. The message names them."""
+    certified local minimum above 0, or a global search has proved it. The message names them."""
     evaluation_limit = "evaluation_limit"
     """The evaluations are used up."""
     time_limit = "time_limit"
@@ -31,6 +33,7 @@ class Status(StrEnum):
     """By Ctrl-C, the callback, or the death of a worker process."""
 
     STATIONARY = stationary
+    OPTIMAL = optimal
     STALLED = stalled
     UNBOUNDED = unbounded
     INFEASIBLE = infeasible
@@ -39,11 +42,12 @@ class Status(StrEnum):
     INTERRUPTED = interrupted
 
 
+BETTER_POINTS = "If f is not convex, there may be better points: "
+
+
 def better_points(option: str) -> str:
-    return (
-        "The point is stationary, with a certificate. If f is not convex, there may be better "
-        f"points: pass {option} to look for them."
-    )
+    advice = f"{BETTER_POINTS}pass {option} to look for them."
+    return f"The point is stationary, with a certificate. {advice}"
 
 
 _ADVICE = {

@@ -15,6 +15,8 @@ from dcmodel.plots.view import View
 
 _CURVE, _GRID, _COSTLY_GRID = 601, 91, 41
 """The points along each axis."""
+_MOST_WHOLE = 60
+"""More whole values than this along an axis are not marked."""
 _COSTLY = 20_000
 """A model with more intermediate values than this, or an external term, gets the coarse grid."""
 
@@ -28,6 +30,7 @@ class Survey:
         self._tape, self._blank = program.tape, program.tape.blank(instance.values)
         self._base, self.free, self._equal = base, free, formulation.equal
         self.low, self.high = instance.polyhedron.floor[free], instance.polyhedron.ceiling[free]
+        self.whole = formulation.whole[free]
         self.costly = bool(program.boxes) or len(self._blank) > _COSTLY
 
     def at(self, coordinates: Array) -> tuple[Array, Array, Array]:
@@ -93,8 +96,31 @@ def draw_background(instance: Instance, view: View | None, ax: Any) -> Survey:
     else:
         _contours(ax, survey, window)
         ax.set_ylim(*window[1])
+    _whole_points(ax, survey, window)
     ax.set(xlim=window[0], xlabel=labels[0], ylabel=labels[1], title="not solved")
     return survey
+
+
+def _whole_points(ax: Any, survey: Survey, window: list[Any]) -> None:
+    """Dots at the feasible whole points, or lines where only one of two unknowns is whole."""
+    ends = np.clip(np.transpose(window), survey.low, survey.high)
+    counts = np.floor(ends[1]) - np.ceil(ends[0]) + 1
+    for axis in np.flatnonzero(survey.whole).tolist():
+        ax.locator_params(axis="xy"[axis], integer=True)
+    if not survey.whole.any() or (counts[survey.whole] > _MOST_WHOLE).any():
+        return
+    pairs = zip(np.ceil(ends[0]), counts * survey.whole, strict=True)
+    values = [first + np.arange(count) for first, count in pairs]
+    if not survey.whole.all():
+        axis = int(survey.whole.argmax())
+        lines = ax.hlines if axis else ax.vlines
+        lines(values[axis], *ends[:, 1 - axis], color=canvas.BLUE, lw=0.8, label="whole values")
+        return
+    points = np.column_stack([axis.ravel() for axis in np.meshgrid(*values)])
+    f, excess, residuals = survey.at(points)
+    feasible = (excess <= 1e-9) & (np.abs(residuals) <= 1e-9).all(axis=1) & np.isfinite(f)
+    x, y = np.column_stack([points, f])[feasible, :2].T
+    ax.plot(x, y, "o", ms=4, color=canvas.BLUE, zorder=3, label="feasible whole points")
 
 
 def _window(visited: Array, held: Array, survey: Survey, travelled: bool) -> list[Any]:
@@ -105,6 +131,7 @@ def _window(visited: Array, held: Array, survey: Survey, travelled: bool) -> lis
     # An unknown that stayed near 0 borrows the other's scale, unless it has units of its own.
     borrowed = np.minimum(0.2 * span.max(), 100 * span) * (size <= span)
     span = np.where(span > 0, np.maximum(span, borrowed), 2.0)
+    span = np.where(survey.whole, np.maximum(span, 6.0), span)
     points = np.vstack([visited, held[(np.abs(held - visited[0]) <= 1.5 * span).all(axis=1)]])
     margin = np.where(moved, 0.3, 1.0) * span
     left, right = points.min(axis=0) - margin, points.max(axis=0) + margin

@@ -102,7 +102,7 @@ def _toward_a_concave_kink(
     gradients = dense(rival_gradients(branches, branches.active, rows))
     for row, gradient in zip(rows, gradients, strict=True):
         move = -gradient * max(branches.distances[row], 10 * least) / (length(gradient) or 1.0)
-        if length(move := view.instance.polyhedron.move(centre, move, Backend()) - centre) > least:
+        if length(move := view.polyhedron.move(centre, move, Backend()) - centre) > least:
             return move
     return None
 
@@ -111,7 +111,7 @@ def _bends(
     view: View, centre: Array, branches: BranchModel, unit: Array, least: float
 ) -> list[float]:
     """How far the first concave kink lies on each side, within the bounds and up to a tenth."""
-    polyhedron, section, found = view.instance.polyhedron, along(branches, unit), []
+    polyhedron, section, found = view.polyhedron, along(branches, unit), []
 
     def weights(t: float) -> Array:
         return section.changes(np.array([t]))[1][branches.in_concave]
@@ -136,7 +136,7 @@ def _aim(view: View, bundle: Bundle, step: Array | None) -> tuple[Array, str]:
 
     All but the last are feasible, so the line keeps to any linear equalities.
     """
-    centre, polyhedron = bundle.center, view.instance.polyhedron
+    centre, polyhedron = bundle.center, view.polyhedron
     offsets = np.nan_to_num(bundle.points - centre)
     distances, visited = row_lengths(offsets), view.whole_path - centre
     scale = row_lengths(visited).max(initial=0.0)

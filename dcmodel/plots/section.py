@@ -61,6 +61,10 @@ def plot_model(view: View, direction: Any = None, ax: Any = None) -> Any:
     ax.locator_params(axis="x", nbins=6)
     ax.set_ylim(*(_heights(values, curves) if heights is None else heights))
     across = f"distance from the centre, {meaning}"
+    if whole := unit[instance.formulation.whole].any():
+        across += ",\nwith integers taken as real"
+    if whole and own_axis:
+        ax.locator_params(axis="x", integer=True, min_n_ticks=1)
     ax.set_xlabel(
         canvas.literal(entry_names(instance.formulation.layout)[0]) if own_axis else across
     )

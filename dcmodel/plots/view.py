@@ -10,6 +10,7 @@ from dcmodel.arrays import Array
 from dcmodel.display.words import counted
 from dcmodel.errors import InvalidType, InvalidValue
 from dcmodel.formulation.formulation import Instance
+from dcmodel.model.polyhedron import Polyhedron
 from dcmodel.results.result import Result, origin_of
 from dcmodel.results.snapshots import Snapshot
 
@@ -29,6 +30,14 @@ class View(NamedTuple):
     @property
     def instance(self) -> Instance:
         return origin_of(self.result).instance
+
+    @property
+    def polyhedron(self) -> Polyhedron:
+        """That of the model, which holds the whole unknowns. If no others are left, they move."""
+        instance = self.instance
+        return (
+            instance if instance.formulation.whole.all() else instance.held(self.result.x)
+        ).polyhedron
 
     @property
     def solved(self) -> bool:
@@ -57,8 +66,10 @@ class View(NamedTuple):
 
 
 def path(result: Result, stop: int | None = None) -> Array:
-    """The centres of one run, as far as its history kept them."""
-    points = [r.x for r in result.history[:stop] if r.accepted and r.x is not None]
+    """The centres of one run, as far as its history kept them. A global search has its last."""
+    proof = origin_of(result).proof
+    records = result.history[:stop][proof.last_solve if proof else slice(None)]
+    points = [r.x for r in records if r.accepted and r.x is not None]
     return np.reshape(points, (len(points), len(result.x)))
 
 

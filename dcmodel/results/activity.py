@@ -20,7 +20,7 @@ from dcmodel.branches.branch_model import distance_to_tie
 from dcmodel.display import extras
 from dcmodel.display.notebook import as_html
 from dcmodel.display.text import as_text
-from dcmodel.display.words import Summary, number
+from dcmodel.display.words import Summary, first, number, shortened
 from dcmodel.errors import InvalidType, InvalidValue
 from dcmodel.expressions.black_box import External
 from dcmodel.expressions.comparison import Constraint, sides_of
@@ -142,6 +142,14 @@ class Activity:
             listed = bindings if len(shown) > most else shown
             lines = binding_lines(listed, most)
             found.append((label, lines or ["none active"] * bool(bindings)))
+        variables = self._site.instance.formulation.variables
+        if whole := [shortened(v.name, 24) for v in variables if np.any(v.integer)]:
+            found.append(
+                (
+                    "whole",
+                    [f"{', '.join(first(whole[:most], len(whole)))}: held for weights and duals"],
+                )
+            )
         if self._unexamined:
             found.append(("external", ["see result.active for the terms that need a call"]))
         return [(label, lines) for label, lines in found if lines]

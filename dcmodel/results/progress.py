@@ -24,10 +24,16 @@ _EVALUATIONS = {
     "violation": 9,
 }
 _STARTS = {"run": 6, "status": 16, "value": 17, "best": 17, "evals": 6, "violation": 9}
+_SEARCH = {"line": 6, "seconds": 8, "best": 17, "bound": 17, "gap": 9}
+LINE_EVERY = 1.0
+"""The seconds between two lines on a global search, unless it finds a better point."""
 
 
 class Progress:
-    """Hears of each evaluation, or of each finished start, and says nothing."""
+    """Hears of each evaluation, each finished start or each new bound, and says nothing."""
+
+    def bounded(self, record: Record) -> None:
+        pass
 
     def evaluated(self, record: Record) -> None:
         pass
@@ -54,10 +60,26 @@ class _Spoken(Progress):
 
     def ended(self, result: Result) -> None:
         self.close()
-        print(f"{result.status}: value {number(result.value, 10)}, {work(result)}", flush=True)
+        figures = f"value {number(result.value, 10)}"
+        if result._origin.proof is not None:
+            figures += f", bound {number(result.bound, 10)}, gap {number(result.gap, 2)}"
+        print(f"{result.status}: {figures}, {work(result)}", flush=True)
+
+
+def _figures(record: Record) -> list[str]:
+    """The best value, the bound and the gap."""
+    pairs = (record.value, 10), (record.bound, 10), (record.gap, 2)
+    return [number(value, digits) if math.isfinite(value) else "-" for value, digits in pairs]
 
 
 class _Lines(_Spoken):
+    _due = 0.0
+
+    def bounded(self, record: Record) -> None:
+        if record.accepted or record.seconds >= self._due:
+            self._due = record.seconds + LINE_EVERY
+            self._row(_SEARCH, [f"{record.seconds:.2f}", *_figures(record)])
+
     def evaluated(self, record: Record) -> None:
         self._row(_EVALUATIONS, record_cells(record))
 
@@ -74,18 +96,30 @@ class _Lines(_Spoken):
 
 
 class _Bar(_Spoken):
-    def __init__(self, sign: float, starts: int | None) -> None:
+    def __init__(self, sign: float, starts: int | None, gap: float | None) -> None:
         super().__init__(sign)
+        self._gap = max(gap or 0.0, 1e-12)
         # In a notebook with no widgets, text does as well, and `tqdm.auto` would warn.
         widgets = _in_notebook() and find_spec("ipywidgets") is not None
         tqdm = import_module("tqdm.auto" if widgets else "tqdm").tqdm
         # The budget is no estimate of the work, so a single solve shows a count and no bar.
         shape = None if starts else "{n_fmt}{unit} [{elapsed}{postfix}]"
+        if gap is not None:
+            starts, shape = 100, "{percentage:3.0f}%|{bar}| [{elapsed}{postfix}]"
         unit = "run" if starts else " evaluations"
         # Left to itself, tqdm draws nothing on a terminal that reports a size of 0.
         columns, rows = shutil.get_terminal_size()
         size = {} if _in_notebook() else {"ncols": columns - 1, "nrows": rows}
         self._bar: Any = tqdm(total=starts, unit=unit, bar_format=shape, file=sys.stdout, **size)
+
+    def bounded(self, record: Record) -> None:
+        """The bar shows the digits of the gap that are closed."""
+        self._bar.set_postfix_str(
+            "best {}, bound {}, gap {}".format(*_figures(record)), refresh=False
+        )
+        done = math.log(min(max(record.gap, self._gap), 1.0)) / math.log(self._gap)
+        self._bar.miniters = 0
+        self._bar.update(max(int(100 * done) - self._bar.n, 0))
 
     def evaluated(self, record: Record) -> None:
         if record.accepted:
@@ -111,9 +145,16 @@ def _watched() -> bool:
 
 
 @contextmanager
-def reporting(verbose: bool, sign: float, starts: int | None = None) -> Iterator[Progress]:
-    """The reporter for one solve. ``sign`` is -1 if larger values are better."""
-    reporter = Progress() if not verbose else _Bar(sign, starts) if _watched() else _Lines(sign)
+def reporting(
+    verbose: bool, sign: float, starts: int | None = None, gap: float | None = None
+) -> Iterator[Progress]:
+    """The reporter for one solve.
+
+    ``sign`` is -1 if larger values are better. A global search has a ``gap``.
+    """
+    reporter = (
+        Progress() if not verbose else _Bar(sign, starts, gap) if _watched() else _Lines(sign)
+    )
     try:
         yield reporter
     finally:

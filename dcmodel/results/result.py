@@ -15,7 +15,7 @@ import numpy as np
 
 from dcmodel.arrays import Array, frozen, length, row_lengths
 from dcmodel.atoms.matrices import symmetric_part
-from dcmodel.display.convergence import plot_convergence
+from dcmodel.display.convergence import plot_convergence, plot_search
 from dcmodel.display.notebook import as_html
 from dcmodel.display.text import as_text
 from dcmodel.display.words import Summary, assignments, counted, number
@@ -26,8 +26,10 @@ from dcmodel.formulation.formulation import Formulation, Instance
 from dcmodel.model.scaling import UNSCALED, Scaling
 from dcmodel.optimality.certificate import Certificate, data_of
 from dcmodel.optimality.status import Status, Stop
+from dcmodel.proof.global_search import Proof
 from dcmodel.results.activity import Activity, Site, require_known
 from dcmodel.results.bundle import Bundle
+from dcmodel.results.convex import local_proof, with_advice
 from dcmodel.results.dc_model import DCModel
 from dcmodel.results.history import History, history_of
 from dcmodel.results.levels import SAME_PROGRESS, Ending, hopped_to, reached
@@ -50,6 +52,12 @@ class Origin(NamedTuple):
     radius: float | None
     farkas: Array | None
     hopped: bool
+    message: str
+    """Without what the model's convexity adds."""
+    tolerance: float | None
+    """What f may still gain at a certified point, if the tolerances were the default ones."""
+    proof: Proof | None = None
+    """That of a global search."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -71,8 +79,6 @@ class Result:
     """The objective at exactly that point."""
     status: Status
     """How the solve ended."""
-    message: str
-    """What happened, and what to do next."""
     violation: float
     """The largest constraint violation at the point."""
     evaluations: int
@@ -84,7 +90,8 @@ class Result:
     history: History
     """A `Record` for each evaluation. Its ``to_dataframe()`` gives a pandas table."""
     certificate: Certificate | None
-    """The `Certificate` if the status is stationary, and otherwise None."""
+    """The `Certificate` if the status is stationary. After a global search, that of a last solve at
+    the best point. Otherwise None."""
     bundle: Bundle | None
     """The final `Bundle`. It is None only if no point had a finite value."""
     model: DCModel | None
@@ -98,8 +105,42 @@ class Result:
 
     @property
     def success(self) -> bool:
-        """Whether the point is stationary, with a certificate."""
-        return self.status is Status.stationary
+        """Whether the point is stationary, with a certificate, or optimal."""
+        return self.status in (Status.stationary, Status.optimal)
+
+    @cached_property
+    def message(self) -> str:
+        """What happened, and what to do next."""
+        origin = self._origin
+        if origin.proof is not None and origin.proof.proved:
+            return origin.message
+        return with_advice(origin.instance, origin.message, origin.tolerance is not None)
+
+    @property
+    def bound(self) -> float:
+        """No feasible point is better than this. It is infinite if nothing is known.
+
+        After a local solve of a convex model it is as good as the certificate's tolerance.
+        """
+        return self._proof.bound
+
+    @property
+    def gap(self) -> float:
+        """How far `bound` is from `value`, in the measure of the option ``gap``."""
+        return self._proof.gap
+
+    @property
+    def proved(self) -> bool:
+        """Whether the point is the global optimum to that gap, or no point is feasible."""
+        return self._proof.proved
+
+    @cached_property
+    def _proof(self) -> Proof:
+        origin = self._origin
+        tolerance = None if self.certificate is None else origin.tolerance
+        return origin.proof or local_proof(
+            origin.instance, self.value, tolerance, origin.farkas is not None
+        )
 
     @property
     def derivatives(self) -> str:
@@ -161,7 +202,12 @@ class Result:
         return value if value.ndim else float(value)
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw the convergence, and return the Matplotlib axes."""
+        """Draw the convergence, and return the Matplotlib axes.
+
+        After a global search, it draws the best value and the bound against time.
+        """
+        if self._origin.proof is not None:
+            return plot_search(self._origin.proof.trace, self.status, ax)
         histories = [run.history for run in self.runs or (self,)]
         best = (self.runs or (self,))[0]._origin
         # Linear constraints hold all along, up to rounding, unless they contradict each other.
@@ -178,14 +224,13 @@ class Result:
 origin_of: Callable[[Result], Origin] = attrgetter("_origin")
 
 
-def result_of(instance: Instance, outcome: Outcome) -> Result:
+def result_of(instance: Instance, outcome: Outcome, proof: Proof | None = None) -> Result:
     final = snapshot_of(instance, outcome.final) if outcome.final else None
     snapshots = snapshots_of((snapshot_of(instance, m) for m in outcome.snapshots), outcome.centres)
     return Result(
         frozen(outcome.point),
         float(outcome.value),
         outcome.stop.status,
-        f"{outcome.stop.message} {thinning(snapshots)}".rstrip(),
         float(outcome.violation),
         len(outcome.history),
         outcome.qp_solves,
@@ -205,6 +250,9 @@ def result_of(instance: Instance, outcome: Outcome) -> Result:
             outcome.radius,
             outcome.stop.farkas,
             outcome.hopped,
+            f"{outcome.stop.message} {thinning(snapshots)}".rstrip(),
+            outcome.tolerance if outcome.exact else None,
+            proof,
         ),
     )
 
@@ -216,7 +264,7 @@ def dual_values(result: Result) -> list[Any]:
         return [None] * len(formulation.constraints)
     data, flat = data_of(result.certificate), np.zeros(len(formulation.owners))
     flat[instance.linear] = (
-        data.normal[instance.polyhedron.constraint_rows] if len(instance.linear) else 0.0
+        data.normal[data.polyhedron.constraint_rows] if len(instance.linear) else 0.0
     )
     if data.output_adjoints:
         flat[formulation.penalised] = data.output_adjoints[1]
@@ -251,7 +299,7 @@ def _warm_up(result: Result) -> str:
     """How many evaluations it took, and its share of the change in f."""
     history = result.history
     values = [record.value for record in history if record.step == "warmup"]
-    if not values or result.runs:
+    if not values or result.runs or result._origin.proof:
         return ""
     sign, first = result._origin.instance.formulation.sign, history[0].value
     whole = sign * (first - result.value)
@@ -263,6 +311,8 @@ def _warm_up(result: Result) -> str:
 def work(result: Result) -> str:
     evaluations, qps = counted(result.evaluations, "evaluation"), counted(result.qp_solves, "QP")
     evaluations += _warm_up(result)
+    if result._origin.proof is not None and result._origin.proof.boxes:
+        qps += f", {counted(result._origin.proof.boxes, 'box', 'boxes')}"
     return f"{evaluations}, {qps}, {result.seconds:.2f} s"
 
 
@@ -272,6 +322,10 @@ def _summary(result: Result) -> Summary:
         ("value", [number(result.value, 10)]),
         ("point", assignments(result.history._layout, result.x)),
     ]
+    if result._origin.proof is not None and math.isfinite(result.bound):
+        fields.insert(
+            1, ("bound", [f"{number(result.bound, 10)}, a gap of {number(result.gap, 2)}"])
+        )
     if formulation.constraints:
         fields.append(("violation", [number(result.violation, 2)]))
     fields.append(("certificate", [str(result.certificate or "none")]))
@@ -291,7 +345,7 @@ def _ending(run: Result) -> Ending:
     if run.certificate is not None and run.bundle is not None:
         reach = run.certificate.radius * float(row_lengths(run.bundle.subgradients).max())
         doubt = min(reach, SAME_PROGRESS * abs(run.history[0].value - run.value))
-    return Ending(run.status, run.value, run._origin.feasible, doubt, run.message)
+    return Ending(run.status, run.value, run._origin.feasible, doubt, run._origin.message)
 
 
 def combined(
@@ -315,4 +369,5 @@ def combined(
     if cut_short is None:
         return result
     message = f"{cut_short.message} {thinning(result.snapshots)}".rstrip()
-    return replace(result, status=cut_short.status, message=message, certificate=None)
+    origin = result._origin._replace(message=message)
+    return replace(result, status=cut_short.status, certificate=None, _origin=origin)

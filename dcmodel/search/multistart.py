@@ -87,6 +87,11 @@ def _portable(error: BaseException) -> BaseException:
     return error
 
 
+def is_death(error: Exception) -> bool:
+    """Whether a worker process has died. Dask is optional, so its exception is known by name."""
+    return isinstance(error, BrokenExecutor) or type(error).__name__ == "KilledWorker"
+
+
 class Multistart:
     """The starts of one solve, and then its hops. ``finished`` has their outcomes by number."""
 
@@ -116,8 +121,7 @@ class Multistart:
                 raise
             return Stop(Status.interrupted)
         except Exception as error:
-            # Dask is optional, so its exception is known only by name.
-            if not (isinstance(error, BrokenExecutor) or type(error).__name__ == "KilledWorker"):
+            if not is_death(error):
                 raise
             return self._after_death(error)
         finally:

@@ -23,7 +23,7 @@ class Record:
     """The objective at the point."""
     step: str
     """Why it was evaluated: start, hop, warmup, smoothing, serious, null, search, correction or
-    probe."""
+    probe. A global search reports its progress as bound, with its best point and value."""
     gamma: float
     """The model's proximity parameter at the time."""
     p: float
@@ -37,6 +37,10 @@ class Record:
     x: Array | None = field(default=None, repr=False, compare=False)
     """The flat point. A callback always gets it. The history keeps it where ``accepted``, for up
     to 1,000 unknowns."""
+    bound: float = field(default=math.nan, compare=False)
+    """In the progress of a global search, the value that no feasible point betters."""
+    gap: float = field(default=math.nan, compare=False)
+    """And the gap between that and the best value."""
 
 
 class Halt(Exception):

@@ -122,16 +122,19 @@ def _from_the_front(element: Any) -> Any:
 
 def _variable(symbol: Any) -> Variable:
     name = symbol.name if isinstance(symbol, sympy.Symbol) else str(symbol)
-    if symbol.is_integer:
+    if symbol.is_integer and (
+        symbol.is_even or symbol.is_odd or symbol.is_composite or symbol.is_prime
+    ):
         raise InvalidValue(
-            f"The SymPy symbol {name} is an integer, and dcmodel has only real variables. "
-            "Make it without integer=True."
+            f"The SymPy symbol {name} is assumed to be even, odd, prime or composite. Make it with "
+            "integer=True alone, and write 2 * k for an even number."
         )
     if symbol.is_real is False or symbol.is_commutative is False:
         raise InvalidValue(f"The SymPy symbol {name} is not real. Make it without assumptions.")
-    lower = 0 if symbol.is_extended_nonnegative else None
-    upper = 0 if symbol.is_extended_nonpositive else None
-    return symbol_variable(symbol, name, None if lower is upper is None else (lower, upper))
+    whole = bool(symbol.is_integer)
+    lower = 1 * bool(whole and symbol.is_positive) if symbol.is_extended_nonnegative else None
+    upper = -1 * bool(whole and symbol.is_negative) if symbol.is_extended_nonpositive else None
+    return symbol_variable(symbol, name, None if lower is upper is None else (lower, upper), whole)
 
 
 def _number(node: Any) -> Constant:

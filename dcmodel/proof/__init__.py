@@ -1,0 +1,1 @@
+"""The search for a global optimum, and its proof."""
