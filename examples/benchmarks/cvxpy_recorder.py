@@ -6,7 +6,6 @@ It appends a line of JSON for each to the file that $DCMODEL_RECORD names.
 import contextlib
 import json
 import os
-import time
 import warnings
 
 import cvxpy as cp
@@ -23,11 +22,23 @@ positive. The second is unbounded, by an eigenvalue below 1e-9 that Clarabel tak
 _solve, _seen, _busy = cp.Problem.solve, set(), []
 
 
+def has_integers(problem):
+    return problem.is_mixed_integer() or any(
+        isinstance(c, cp.FiniteSet) for c in problem.constraints
+    )
+
+
+def reference_solver(problem):
+    if not has_integers(problem):
+        return "CLARABEL"
+    return "SCIP" if "SCIP" in cp.installed_solvers() else "HIGHS"
+
+
 def compare(problem):
-    """The grade and a remark, or None if Clarabel has no clear answer to compare with."""
+    """The grade and a remark, or None if the reference has no clear answer to compare with."""
     reference = cp.Problem(problem.objective, problem.constraints)
     try:
-        _solve(reference, solver="CLARABEL")
+        _solve(reference, solver=reference_solver(problem))
     except Exception:
         return None
     if reference.status not in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED):
@@ -52,7 +63,7 @@ def compare(problem):
 
 def record(problem):
     variables = problem.variables()
-    if not problem.is_dcp() or problem.is_mixed_integer():
+    if not problem.is_dcp():
         return
     if any(name in current_test() for name in NO_REFERENCE):
         return
@@ -64,14 +75,14 @@ def record(problem):
         return
     _seen.add(key)
     leaves = [*variables, *(dual for c in problem.constraints for dual in c.dual_variables)]
-    before, began = [leaf._value for leaf in leaves], time.perf_counter()
+    before = [leaf._value for leaf in leaves]
     try:
         graded = compare(problem)
     finally:
         for leaf, value in zip(leaves, before, strict=True):
             leaf._value = value
     if graded:
-        write([current_test(), *graded, time.perf_counter() - began])
+        write([current_test(), *graded, has_integers(problem)])
 
 
 def current_test():

@@ -30,7 +30,7 @@ def recorded(files, **variables):
 
 
 def cvxpy_tests(settings):
-    """The convex problems in CVXPY's tests, beside Clarabel, and its power flow."""
+    """The convex problems in CVXPY's tests, beside Clarabel or SCIP, and its power flow."""
     files = [f for f in sorted(TESTS.glob("test_*.py")) if f.stem in (settings.only or [f.stem])]
     rows = recorded(files) if files else []
     for test, grade, remark, _ in rows:
@@ -45,6 +45,8 @@ def cvxpy_tests(settings):
     )
     met = not grades["wrong"] + grades["unfinished"]
     report("Convex problems", figure, "none wrong or unfinished", met)
+    whole = [row[1] == "agrees" for row in rows if row[3]]
+    report("Of those, with integers", f"{sum(whole)} of {len(whole)} agree", "all", all(whole))
     if not settings.only:
         flow = recorded([TESTS / "nlp_tests" / "test_power_flow.py"], DCMODEL_NLP="1")
         found = ", ".join(row[2] for row in flow if row[0] == "nlp")

@@ -17,11 +17,14 @@ import beside_ipopt
 import better_minima
 import cvxpy_tests
 import everyday_units
+import global_optima
 import long_loops
 import matrix_kinks
 import nested_kinks
 import public_collections
+import random_models.bounds
 import random_models.suite
+import random_models.whole
 import real_models
 import scaling
 import speed
@@ -51,6 +54,11 @@ SUITES = {
     "maxcut": matrix_kinks.large_cut,
     "units": everyday_units.units,
     "random": random_models.suite.random,
+    "optima": global_optima.optima,
+    "integers": global_optima.integers,
+    "restated": global_optima.restated,
+    "bounds": random_models.bounds.bounds,
+    "enumerated": random_models.whole.enumerated,
     "public": public_collections.public,
     "ipopt": beside_ipopt.hock_schittkowski,
     "control": beside_ipopt.control,
@@ -82,7 +90,7 @@ def parse(arguments):
     )
     parser.add_argument("--time-limit", type=float, metavar="SECONDS", help="for each solve")
     parser.add_argument(
-        "--jobs", type=int, default=1, metavar="N", help="processes for the suite random"
+        "--jobs", type=int, default=1, metavar="N", help="processes for the random models"
     )
     options = parser.parse_args(arguments)
     if options.data is not None and not options.data.is_dir():
