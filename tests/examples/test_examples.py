@@ -22,14 +22,14 @@ def run(tmp_path, monkeypatch, capsys):
     """Runs an example in an empty folder. Returns its variables, with its output as "printed"."""
     import matplotlib.pyplot as plt
 
-    def script(name):
+    def script(name, status="stationary"):
         monkeypatch.chdir(tmp_path)
         monkeypatch.setattr(sys, "argv", [f"{name}.py"])
         monkeypatch.setattr(plt, "show", lambda: pytest.fail("An example must not open a window."))
         names = runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
         assert [path.name for path in tmp_path.iterdir()] == [f"{name}.png"]
         assert plt.imread(tmp_path / f"{name}.png")[..., :3].std() > 0.05
-        assert names["result"].status == "stationary"
+        assert names["result"].status == status
         assert names["result"].certificate.verify()
         return names | {"printed": capsys.readouterr().out}
 
@@ -118,6 +118,30 @@ def test_battery(run):
     bill = cp.sum(cp.maximum(cp.multiply(s["price"], grid), 0.05 * grid))
     best = cp.Problem(cp.Minimize(bill), [charge >= 0, charge <= 10]).solve("CLARABEL")
     assert s["bill"] == pytest.approx(best, rel=1e-6)
+
+
+def test_proved_fit(run):
+    s = run("proved_fit", "optimal")
+    years, y = s["years"], s["y"]
+    i, j = np.triu_indices(len(y), 1)  # The best line passes through two of the points.
+    slopes = (y[i] - y[j]) / (years[i] - years[j])
+    near = abs(slopes - 0.5) < 0.02
+    errors = slopes[near, None] * (years - years[i[near], None]) + y[i[near], None] - y
+    assert s["result"].value == pytest.approx(
+        np.minimum(abs(errors), 1).sum(axis=1).min(), rel=1e-4
+    )
+    assert s["local"].value > 1.2 * s["result"].value
+
+
+def test_unit_commitment(run):
+    """With the plants held as they are, it is a convex problem."""
+    s = run("unit_commitment", "optimal")
+    on, capacity = s["result"][s["on"]], s["capacity"]
+    power = cp.Variable(on.shape, bounds=[0.4 * capacity * on, capacity * on])
+    rows = [power.sum(axis=0) == s["load"], cp.abs(cp.diff(power, axis=1)) <= 0.6 * capacity]
+    fuel = cp.Problem(cp.Minimize(cp.sum(s["rate"].T @ power) + 0.02 * cp.sum_squares(power)), rows)
+    starts = np.sum(s["start_up"] * (np.diff(on) > 0))
+    assert s["result"].value == pytest.approx(fuel.solve("CLARABEL") + starts, rel=1e-6)
 
 
 def test_matrix_completion(run):
