@@ -239,7 +239,7 @@ class _Measured:
         if (errors <= allowed).all():
             return np.ones(len(errors), dtype=bool)
         decidable = self.decidable(np.abs(self._claim.point))
-        return np.asarray(errors <= allowed + self.rounding * decidable)
+        return np.asarray((errors <= allowed + self.rounding * decidable) & (errors < np.inf))
 
 
 class _Rays:

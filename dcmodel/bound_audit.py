@@ -15,11 +15,15 @@ SAMPLES, COSTLY_SAMPLES = 120, 12
 LAST_DIGITS, MOST_ROUNDING = 1e-10, 1e4
 """A solve leaves x in doubt by the first share. The change in f counts as rounding, up to so many
 times the rounding itself."""
+MOST_FLOOR = 1e-6
+"""Whatever the rounding, it excuses at most this share of the size of f, here and at the origin."""
 
 
 class Measurement(NamedTuple):
     value: float
     rounding: float
+    floor: float
+    """The part of that which may stand in for a gap."""
 
 
 def measured(
@@ -43,10 +47,13 @@ def measured(
         ):
             return None
         change = f.change_over(LAST_DIGITS * np.minimum(np.abs(point), 1.0))[0]
+        elsewhere = abs(f.at(np.clip(0.0, *box)[None]).item())
+        if not 0 < elsewhere < np.inf:
+            elsewhere = f.change_over(np.minimum(np.abs(point), 1.0))[0]
     # Beside a jump or a pole, the last digits change f by more than any gap may excuse.
-    return Measurement(
-        float(f.values[0]), float(min(f.rounding[0] + change, MOST_ROUNDING * f.rounding[0]))
-    )
+    value, rounding = f.values[0], min(f.rounding[0] + change, MOST_ROUNDING * f.rounding[0])
+    floor = min(rounding, MOST_FLOOR * (abs(value) + elsewhere))
+    return Measurement(float(value), float(rounding), float(floor))
 
 
 def below_bound(

@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 
 _deadline: ContextVar[float] = ContextVar("deadline", default=math.inf)
@@ -21,6 +21,14 @@ def until(deadline: float) -> Iterator[None]:
         yield
     finally:
         _deadline.reset(token)
+
+
+@contextmanager
+def for_at_most(seconds: float) -> Iterator[None]:
+    """Leaves the block quietly after so long. The present deadline still raises."""
+    with suppress(OutOfTime), until(min(time.perf_counter() + seconds, _deadline.get())):
+        yield
+    check()
 
 
 def check() -> None:

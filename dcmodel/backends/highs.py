@@ -12,11 +12,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from dcmodel import clock
-from dcmodel.arrays import Array, Indices, scaled
+from dcmodel.arrays import ROUNDING, Array, Indices, scaled
 from dcmodel.backends.linear_program import LinearProgram, units_of
 
 WATCH = 0.1
 """The seconds between two looks at a running solve."""
+WIDEST_COSTS, COARSEST = 1e9, 100.0
+"""No cost is more than the first number of units. A bound is not believed if the unit exceeds both
+it and the least cost by more than the second, since it may then be lost in the tolerances."""
 
 
 class Reply(NamedTuple):
@@ -28,10 +31,20 @@ class Reply(NamedTuple):
 
 
 class Highs:
-    """One program, in units of its own."""
+    """One program, in units of its own, from the point of its bounds that is nearest to 0."""
 
     def __init__(self, program: LinearProgram) -> None:
-        self._program = program
+        origin = np.clip(0.0, program.lower, program.upper)
+        self._origin = origin = np.where(program.whole, origin.round(), origin)
+        self._constant = float(program.cost @ origin)
+        right = program.right - program.matrix @ origin
+        right *= np.abs(right) > ROUNDING * (abs(program.matrix) @ np.abs(origin))
+        self._program = program = program._replace(
+            cost=program.cost * (program.lower < program.upper),
+            right=right,
+            lower=program.lower - origin,
+            upper=program.upper - origin,
+        )
         rows, self._units = units_of(program)
         self._matrix = scaled(program.matrix, 1 / rows, self._units)
         self._right = program.right / rows
@@ -95,11 +108,20 @@ class Highs:
         ``watch`` sees the state now and then, and last of all if an exception ends the solve.
         """
         cost = self._program.cost * self._units
-        unit = np.abs(cost).sum() / max(np.count_nonzero(cost), 1) or 1.0
-        if 0 < abs(cutoff) < unit:  # The differences that matter must be above its tolerances.
-            unit = max(abs(cutoff), 1e-4 * unit)
+        sizes = np.abs(cost[cost != 0]) if cost.any() else np.ones(1)
+        # The differences that matter must be above its tolerances.
+        unit = min(
+            sizes.mean(), max(abs(cutoff - self._constant), sizes.min(), sizes.max() / WIDEST_COSTS)
+        )
+
+        def in_full(scaled_bound: float) -> float:
+            bound = min(unit * scaled_bound, cutoff if whole else np.inf)
+            size = max(abs(bound - self._constant), sizes.min())
+            return bound if unit <= COARSEST * size else -np.inf
+
         whole = bool(self._program.whole.any()) and not relaxed
         solver = self._solver(cost / unit, whole)
+        solver.changeObjectiveOffset(self._constant / unit)
         options: dict[str, Any] = {
             "mip_rel_gap": gap,
             "mip_abs_gap": 0.0,
@@ -112,7 +134,7 @@ class Highs:
         options |= {"objective_bound": cutoff / unit} if whole else {}
         for name, value in options.items():
             solver.setOptionValue(name, value)
-        state = _Watched(solver, unit, self._units, cutoff)
+        state = _Watched(solver, in_full, self._point)
         state.run(watch)
         status = solver.getModelStatus().name
         if status == "kUnboundedOrInfeasible":
@@ -121,17 +143,17 @@ class Highs:
             status = solver.getModelStatus().name
         info, points = solver.getInfo(), state.reply.points
         if status == "kInfeasible":
-            return Reply(cutoff if whole else np.inf, points)
+            return Reply(in_full(np.inf), points)
         if info.primal_solution_status == 2:
-            points = [*points[:-1], np.array(solver.getSolution().col_value) * self._units]
+            points = [*points[:-1], self._point(solver.getSolution().col_value)]
         if status not in ("kOptimal", "kSolutionLimit", "kObjectiveBound"):
             return Reply(-np.inf, points, "Unbounded" in status)
-        bound = (
-            min(unit * info.mip_dual_bound, cutoff)
-            if whole
-            else unit * info.objective_function_value
+        return Reply(
+            in_full(info.mip_dual_bound if whole else info.objective_function_value), points
         )
-        return Reply(bound, points)
+
+    def _point(self, columns: Any) -> Array:
+        return np.asarray(self._origin + np.array(columns) * self._units)
 
     def extremes(self, columns: Indices) -> Iterator[tuple[float, float]]:
         """The least and the largest value of each of these columns, with no column held whole."""
@@ -145,7 +167,7 @@ class Highs:
                 clock.check()
                 solved = solver.getModelStatus().name == "kOptimal"
                 value = solver.getInfo().objective_function_value if solved else -np.inf
-                ends.append(sign * (value - 1e-4) * self._units[j])
+                ends.append(self._origin[j] + sign * (value - 1e-4) * self._units[j])
             solver.changeColCost(j, 0.0)
             yield ends[0], ends[1]
 
@@ -158,20 +180,20 @@ def _in_own_thread(run: Callable[[], object]) -> threading.Thread:
 
 
 class _Watched:
-    def __init__(self, solver: Any, unit: float, units: Array, cutoff: float) -> None:
+    def __init__(
+        self, solver: Any, in_full: Callable[[float], float], point: Callable[[Any], Array]
+    ) -> None:
         self._solver = solver
         self.reply = Reply(-np.inf, [])
         self._stop = False
 
         def heard(event: Any) -> None:
-            self.reply = self.reply._replace(
-                bound=min(unit * event.data_out.mip_dual_bound, cutoff)
-            )
+            self.reply = self.reply._replace(bound=in_full(event.data_out.mip_dual_bound))
             event.interrupt(self._stop)
 
         solver.cbMipInterrupt += heard
         solver.cbMipImprovingSolution += lambda event: self.reply.points.append(
-            np.array(event.data_out.mip_solution) * units
+            point(event.data_out.mip_solution)
         )
 
     def run(self, watch: Callable[[Reply], object]) -> None:

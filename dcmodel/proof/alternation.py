@@ -9,8 +9,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from dcmodel import clock
 from dcmodel.arrays import Array
-from dcmodel.backends.highs import Highs
+from dcmodel.backends.highs import Highs, Reply
 from dcmodel.formulation.starts import Start
 from dcmodel.proof.approximation import Approximation
 from dcmodel.proof.incumbent import Incumbent
@@ -22,7 +23,7 @@ from dcmodel.relaxation.spectral import Unknown
 
 FAILURES = 8
 """So many steps in a row may fail."""
-NODES, STEP_GAP = 200, 1e-3
+NODES, STEP_GAP, STEP_SECONDS = 200, 1e-3, 0.5
 """A step need not be the model's best."""
 REACH = 10.0
 """An unknown without a bound moves by at most so many times its size."""
@@ -113,10 +114,10 @@ class _Steps:
             sides = 1.0 * (point == lower)[whole] - (point == upper)[whole]
             if (sides != 0)[(lower < upper)[whole]].all():
                 sheet.at_most_zero(Form.constant(1.0) - ((z - point[whole]) * sides).total())
-        reply = Highs(sheet.program(lifted.objective)).solve(
-            np.inf, STEP_GAP, 1e-7, lambda _: None, nodes=NODES
-        )
-        if not reply.points:
+        program, replies = Highs(sheet.program(lifted.objective)), [Reply(-np.inf, [])]
+        with clock.for_at_most(STEP_SECONDS if self._incumbent.point is not None else np.inf):
+            replies.append(program.solve(np.inf, STEP_GAP, 1e-7, replies.append, nodes=NODES))
+        if not (reply := replies[-1]).points:
             return None
         point = reply.points[-1][: relaxation.size]
         moved = float(np.abs(point.round() - centre)[whole].sum())

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dcmodel import clock
+from dcmodel.arrays import Indices
 from dcmodel.bound_audit import below_bound
 from dcmodel.display.words import entry_names
 from dcmodel.driver.outcome import Outcome
@@ -66,7 +67,8 @@ def search_globally(
             ending = _searched(incumbent, start)
         left = LAST_SOLVE if ending.status else max(deadline - time.perf_counter(), LAST_SOLVE)
         outcome = _last_solve(incumbent, start, left, failed=ending.error is not None)
-        if Status.unbounded in (ending.status, outcome.stop.status):
+        infeasible = incumbent.closed and incumbent.point is None
+        if Status.unbounded in (ending.status, outcome.stop.status) and not infeasible:
             ending, incumbent.bound = _Ending(Status.unbounded), -math.inf
         elif ending.error is None and _is_refuted(incumbent, start):
             ending, incumbent.bound = ending._replace(reason=reasons.WITHDRAWN), -math.inf
@@ -88,9 +90,14 @@ def search_globally(
     return outcome, Proof(last.bound, last.gap, incumbent.closed, trace, incumbent.boxes, records)
 
 
+def _without_whole_numbers(incumbent: Incumbent) -> Indices:
+    lower, upper = incumbent.box
+    return np.flatnonzero(incumbent.whole & (np.ceil(lower) > np.floor(upper)))
+
+
 def _searched(incumbent: Incumbent, start: Start) -> _Ending:
     lower, upper = incumbent.box
-    for j in np.flatnonzero(incumbent.whole & (np.ceil(lower) > np.floor(upper))):
+    for j in _without_whole_numbers(incumbent):
         incumbent.bound, name = math.inf, entry_names(incumbent.instance.formulation.layout)[j]
         return _Ending(reason=reasons.no_whole_number(name, lower[j], upper[j]))
     try:
@@ -113,7 +120,8 @@ def _last_solve(incumbent: Incumbent, start: Start, seconds: float, failed: bool
     """One that ends at the best point, with the user's options."""
     options = incumbent.options.for_one_solve(seconds)
     if incumbent.point is None:
-        outcome = incumbent.fallback or incumbent.solved(start, options, held=not incumbent.closed)
+        held = not len(_without_whole_numbers(incumbent))
+        outcome = incumbent.fallback or incumbent.solved(start, options, held)
         if outcome.error is None and not (outcome.point[incumbent.whole] % 1).any():
             with suppress(Unbounded):
                 incumbent.hear(outcome)

@@ -105,7 +105,7 @@ class Incumbent:
         if there is None or there.value >= self.value:
             return False
         near = self.value - there.value <= self.gap.resolution
-        self.gap = replace(self.gap, rounding=there.rounding, resolution=near * self.gap.resolution)
+        self.gap = replace(self.gap, rounding=there.floor, resolution=near * self.gap.resolution)
         self.point, self.value, self.outcome = point, there.value, None
         return True
 
@@ -129,7 +129,7 @@ class Incumbent:
             there = measured(self.instance.user, outcome.point, self.whole, self.box)
             if there is None and not certified:
                 return False
-            rounding = there.rounding if there else 0.0
+            rounding = there.floor if there else 0.0
         self.gap = replace(self.gap, rounding=rounding, resolution=certified * outcome.tolerance)
         self.point, self.value, self.outcome = outcome.point, value, outcome
         return True

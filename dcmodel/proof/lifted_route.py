@@ -46,8 +46,12 @@ class LiftedSearch:
         self.big_m = False
         """Whether an M was too large for a proof."""
 
+    @property
+    def going(self) -> bool:
+        return bool(self._waiting) and not self._incumbent.closed
+
     def run(self) -> None:
-        while self._waiting and not self._incumbent.closed:
+        while self.going:
             self._solve_last()
             self._report()
 
@@ -159,7 +163,8 @@ class LiftedSearch:
         size = np.inf
         if incumbent.point is not None:
             fees = np.abs(costs.factors[np.isin(costs.columns, np.flatnonzero(incumbent.whole))])
-            size = max(abs(incumbent.value - costs.shift.item()), fees.max(initial=0.0)) or np.inf
+            least = fees[fees > 0].min() if fees.any() else 0.0
+            size = max(abs(incumbent.value - costs.shift.item()), least) or np.inf
         self.big_m = program.big_m > TRUSTED_M or program.cost_scale > TRUSTED_M * size
         return -np.inf if self.big_m or scouting else reply.bound + costs.shift.item()
 

@@ -25,6 +25,10 @@ NO_PROGRESS = (
     "The gap does not close however finely the model is divided, as happens at a jump or where "
     "rounding is large. Pass a larger gap, or restate the terms that cancel."
 )
+NEARLY_DEPENDENT = (
+    "Some columns of the data are so nearly dependent that better points may lie far away unseen. "
+    "Centre and scale them, as (t - t.mean()) / t.std() does."
+)
 WITHDRAWN = (
     "The formula is lower at some point than its bound allows, so the bound is withdrawn. Restate "
     "any terms that cancel or overflow."

@@ -10,6 +10,7 @@ from dcmodel.atoms.conditions import WHERE
 from dcmodel.expressions.expression import Expression, op_of
 from dcmodel.expressions.graph import topological
 from dcmodel.formulation.formulation import Instance
+from dcmodel.proof.whitening import nearly_dependent
 from dcmodel.relaxation.convexity import concave_sides, is_convex
 from dcmodel.relaxation.ledger import Oversized
 from dcmodel.relaxation.propagation import rounded_inward
@@ -50,6 +51,8 @@ class Recognition(NamedTuple):
     """Whether a global search is likely to finish."""
     jump: Expression | None = None
     """A term that is seen to jump."""
+    blurred: bool = False
+    """Whether its data are too nearly dependent for any claim about far points."""
 
 
 _recognised: WeakKeyDictionary[Instance, Recognition] = WeakKeyDictionary()
@@ -82,6 +85,8 @@ def _recognise(instance: Instance) -> Recognition:
     relaxation, jump = problem.relaxation, next(iter(problem.jumps), None)
     if any(isinstance(step, Unknown) for _, step in relaxation.nonlinear):
         return Recognition(jump=jump)
+    if nearly_dependent(relaxation):
+        return Recognition(jump=jump, blurred=True)
     if is_convex(relaxation):
         return Recognition(convex=True)
     if relaxation.size <= FEW_UNKNOWNS:

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from dcmodel import clock
 from dcmodel.arrays import Array, Mask
 from dcmodel.formulation.starts import Start
 from dcmodel.proof import narrowing, reasons
@@ -15,7 +16,13 @@ from dcmodel.proof.lifted_route import LiftedSearch
 from dcmodel.proof.narrowing import unbounded
 from dcmodel.proof.recognition import lowered
 from dcmodel.proof.tree_route import TreeSearch
-from dcmodel.proof.whitening import Coordinates, loosely_bounded, typical_argument, whitened
+from dcmodel.proof.whitening import (
+    Coordinates,
+    loosely_bounded,
+    nearly_dependent,
+    typical_argument,
+    whitened,
+)
 from dcmodel.relaxation.convexity import is_convex
 from dcmodel.relaxation.ledger import Oversized
 from dcmodel.relaxation.propagation import without_dominated
@@ -30,6 +37,8 @@ BINARIES_EACH = 3
 TRIALS = (4.0, 8), (30.0, 60)
 """Under loose bounds, a box around the best point is searched first: of so many times the size of
 the arguments, for so many batches."""
+FIRST_TRY, GUESSING = 3.0, 10.0
+"""After so many seconds of lifted models, up to so many go to local means."""
 LONG_SEARCH = 100
 """The batches after which a search is taken to be long."""
 
@@ -71,6 +80,9 @@ class Router:
                 if externals
                 else reasons.NOT_ASKED
             )
+        if nearly_dependent(relaxation):
+            self._guess.thoroughly(relaxation)
+            return reasons.NEARLY_DEPENDENT
         if self._solved_as_convex(relaxation):
             return ""
         narrower = narrowing.by_propagation(relaxation, incumbent)
@@ -116,6 +128,13 @@ class Router:
             relaxation = narrowing.by_programs(relaxation.within(*bounds), incumbent.value)
             lifted = Lifted(relaxation, relaxation.root, Approximation())
         search = LiftedSearch(relaxation, incumbent)
+        if relaxation.whole.any() and not lifted.exact:
+            # Few tangents give poor points, so a search that is going to be long needs a guess.
+            with clock.for_at_most(min(FIRST_TRY, clock.remaining() / 4)):
+                search.run()
+            if search.going:
+                with clock.for_at_most(min(GUESSING, clock.remaining() / 2)):
+                    self._guess.thoroughly(relaxation)
         search.run()
         if incumbent.closed:
             return ""

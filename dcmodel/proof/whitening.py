@@ -21,6 +21,9 @@ SLANTED = 0.5
 across theirs."""
 DEPENDENT = 1e-11
 """With less than this, the columns are dependent."""
+UNSEEN, LONG_MOVE = (1e-14, 3e-11), 1e9
+"""A singular value in this range is neither rounding nor within reach of a solver. It matters if
+the bounds let an argument move by the last number."""
 LOOSE = 300.0
 """Bounds are loose if they let an argument move by so many times its size."""
 
@@ -50,6 +53,24 @@ def _first_layer(relaxation: Relaxation) -> Array:
     steps = relaxation.steps[1 : relaxation.objective]
     blocks = [s.matrices[0] for s in steps if isinstance(s, Linear) and 0 in s.matrices]
     return np.asarray(sp.vstack(blocks).toarray()) if blocks else np.zeros((0, relaxation.size))
+
+
+def nearly_dependent(relaxation: Relaxation) -> bool:
+    """Whether a long move changes the arguments by more than rounding, but too little to be seen.
+
+    So it is with the powers of a year. No slope or LP then tells whether f falls along that move.
+    """
+    if relaxation.size > 300 or relaxation.size**2 * relaxation.entries > 1e9:
+        return False
+    layer = _first_layer(relaxation)
+    units = _units(layer)
+    layer = layer[:, (units > 0) & (units * (relaxation.upper - relaxation.lower) > LONG_MOVE)]
+    if layer.shape[1] < 2 or not np.isfinite(layer).all():
+        return False
+    for axis in (0, 1, 0):
+        layer = layer / np.abs(layer).max(axis=axis, keepdims=True).clip(1e-300)
+    values = np.linalg.svd(layer, compute_uv=False)
+    return bool(((UNSEEN[0] < values / values[0]) & (values / values[0] < UNSEEN[1])).any())
 
 
 def _units(layer: Array) -> Array:

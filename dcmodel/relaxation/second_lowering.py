@@ -78,6 +78,8 @@ class Relaxing:
         self._leaves = {key_of(v): Form.of_columns(start, v.shape) for v, start in pairs}
         self._parameters = parameters
         self._least = least
+        self._restricted = False
+        """Whether any step so far has a domain."""
         self.jumps: set[int] = set()
         """The ids of the uses of `where` whose sides are seen not to meet."""
 
@@ -132,6 +134,7 @@ class Relaxing:
     def emit(
         self, kind: type[RelaxedStep], settings: tuple[Any, ...], *arguments: Form, **how: Any
     ) -> Form:
+        self._restricted |= kind is spectral.LogDet or (kind is Curve and settings[1].restricted)
         plain = [rewriting.with_quadratics_gathered(self, form) for form in arguments]
         return self.ledger.emit(self.term, kind, settings, plain, **how)
 
@@ -294,12 +297,27 @@ class Relaxing:
         if self.op in (AND, OR):
             return self.extremum(1.0 if self.op is OR else -1.0, *args)
         smaller, larger = _together(*args)
+        self._require_defined(smaller, larger)
         margin = (larger - smaller).merged()
         # Small multiples of 1 / 1024 add up exactly, so whole numbers compare as they do in NumPy.
         rounded = np.bincount(margin.rows, margin.factors * 1024 % 1, margin.size)
         doubt = 8 * ROUNDING * np.abs(margin.shift) * (rounded + margin.shift * 1024 % 1 > 0)
         data = [np.nan_to_num(doubt, posinf=0.0).reshape(margin.shape)]
         return self.emit(Comparison, (self.op is LESS_EQUAL,), margin, data=data)
+
+    def _require_defined(self, *sides: Form) -> None:
+        """A comparison with NaN is false, whereas a relaxation leaves such points out."""
+        if not self._restricted:
+            return
+        for entry in self.ledger.needed_by(sides):
+            safe = entry.kind is not spectral.LogDet
+            if entry.kind is Curve and entry.settings[1].restricted:
+                (low, high), u = entry.settings[1].domain, entry.arguments[0]
+                safe = self._least(u) >= low and (high == np.inf or self._least(-u) >= -high)
+            if not safe:
+                raise Unboundable(
+                    self.term, "keep its sides within their domains, by bounds or clip"
+                )
 
     def select(self, condition: Any, first: Any, second: Any) -> Form:
         truth, a, b = _together(condition, first, second)

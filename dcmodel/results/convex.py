@@ -32,6 +32,8 @@ def with_advice(instance: Instance, message: str, exact: bool) -> str:
     recognition, (option, _, rest) = recognition_of(instance), after.partition(".")
     if recognition.jump is not None:
         return f"{message} {reasons.jump(recognition.jump)}"
+    if found and recognition.blurred:
+        return f"{message} {reasons.NEARLY_DEPENDENT}"
     if found and recognition.convex:
         loose = ", as nearly as this method and its tolerances allow" * (not exact)
         return f"{before}The model is convex, so it is the global optimum{loose}.{rest}"
