@@ -57,6 +57,7 @@ from dcmodel.results.dc_model import DCModel
 from dcmodel.results.result import Result
 from dcmodel.results.snapshots import Snapshot
 from dcmodel.solver.evaluation_log import Record
+from dcmodel.syntax.complex_arithmetic import conj, imag, real
 from dcmodel.syntax.operators import connect as _connect
 
 __version__ = "0.1.0"
@@ -70,7 +71,7 @@ __all__ = [
     "sum", "mean", "prod", "sum_squares", "logsumexp",
     "square", "sqrt", "exp", "log", "log1p", "sin", "cos", "tan", "arctan", "tanh", "huber",
     "sort", "median", "quantile", "sum_smallest", "cummax", "cummin", "lfilter",
-    "interp", "arctan2", "xlogy", "quad_form",
+    "interp", "arctan2", "xlogy", "quad_form", "real", "imag", "conj",
     "lambda_max", "lambda_min", "lambda_sum_largest", "log_det",
     "sigma_max", "spectral_abscissa", "spectral_radius",
     "hstack", "vstack", "stack", "reshape", "diff",

@@ -37,6 +37,8 @@ def real_array(obj: Any, label: str, infinite: bool = False, nan: bool = False) 
         raise InvalidValue(
             f"{label} has rows of different lengths. Give a rectangular array."
         ) from error
+    if array.dtype.kind == "c" and not array.imag.any():
+        array = array.real
     if array.dtype.kind == "O":
         for entry in array.flat:
             _check_entry(entry, label)
@@ -52,6 +54,29 @@ def real_array(obj: Any, label: str, infinite: bool = False, nan: bool = False) 
     return array
 
 
+def holds_complex(obj: Any) -> bool:
+    """Whether it is a number or an array of numbers, some of them of a complex type."""
+    if not sparse.issparse(obj):
+        try:
+            obj = np.asarray(obj)
+        except (TypeError, ValueError):
+            return False
+    if obj.dtype != object:
+        return bool(obj.dtype.kind == "c")
+    return all(isinstance(x, numbers.Number) for x in obj.flat) and not all(
+        map(is_number, obj.flat)
+    )
+
+
+def real_parts(obj: Any, label: str) -> tuple[Any, Any]:
+    """The real and the imaginary parts of finite numbers, as new float arrays."""
+    if not holds_complex(obj):
+        array = real_array(obj, label)
+        return array, np.zeros(array.shape)
+    array = obj.toarray() if sparse.issparse(obj) else np.asanyarray(obj, dtype=complex)
+    return real_array(array.real, label), real_array(array.imag, label)
+
+
 def _check_entry(entry: Any, label: str) -> None:
     if is_number(entry):
         return
@@ -63,8 +88,8 @@ def _check_entry(entry: Any, label: str) -> None:
         )
     if isinstance(entry, numbers.Complex):
         raise InvalidType(
-            f"{label} is complex, and dcmodel works with real numbers. "
-            "Model the real and imaginary parts separately."
+            f"{label} is complex, and must be real. Take its modulus with abs(), or its real part. "
+            "Declare a complex variable or parameter with complex=True."
         )
     if type(entry).__name__ in ("NAType", "NaTType"):
         raise InvalidValue(f"{label} has a missing value (NaN). Drop it or fill it in.")

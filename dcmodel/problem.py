@@ -23,7 +23,15 @@ from dcmodel.errors import InvalidType
 from dcmodel.expressions.comparison import Constraint, sides_of
 from dcmodel.expressions.expression import Expression
 from dcmodel.expressions.graph import topological
-from dcmodel.expressions.leaves import Parameter, Variable, key_of
+from dcmodel.expressions.leaves import (
+    Parameter,
+    Variable,
+    declared,
+    key_of,
+    real_leaves,
+    symmetry_of,
+)
+from dcmodel.expressions.pairs import is_complex
 from dcmodel.expressions.printing import describe
 from dcmodel.formulation.formulation import Formulation, Instance
 from dcmodel.formulation.objectives import Maximize, Minimize, Objective, sign_of
@@ -52,7 +60,8 @@ class Problem:
     """An objective, with constraints written by ``<=``, ``>=``, ``==``, ``>>`` or ``<<``.
 
     A *flat* point lists the variables in order of creation, each in C order, and then any SymPy
-    symbols by name (``x2`` before ``x10``).
+    symbols by name (``x2`` before ``x10``). A complex variable has its real parts, then its
+    imaginary parts.
 
     >>> import dcmodel as dc
     >>> x = dc.Variable(name="x")
@@ -93,7 +102,7 @@ class Problem:
     @property
     def variables(self) -> tuple[Variable, ...]:
         """The variables, in the order in which they make up a flat point."""
-        return tuple(self._formulation.variables)
+        return declared(self._formulation.variables)
 
     @cached_property
     def oracle(self) -> Oracle:
@@ -203,13 +212,14 @@ class Problem:
             globally: Whether to search the whole feasible set, for the global optimum and its
                 proof. By default only a model with integers is.
             gap: A global search ends when the value and the bound differ by at most this share of
-                the value, or of the value less f's constant term if that is smaller. Default 1e-4.
+                the value, or of the value less f's constant term if that is smaller. Default
+                0.0001.
         """
         given = locals()
         settings = read_options({f.name: given[f.name] for f in fields(Options)} | misspelt)
         began = time.perf_counter()
         try:
-            start = read_start(self.variables, x0)
+            start = read_start(self._formulation.variables, x0)
             try:
                 with clock.until(began + settings.time_limit + COMPILING_GRACE):
                     instance = self._formulation.instance()
@@ -227,7 +237,9 @@ class Problem:
                 return self._solve_once(instance, settings, start)
             require_room("hops", settings.hops, len(start.point))
             starts = 1 if settings.starts is None else settings.starts
-            many = many_starts(self.variables, instance.polyhedron, start, starts, settings.seed)
+            many = many_starts(
+                self._formulation.variables, instance.polyhedron, start, starts, settings.seed
+            )
             return self._solve_many(instance, settings, many)
         except MemoryError as error:
             raise memory.exhausted(self._formulation.size) from error
@@ -246,7 +258,10 @@ class Problem:
         (True, array([1.]))
         """
         options = read_options({"epsilon": epsilon, "delta": delta})
-        start, instance = read_start(self.variables, x, "x"), self._formulation.instance()
+        start, instance = (
+            read_start(self._formulation.variables, x, "x"),
+            self._formulation.instance(),
+        )
         polyhedron = instance.polyhedron
         point = np.where(
             start.chosen, start.point, np.clip(start.point, polyhedron.lower, polyhedron.upper)
@@ -340,12 +355,12 @@ class Problem:
         """Every variable node. One SymPy symbol may have several."""
         sides = [side for c in self.constraints for side in sides_of(c)]
         nodes = topological([self._objective.expression, *sides])
-        return [node for node in nodes if isinstance(node, Variable)]
+        return list(real_leaves(node for node in nodes if isinstance(node, Variable)))
 
     def _adopt(self, result: Result) -> None:
         self._result = result
-        parts = split(self.variables, self._formulation.symmetrised(result.x))
-        values = dict(zip(map(key_of, self.variables), parts, strict=True))
+        parts = split(self._formulation.variables, self._formulation.symmetrised(result.x))
+        values = dict(zip(map(key_of, self._formulation.variables), parts, strict=True))
         for leaf in self._leaves:
             leaf.value = values[key_of(leaf)]
         seen: set[int] = set()
@@ -405,8 +420,8 @@ def _summary(problem: Problem) -> Summary:
         listed = [describe(constraint) for constraint in constraints[:LINES]]
         facts.append(("subject to", first(listed, len(constraints))))
     leaves: dict[str, Sequence[Variable | Parameter]] = {
-        "variables": formulation.variables,
-        "parameters": formulation.parameters,
+        "variables": problem.variables,
+        "parameters": declared(formulation.parameters),
     }
     for label, some in leaves.items():
         if some:
@@ -425,6 +440,8 @@ def _leaf(leaf: Variable | Parameter) -> str:
         return f"{name}, with no value" if leaf.value is None else f"{name} = {entries(leaf.value)}"
     parts = [name, f"shape {leaf.shape}"] if leaf.shape else [name]
     parts += ["symmetric"] * leaf.symmetric
+    if is_complex(leaf):
+        parts.append("Hermitian" if symmetry_of(leaf.imag) < 0 else "complex")  # type: ignore[arg-type]
     if leaf.boolean and np.all(leaf.bounds[0] == 0) and np.all(leaf.bounds[1] == 1):  # type: ignore[index]
         return ", ".join([*parts, "boolean"])
     parts += ["integer" if leaf.integer is True else "partly integer"] * bool(np.any(leaf.integer))

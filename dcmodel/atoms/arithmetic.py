@@ -27,7 +27,7 @@ from dcmodel.expressions.leaves import Constant
 from dcmodel.expressions.operand import Shape
 from dcmodel.expressions.operations import MATMUL
 from dcmodel.expressions.printing import describe
-from dcmodel.inputs import integer, locate, one_axis
+from dcmodel.inputs import holds_complex, integer, locate, one_axis
 
 
 def _times(factor: Any, rest: Any) -> Any:
@@ -279,7 +279,7 @@ def _diagonal(matrix: Expression) -> Expression | None:
 
 def _factor(obj: Any) -> Any:
     """An argument of a matrix product: the one place for a sparse constant."""
-    if sparse.is_sparse_matrix(obj):
+    if sparse.is_sparse_matrix(obj) and not holds_complex(obj):
         return Constant(sparse.checked(obj))
     node = as_expression(obj)
     matrix = sparse.embedded(node)
@@ -323,6 +323,8 @@ def dot(a: Any, b: Any) -> Expression:
 def quad_form(x: Any, P: Any) -> Expression:
     """x'Px for a vector x and any square matrix P.
 
+    With complex entries it is the real part of x.H @ P @ x, which is all of it for a Hermitian P.
+
     >>> import dcmodel as dc
     >>> dc.quad_form(dc.Variable(2, value=[1, 2]), [[1, 0], [0, -1]]).value
     -3.0
@@ -333,7 +335,7 @@ def quad_form(x: Any, P: Any) -> Expression:
             f"quad_form got shapes {x.shape} and {_factor(P).shape}. "
             "Give a vector of n entries and an n by n matrix."
         )
-    return matmul(x.ravel(), matmul(P, x.ravel()))
+    return matmul(x.ravel().conj(), matmul(P, x.ravel())).real
 
 
 def diff(x: Any, n: int = 1, axis: int = -1) -> Expression:

@@ -124,6 +124,9 @@ def _by_cramer(s: Any, left: Any, right: Any = None) -> Any:
 LAMBDA_MAX = _eigenvalues("lambda_max", 1.0)
 LAMBDA_MIN = _eigenvalues("lambda_min", -1.0)
 LAMBDA_SUM_LARGEST = _eigenvalues("lambda_sum_largest", 1.0, call="{name}({x}, {1})")
+LAMBDA_SUM_SMALLEST = _eigenvalues(
+    "lambda_sum_smallest", -1.0, call="eigvalsh({x})[..., :{1}].sum(-1)"
+)
 SIGMA_MAX = _singular_values("sigma_max", lambda size: 1)
 SIGMA_SUM = _singular_values("sigma_sum", lambda size, k: k, call="svdvals({x})[..., :{1}].sum(-1)")
 NUCLEAR = _singular_values("nuclear", lambda size: size, call="norm({x}, 'nuc'{axis})")
@@ -184,7 +187,7 @@ def of_each_matrix(atom: Reduction, x: Expression, *settings: Any) -> Expression
 
 @LAMBDA_MAX.builds
 def lambda_max(X: Any) -> Expression:
-    """The largest eigenvalue of the symmetric part of ``X``, which is (X + X.T) / 2.
+    """The largest eigenvalue of the symmetric part of ``X``, which is (X + X.H) / 2.
 
     >>> import dcmodel as dc
     >>> round(dc.lambda_max(dc.Variable((2, 2), value=[[1, 4], [0, 1]])).value, 9)
@@ -195,7 +198,7 @@ def lambda_max(X: Any) -> Expression:
 
 @LAMBDA_MIN.builds
 def lambda_min(X: Any) -> Expression:
-    """The smallest eigenvalue of the symmetric part of ``X``, which is (X + X.T) / 2.
+    """The smallest eigenvalue of the symmetric part of ``X``, which is (X + X.H) / 2.
 
     >>> import dcmodel as dc
     >>> round(dc.lambda_min(dc.Variable((2, 2), value=[[1, 2], [2, 1]])).value, 9)
@@ -257,10 +260,12 @@ def where_definite(value: Expression, matrix: Expression) -> Expression:
     return value + 0.0 * log_det(matrix).sum()
 
 
-def asymmetry(matrix: Expression) -> Expression:
-    """Each entry above the diagonal, less its mirror image."""
-    rows, columns = np.triu_indices(matrix.shape[-1], 1)
-    return matrix[..., rows, columns] - matrix[..., columns, rows]
+def asymmetry(matrix: Expression, sign: int = 1) -> Expression:
+    """Each entry above the diagonal, less its mirror image. With ``sign`` -1, it is what keeps the
+    matrix from being skew."""
+    rows, columns = np.triu_indices(matrix.shape[-1], int(sign > 0))
+    upper, lower = matrix[..., rows, columns], matrix[..., columns, rows]
+    return upper - lower if sign > 0 else upper + lower
 
 
 @DET.builds

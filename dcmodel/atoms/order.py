@@ -223,6 +223,8 @@ def _by_network(x: Expression, axis: int) -> Expression:
 def key_along(key: Any, axis: int, ndim: int) -> Any:
     """What an index takes along one axis, or None unless it leaves the others whole."""
     parts = list(key) if isinstance(key, tuple) else [key]
+    if any(np.ndim(part) != 1 and np.asarray(part).dtype == bool for part in parts):
+        return None  # Such a mask takes several axes, or adds one.
     for i in [i for i, part in enumerate(parts) if part is Ellipsis]:
         parts[i : i + 1] = [slice(None)] * (ndim - len(parts) + 1)
     own = parts.pop(axis) if axis < len(parts) else None

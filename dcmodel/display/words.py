@@ -32,6 +32,8 @@ class Summary(NamedTuple):
 
 def number(value: float, digits: int = 6) -> str:
     """A large one, such as a timestamp, is written out where that takes no more room."""
+    if isinstance(value, complex):
+        return f"{value + 0:.{min(digits, 4)}g}"
     if digits >= 6 and 10**digits <= abs(value) < 1e11:
         return f"{value:.0f}"
     return f"{value + 0.0:.{digits}g}"
@@ -63,7 +65,7 @@ def entries(array: Any, most: int = 6, digits: int = 6) -> str:
     """An array on one line. A large matrix shows its first and last entries, and its shape."""
     array = np.asarray(array)
     if not array.ndim:
-        return number(float(array), digits)
+        return number(1.0 * array.item(), digits)
     if array.ndim > 1 and array.size <= most:
         return f"[{', '.join(entries(row, most, digits) for row in array)}]"
     shown = (GAP if i is None else number(array.flat[i], digits) for i in ends(array.size, most))
@@ -88,10 +90,15 @@ def entry_names(layout: Layout) -> list[str]:
 
 
 def assignments(layout: Layout, point: Any, most: int = 4) -> list[str]:
-    """``name = value`` for the first few variables."""
-    lines, start = [], 0
-    for name, shape in layout[:most]:
+    """``name = value`` for the first few variables. The two parts of a complex one share a line."""
+    values: list[tuple[str, Any]] = []
+    start = 0
+    for name, shape in layout:
         value = point[start : start + math.prod(shape)].reshape(shape)
-        lines.append(f"{shortened(name, 24)} = {entries(value)}")
         start += value.size
-    return first(lines, len(layout))
+        whole = name.removesuffix(".imag")
+        if whole != name and values and values[-1][0] == f"{whole}.real":
+            name, value = whole, values.pop()[1] + 1j * value
+        values.append((name, value))
+    lines = [f"{shortened(name, 24)} = {entries(value)}" for name, value in values[:most]]
+    return first(lines, len(values))

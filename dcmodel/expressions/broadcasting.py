@@ -9,6 +9,7 @@ from dcmodel.expressions.expression import Expression, Operation
 from dcmodel.expressions.leaves import Constant
 from dcmodel.expressions.operand import Shape
 from dcmodel.expressions.operations import Rearrange
+from dcmodel.expressions.pairs import constant_data, require_real
 from dcmodel.expressions.printing import describe
 
 
@@ -72,7 +73,9 @@ def checked_sides(left: Any, relation: str, right: Any) -> tuple[Expression, Exp
         return _matrix_sides(as_expression(left), relation, as_expression(right))
     inequality = relation not in ("==", "!=")
     left, right = as_expression(left, inequality), as_expression(right, inequality)
-    if relation == "==" and isinstance(left, Constant):
+    for side in (left, right) if inequality else ():
+        require_real(side, f"Each side of {relation}")
+    if relation == "==" and constant_data(left) is not None:
         # Python turns 1 == x around but NumPy does not; the dual's sign must not tell.
         left, right = right, left
     return left, right, broadcast_shape(left, right)

@@ -14,8 +14,9 @@ from dcmodel.expressions.expression import Expression, Opaque, Operation
 from dcmodel.expressions.leaves import Constant
 from dcmodel.expressions.operand import SYNTAX
 from dcmodel.expressions.operations import Rearrange
+from dcmodel.expressions.pairs import Joined
 from dcmodel.expressions.truth import Truth, number_of
-from dcmodel.inputs import comes_from, is_number, real_array
+from dcmodel.inputs import comes_from, holds_complex, is_number, real_array, real_parts
 
 _LABEL = "A constant"
 
@@ -29,15 +30,17 @@ def as_expression(obj: Any, infinite: bool = False) -> Expression:
     if isinstance(obj, np.ndarray):
         return _from_array(obj, infinite)
     if isinstance(obj, str | bytes | np.generic | complex):
-        return Constant(real_array(obj, _LABEL, infinite))
+        return _from_numbers(obj, infinite)
     if isinstance(obj, list | tuple):
         return _from_list(obj, infinite)
     if sparse.is_sparse_matrix(obj):
+        if holds_complex(obj):
+            return Joined(*(sparse.embed(sparse.checked(part)) for part in (obj.real, obj.imag)))
         return sparse.embed(sparse.checked(obj, infinite))
     if comes_from(obj, "sympy"):
         return SYNTAX.sympy_import().import_expression(obj, infinite)
     if is_number(obj) or issparse(obj) or type(obj).__name__ == "NAType":
-        return Constant(real_array(obj, _LABEL, infinite))
+        return _from_numbers(obj, infinite)
     if isinstance(obj, Condition):
         raise InvalidType(CONDITION_AS_NUMBER)
     if isinstance(obj, Opaque):
@@ -62,9 +65,16 @@ def as_expression(obj: Any, infinite: bool = False) -> Expression:
     )
 
 
+def _from_numbers(obj: Any, infinite: bool) -> Expression:
+    if not holds_complex(obj):
+        return Constant(real_array(obj, _LABEL, infinite))
+    real, imag = real_parts(obj, _LABEL)
+    return Joined(Constant(real), Constant(imag)) if imag.any() else Constant(real)
+
+
 def _from_array(array: Any, infinite: bool) -> Expression:
     if array.dtype != object or all(map(is_number, array.flat)):
-        return Constant(real_array(array, _LABEL, infinite))
+        return _from_numbers(array, infinite)
     if array.ndim == 0:
         return as_expression(array.item(), infinite)
     return _from_list(array.tolist(), infinite)
@@ -77,7 +87,7 @@ def _from_list(items: Sequence[Any], infinite: bool) -> Expression:
         except (InvalidType, ValueError):
             pass  # Ragged, or with array expressions further in: `stacked` deals with both.
         else:
-            if array.dtype.kind in "biuf":
+            if array.dtype.kind in "biufc":
                 return _from_array(array, infinite)
     return stacked([as_expression(item, infinite) for item in items])
 

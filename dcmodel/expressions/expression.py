@@ -41,6 +41,10 @@ class Expression(Operand):
     _args: tuple[Expression, ...] = ()
     _column: bool = False
     """Whether this was made a column on purpose, and so may broadcast against a vector."""
+    _parts: tuple[Expression, Expression] | None = None
+    """The real and the imaginary part, if it is complex."""
+    _written: Expression | None = None
+    """What it is printed as, if that is another formula."""
 
     @property
     def shape(self) -> Shape:
@@ -59,7 +63,7 @@ class Expression(Operand):
 
     @property
     def value(self) -> Any:
-        """A float or an array at the leaves' current values, or None if one has no value."""
+        """A number or an array at the leaves' current values, or None if one has no value."""
         return SYNTAX.evaluate(self)
 
     @value.setter
@@ -169,6 +173,25 @@ class Expression(Operand):
         """The expression with its axes reversed."""
         return SYNTAX.methods["transpose"](self)
 
+    @property
+    def H(self) -> Expression:
+        """The conjugate, with its last two axes swapped."""
+        return self.conj() if self.ndim < 2 else self.conj().swapaxes(-1, -2)
+
+    @property
+    def real(self) -> Expression:
+        """The real part."""
+        return SYNTAX.methods["real"](self)
+
+    @property
+    def imag(self) -> Expression:
+        """The imaginary part."""
+        return SYNTAX.methods["imag"](self)
+
+    def conj(self) -> Expression:
+        """The complex conjugate."""
+        return SYNTAX.methods["conj"](self)
+
     def transpose(self, *axes: Any) -> Expression:
         """The expression with its axes in the given order, by default reversed."""
         return SYNTAX.methods["transpose"](self, axes[0] if len(axes) == 1 else axes or None)
@@ -194,8 +217,13 @@ class Expression(Operand):
     __copy__ = copy
 
     def astype(self, dtype: Any, copy: bool = True) -> Expression:
-        """The expression itself, for float64."""
-        if np.dtype(dtype) not in (float, object):
+        """The expression itself, for float64 and complex128."""
+        if self._parts is not None and np.dtype(dtype) == float:
+            raise InvalidType(
+                f"astype(float) would drop the imaginary part of {SYNTAX.describe(self)}. "
+                "Write .real or abs()."
+            )
+        if np.dtype(dtype) not in (float, complex, object):
             raise InvalidType(f"Expressions are computed in float64. Leave out astype({dtype!r}).")
         return self
 
@@ -335,7 +363,7 @@ class Node(Expression):
     otherwise turn ``base == derived`` around, and so change the sign of its dual value.
     """
 
-    __slots__ = ("_args", "_column", "_op")
+    __slots__ = ("_args", "_column", "_op", "_parts", "_written")
 
     def __init_subclass__(cls) -> None:
         cls.__name__ = "Expression"  # Python's and NumPy's own messages then name a public class.
@@ -347,6 +375,11 @@ class Node(Expression):
         self._args = args
         self._shape = shape
         self._column = column
+        self._parts = self._written = None
+        for arg in args:
+            if arg._parts is not None:
+                SYNTAX.split(self)
+                break
 
     def __reduce__(self) -> tuple[Any, ...]:
         return SYNTAX.reduce_operation(self)

@@ -9,7 +9,7 @@ import numpy as np
 from dcmodel import memory
 from dcmodel.errors import InvalidValue, TooLarge
 from dcmodel.expressions.expression import Expression, args_of, op_of
-from dcmodel.expressions.leaves import Constant, Named, Parameter, Variable
+from dcmodel.expressions.leaves import Constant, Named, Parameter, Variable, real_leaves
 from dcmodel.expressions.operations import atom_of
 from dcmodel.expressions.printing import describe
 
@@ -48,19 +48,21 @@ def topological(
 
 
 def variables_of(roots: Roots) -> list[Variable]:
-    """The variables in order of creation, then SymPy symbols in the natural order of names."""
+    """The variables in order of creation, then SymPy symbols in the natural order of names.
+
+    A complex variable is listed as its real part and then its imaginary part.
+    """
     found: dict[Hashable, Variable] = {}
     with memory.without_collection():
         nodes = topological(roots)
-    for node in nodes:
-        if isinstance(node, Variable):
-            first = found.setdefault(node._key, node)
-            if first is not node and node._symbol is None:
-                raise InvalidValue(
-                    f"The variable {node.name} appears together with a copy of itself, made by "
-                    "pickle or deepcopy. Copy all the parts of a model in one call, or make a new "
-                    "dc.Variable for a separate unknown."
-                )
+    for leaf in real_leaves(node for node in nodes if isinstance(node, Variable)):
+        first = found.setdefault(leaf._key, leaf)
+        if first is not leaf and leaf._symbol is None:
+            raise InvalidValue(
+                f"The variable {leaf.name} appears together with a copy of itself, made by "
+                "pickle or deepcopy. Copy all the parts of a model in one call, or make a new "
+                "dc.Variable for a separate unknown."
+            )
     symbols: dict[str, Variable] = {}
     for variable in found.values():
         if variable._symbol is None:
@@ -83,13 +85,13 @@ def variables_of(roots: Roots) -> list[Variable]:
 
 
 def _natural(name: str) -> tuple[list[Any], str]:
-    pieces = re.split(r"(\d+)", name)
+    pieces = re.split(r"(\d+)", name.removesuffix(".real"))  # That puts it before its .imag.
     return [int(piece) if k % 2 else piece for k, piece in enumerate(pieces)], name
 
 
 def parameters_of(roots: Roots) -> list[Parameter]:
     """The parameters in order of creation."""
-    found = (node for node in topological(roots) if isinstance(node, Parameter))
+    found = set(real_leaves(node for node in topological(roots) if isinstance(node, Parameter)))
     return sorted(found, key=lambda parameter: parameter._serial)
 
 
@@ -99,12 +101,16 @@ def symbols_of(leaf: Named) -> list[Any]:
 
     if isinstance(leaf, Variable) and leaf._symbol is not None:
         return [leaf._symbol]
-    names = ("_".join([leaf.name, *map(str, index)]) for index in np.ndindex(leaf.shape))
+    name = leaf.name if leaf._owner is None else "_".join(leaf.name.rsplit(".", 1))
+    names = ("_".join([name, *map(str, index)]) for index in np.ndindex(leaf.shape))
     return [sympy.Symbol(name, real=True) for name in names]
 
 
 def evaluate(root: Expression) -> Any:
-    """A float or a new array at the leaves' values, or None if one of them has none."""
+    """A number or a new array at the leaves' values, or None if one of them has none."""
+    if root._parts is not None:
+        real, imag = map(evaluate, root._parts)
+        return None if real is None or imag is None else real + 1j * imag
     order = topological(root)
     # One SymPy symbol may have several leaves, and a value on any of them counts for all.
     known = {n._key: n._value for n in order if isinstance(n, Variable) and n._value is not None}

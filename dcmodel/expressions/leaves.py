@@ -2,20 +2,21 @@
 
 import itertools
 import os
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from operator import attrgetter
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 
 from dcmodel.errors import InvalidType, InvalidValue
 from dcmodel.expressions.expression import Expression
-from dcmodel.expressions.operand import Shape
-from dcmodel.inputs import integers, locate, real_array
+from dcmodel.expressions.operand import SYNTAX, Shape
+from dcmodel.inputs import holds_complex, integers, locate, real_array, real_parts
 
 UNEVEN = 1e-8
 """The share of its largest entry by which a symmetric value may differ from its transpose."""
 _serials = itertools.count()
+_PARTS = ("real", "imag")
 
 
 def _frozen(array: Any) -> Any:
@@ -49,9 +50,10 @@ Constant.__name__ = "Expression"
 
 
 class Named(Expression):
-    """A leaf with a name and a value that can be set."""
+    """A leaf with a name and a value that can be set. A complex one owns two real leaves."""
 
-    __slots__ = ("_key", "_name", "_serial", "_value")
+    __slots__ = ("_key", "_name", "_owner", "_parts", "_serial", "_value")
+    _parts: Any
     _prefix: str
 
     def __init__(self, shape: Any, name: str | None, value: Any) -> None:
@@ -67,7 +69,15 @@ class Named(Expression):
         # Random, because a counter would repeat in another process, forked or not.
         self._key: Hashable = os.urandom(16)
         self._name = name or f"{self._prefix}{self._serial}"
+        self._owner: Any = None
+        self._parts = None
         self.value = value
+
+    def _make_complex(self) -> None:
+        kind: Any = Variable if isinstance(self, Variable) else Parameter
+        self._parts = tuple(kind(self._shape, name=f"{self._name}.{part}") for part in _PARTS)
+        for part in self._parts:
+            part._owner = self
 
     @property
     def name(self) -> str:
@@ -76,14 +86,25 @@ class Named(Expression):
 
     @property
     def value(self) -> Any:
-        """A float for a scalar, else an array; None until it is set. Setting stores a copy."""
+        """A number for a scalar, else an array; None until it is set. Setting stores a copy."""
+        if self._parts is not None:
+            return SYNTAX.evaluate(self)
         return self._value if self._value is None or self._shape else float(self._value)
 
     @value.setter
     def value(self, value: Any) -> None:
         if isinstance(value, Expression):
             raise InvalidType(f"The value of {self._name} must be numbers. Pass on a .value.")
-        self._value: Any = None if value is None else self._checked(value)
+        if self._parts is None:
+            self._value: Any = None if value is None else self._checked(value)
+            return
+        given = None if value is None else self._checked_parts(value)
+        for part, entries in zip(self._parts, given or (None, None), strict=True):
+            part.value = entries
+
+    def _checked_parts(self, value: Any) -> tuple[Any, ...]:
+        parts = real_parts(_vector(value), f"The value of {self._name}")
+        return tuple(map(self._checked, parts))
 
     def _checked(self, value: Any) -> Any:
         array = real_array(_vector(value), f"The value of {self._name}")
@@ -110,6 +131,8 @@ class Named(Expression):
 class Parameter(Named):
     """A constant whose ``value`` may be replaced between solves, with no new compilation.
 
+    It is complex with ``complex=True``, or if its first ``value`` is.
+
     >>> import dcmodel as dc
     >>> weight = dc.Parameter(name="weight", value=2)
     >>> cost = 3 * weight
@@ -121,8 +144,14 @@ class Parameter(Named):
     __slots__ = ()
     _prefix = "param"
 
-    def __init__(self, shape: Any = (), *, name: str | None = None, value: Any = None) -> None:
-        super().__init__(shape, name, value)
+    def __init__(
+        self, shape: Any = (), *, name: str | None = None, value: Any = None, complex: bool = False
+    ) -> None:
+        _check_flags(complex=complex)
+        super().__init__(shape, name, None)
+        if complex or holds_complex(value):
+            self._make_complex()
+        self.value = value
 
     def _checked(self, value: Any) -> Any:
         # Read-only, so that every change passes through the setter and its checks.
@@ -140,7 +169,8 @@ class Variable(Named):
     entry. ``bounds`` is ``(lower, upper)``, each a number, an array or None. With
     ``symmetric=True`` a square matrix is held equal to its transpose. ``nonneg`` and ``nonpos`` are
     bounds of 0. ``integer`` entries are whole, and ``boolean`` ones 0 or 1. Those two take True or
-    a mask.
+    a mask. With ``complex=True`` the entries are complex, and with ``hermitian=True`` the matrix is
+    held equal to its conjugate transpose. A flat point lists the real parts, then the imaginary.
 
     >>> import dcmodel as dc
     >>> x = dc.Variable((2, 3), name="x", bounds=(0, None))
@@ -148,7 +178,7 @@ class Variable(Named):
     (3, 2)
     """
 
-    __slots__ = ("_lower", "_symbol", "_symmetric", "_upper", "_whole")
+    __slots__ = ("_lower", "_symbol", "_symmetry", "_upper", "_whole")
     _prefix = "var"
 
     def __init__(
@@ -163,6 +193,8 @@ class Variable(Named):
         boolean: Any = False,
         nonneg: bool = False,
         nonpos: bool = False,
+        complex: bool = False,
+        hermitian: bool = False,
         **attributes: NoReturn,
     ) -> None:
         if lengths:
@@ -172,19 +204,31 @@ class Variable(Named):
         if attributes:
             raise InvalidType(
                 f"Variable has no argument {next(iter(attributes))!r}. It takes name, value, "
-                "symmetric, integer, boolean, nonneg, nonpos and bounds, such as bounds=(0, None). "
-                "For a semidefinite one, add the constraint X >> 0. Variables are real."
+                "symmetric, complex, hermitian, integer, boolean, nonneg, nonpos and bounds, such "
+                "as bounds=(0, None). For a semidefinite one, add the constraint X >> 0."
             )
-        for word, flag in (("symmetric", symmetric), ("nonneg", nonneg), ("nonpos", nonpos)):
-            if not isinstance(flag, bool | np.bool_):
-                raise InvalidType(f"{word} must be True or False, not {flag!r:.60}.")
+        _check_flags(symmetric=symmetric, nonneg=nonneg, nonpos=nonpos)
+        _check_flags(complex=complex, hermitian=hermitian)
         super().__init__(shape, name, None)
-        if symmetric and (self.ndim < 2 or self._shape[-2] != self._shape[-1]):
+        if (symmetric or hermitian) and (self.ndim < 2 or self._shape[-2] != self._shape[-1]):
+            word = "hermitian" if hermitian else "symmetric"
             raise InvalidValue(
-                f"A symmetric variable must be square, and {self._name} has shape {self._shape}. "
-                "Write Variable((n, n), symmetric=True)."
+                f"A {word} variable must be square, and {self._name} has shape {self._shape}. "
+                f"Write Variable((n, n), {word}=True)."
             )
-        self._symmetric, self.value = bool(symmetric), value
+        self._symmetry = int(symmetric)
+        if complex or hermitian:
+            discrete = np.any(integer) or np.any(boolean)
+            if bounds is not None or nonneg or nonpos or discrete or (symmetric and hermitian):
+                raise InvalidValue(
+                    f"{self._name} is complex, so it has no bounds, sign or whole values, and is "
+                    "not both symmetric and Hermitian. Write constraints on its .real, .imag or "
+                    "abs(), or build it from two real variables as x + 1j * y."
+                )
+            self._make_complex()
+            self._parts[0]._symmetry = int(symmetric or hermitian)
+            self._parts[1]._symmetry = int(symmetric) - int(hermitian)
+        self.value = value
         self._lower, self._upper = _checked_bounds(bounds, self._shape, self._name)
         binary = _checked_mask(boolean, self._shape, "boolean")
         self._whole = _frozen(np.asarray(binary | _checked_mask(integer, self._shape, "integer")))
@@ -207,7 +251,7 @@ class Variable(Named):
     @property
     def symmetric(self) -> bool:
         """Whether it is held equal to its transpose."""
-        return self._symmetric
+        return self._symmetry == 1
 
     @property
     def integer(self) -> Any:
@@ -240,15 +284,34 @@ class Variable(Named):
     def _checked(self, value: Any) -> Any:
         array = real_array(_vector(value), f"The value of {self._name}")
         array = super()._checked(array) if array.ndim else np.full(self._shape, array)
-        if not self._symmetric:
+        if not self._symmetry or self._parts is not None:
             return array
-        turned = array.swapaxes(-1, -2)
+        turned = self._symmetry * array.swapaxes(-1, -2)
         if (uneven := np.abs(array - turned) > UNEVEN * np.abs(array).max(initial=0)).any():
             raise InvalidValue(
                 f"{self._name} is symmetric, but the value is not{locate(uneven)}. "
                 "Give its symmetric part, (A + A.T) / 2."
             )
         return array / 2 + turned / 2
+
+    def _checked_parts(self, value: Any) -> tuple[Any, ...]:
+        real, imag = super()._checked_parts(value)
+        if not (sign := self._parts[1]._symmetry):
+            return real, imag
+        given, turned = real + 1j * imag, (real + sign * 1j * imag).swapaxes(-1, -2)
+        if (uneven := np.abs(given - turned) > UNEVEN * np.abs(given).max(initial=0)).any():
+            word, mirror = ("symmetric", "A.T") if sign > 0 else ("Hermitian", "A.conj().T")
+            raise InvalidValue(
+                f"{self._name} is {word}, but the value is not{locate(uneven)}. "
+                f"Give its {word} part, (A + {mirror}) / 2."
+            )
+        return (given + turned).real / 2, (given + turned).imag / 2
+
+
+def _check_flags(**flags: Any) -> None:
+    for word, flag in flags.items():
+        if not isinstance(flag, bool | np.bool_):
+            raise InvalidType(f"{word} must be True or False, not {flag!r:.60}.")
 
 
 def _checked_mask(given: Any, shape: Shape, word: str) -> Any:
@@ -308,10 +371,31 @@ key_of: Callable[[Named], Hashable] = attrgetter("_key")
 """What tells one leaf from another. Copies share it, as do the leaves of one SymPy symbol."""
 limits_of: Callable[[Variable], tuple[Any, Any]] = attrgetter("_lower", "_upper")
 """The lower and the upper bounds as arrays, infinite where there are none."""
+symmetry_of: Callable[[Variable], int] = attrgetter("_symmetry")
+"""1 if it equals its transpose, -1 if it equals minus that, and otherwise 0."""
+_Leaf = TypeVar("_Leaf", bound=Named)
 
 
-def symbol_variable(symbol: Any, name: str, bounds: Any, integer: bool) -> Variable:
+def whole_of(leaf: _Leaf) -> _Leaf:
+    """The complex leaf of which this one is a part, or else itself."""
+    return leaf if leaf._owner is None else leaf._owner
+
+
+def real_leaves(leaves: Iterable[_Leaf]) -> Iterator[_Leaf]:
+    """The leaves, with both parts in place of a complex one or of either of its parts."""
+    for leaf in leaves:
+        yield from whole_of(leaf)._parts or (leaf,)
+
+
+def declared(leaves: Iterable[_Leaf]) -> tuple[_Leaf, ...]:
+    """Real leaves as the user made them: a complex one in place of its two parts."""
+    return tuple({key_of(whole_of(leaf)): whole_of(leaf) for leaf in leaves}.values())
+
+
+def symbol_variable(symbol: Any, name: str, **attributes: Any) -> Variable:
     """A leaf that stands for a SymPy symbol."""
-    variable = Variable(name=name, bounds=bounds, integer=integer)
+    variable = Variable(name=name, **attributes)
     variable._key = variable._symbol = symbol
+    for part, own in zip(variable._parts or (), symbol.as_real_imag(), strict=False):
+        part._key = part._symbol = own
     return variable

@@ -34,6 +34,7 @@ class Syntax:
     negative: Callable[..., Any]
     abs: Callable[..., Any]
     index: Callable[..., Any]
+    split: Callable[..., None]
     sides: Callable[..., Any]
     combine: Callable[..., Any]
     typed: Callable[..., Any]

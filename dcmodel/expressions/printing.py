@@ -14,6 +14,7 @@ from dcmodel.expressions.comparison import Combination, Constraint
 from dcmodel.expressions.expression import Expression, Operation
 from dcmodel.expressions.leaves import Constant, Named
 from dcmodel.expressions.operations import Exact, Rearrange, Reduce, Trimmed
+from dcmodel.expressions.pairs import JOIN, constant_data
 
 _SHOWN_ENTRIES = 8
 _STEPS_DOWN = 3
@@ -78,9 +79,15 @@ class _Printer:
         return f"({text})" if precedence < least else text
 
     def _formula(self, node: Expression, depth: int) -> tuple[str, int]:
+        node = node if node._written is None else node._written
         op, args = node._op, node._args
         if isinstance(node, Named):
             return node.name, CLOSED
+        if op is JOIN and (data := constant_data(node)) is not None:
+            text = _data(np.asarray(data), min(_SHOWN_ENTRIES, 2 * self.width))
+            return text, SIGNED if text.startswith("-") else CLOSED
+        if op is JOIN and (matrix := sparse.embedded(args[0])) is not None:
+            return _data(matrix, 0), CLOSED
         if isinstance(node, Constant):
             text = _data(node.data, min(_SHOWN_ENTRIES, 2 * self.width))
             return text, SIGNED if text.startswith("-") else CLOSED
@@ -121,7 +128,7 @@ class _Printer:
     def _sum(self, node: Expression, depth: int) -> str:
         """A chain of + and -, which counts as one level however long it is."""
         terms = []
-        while _adds(node._op):
+        while _adds(node._op) and node._written is None:
             terms.append((node._op.notation.template.format("", ""), node._args[1]))
             node = node._args[0]
             self.steps -= 1
@@ -178,4 +185,6 @@ def _data(data: Any, most: int) -> str:
 def _entries(entries: Any) -> str:
     if isinstance(entries, list):
         return f"[{', '.join(map(_entries, entries))}]"
+    if isinstance(entries, complex):
+        return f"({entries:.12g})" if entries.real else f"{entries.imag:.12g}j"
     return f"{entries:.12g}" if isinstance(entries, float) else str(entries)

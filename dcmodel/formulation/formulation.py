@@ -21,7 +21,6 @@ from dcmodel.atoms.matrices import (
     asymmetry,
     lambda_max,
     lambda_min,
-    symmetric_part,
     where_definite,
 )
 from dcmodel.audit import UserProblem
@@ -31,7 +30,8 @@ from dcmodel.expressions.batch import Batch
 from dcmodel.expressions.comparison import Constraint, ascending, is_semidefinite, relation_of
 from dcmodel.expressions.expression import Expression, args_of, op_of
 from dcmodel.expressions.graph import parameters_of, topological, variables_of
-from dcmodel.expressions.leaves import Constant, Parameter, Variable, key_of, limits_of
+from dcmodel.expressions.leaves import Constant, Parameter, Variable, key_of, limits_of, symmetry_of
+from dcmodel.expressions.pairs import is_complex, pair_of
 from dcmodel.expressions.printing import describe
 from dcmodel.formulation.curved import plainly_curved
 from dcmodel.formulation.starts import split
@@ -71,8 +71,8 @@ class Formulation:
             i: args_of(residuals[i])[0] for i, c in enumerate(constraints) if is_semidefinite(c)
         }
         """For each semidefinite constraint, what must have no positive eigenvalue."""
-        self._symmetric = [variable for variable in self.variables if variable.symmetric]
-        residuals += map(asymmetry, self._symmetric)
+        self._symmetric = [variable for variable in self.variables if symmetry_of(variable)]
+        residuals += [asymmetry(variable, symmetry_of(variable)) for variable in self._symmetric]
         self.residuals = [residual.reshape(-1) for residual in residuals]
         sizes = [residual.size for residual in residuals]
         self.owners = np.repeat(np.arange(len(sizes)), sizes)
@@ -96,7 +96,11 @@ class Formulation:
         if not self._symmetric:
             return point
         parts = zip(self.variables, split(self.variables, point), strict=True)
-        return np.concatenate([np.ravel(symmetric_part(x) if v.symmetric else x) for v, x in parts])
+        evened = (
+            x / 2 + symmetry_of(v) * x.swapaxes(-1, -2) / 2 if symmetry_of(v) else x
+            for v, x in parts
+        )
+        return np.concatenate([np.ravel(x) for x in evened])
 
     def label(self, owner: int) -> str:
         if owner < len(self.constraints):
@@ -350,6 +354,9 @@ class Instance:
 
     def evaluate(self, expression: Expression, point: Array) -> Array:
         """Any expression of the problem's variables, at a flat point."""
+        if is_complex(expression):
+            real, imag = self.evaluate(shapes.stack(pair_of(expression)), point)
+            return np.asarray(real + 1j * imag)
         tape = Program([expression], self.formulation.variables).tape
         with np.errstate(all="ignore"):
             work = tape.forward(tape.blank(self.values), self.formulation.symmetrised(point)).work

@@ -12,9 +12,10 @@ from dcmodel.errors import InvalidType, InvalidValue
 from dcmodel.expressions.convert import as_expression
 from dcmodel.expressions.expression import Expression
 from dcmodel.expressions.graph import variables_of
-from dcmodel.expressions.leaves import Variable, key_of
+from dcmodel.expressions.leaves import Variable, declared, key_of, whole_of
+from dcmodel.expressions.pairs import is_complex, pair_of
 from dcmodel.expressions.printing import describe
-from dcmodel.inputs import real_array
+from dcmodel.inputs import real_array, real_parts
 from dcmodel.model.polyhedron import Polyhedron
 from dcmodel.model.scaling import Scaling
 from dcmodel.solver.evaluation_log import EvaluationLog
@@ -42,6 +43,11 @@ def split(variables: Sequence[Variable], point: Array) -> list[Array]:
 
 def read_start(variables: Sequence[Variable], x0: Any, role: str = "x0") -> Start:
     size = sum(variable.size for variable in variables)
+    wholes = declared(variables)
+    if x0 is not None and not isinstance(x0, Mapping) and any(map(is_complex, wholes)):
+        shape = real_parts(x0, role)[0].shape
+        if not shape or (len(wholes) == 1 and shape == wholes[0].shape):
+            x0 = dict.fromkeys(wholes, x0)
     if x0 is not None and not isinstance(x0, Mapping):
         array = real_array(x0, role)
         if array.shape not in [(), (size,), *(v.shape for v in variables if v.size == size)]:
@@ -72,7 +78,11 @@ def _assignments(key: Any, value: Any, role: str) -> list[tuple[Variable, Array]
     if isinstance(key, str):
         raise InvalidType(f"{role} has the text {key!r} as a key. {remedy}")
     target = as_expression(key)
-    array = real_array(value, f"The start of {describe(target)}")
+    label = f"The start of {describe(target)}"
+    if isinstance(target, Variable) and is_complex(target):
+        parts = zip(pair_of(target), real_parts(value, label), strict=True)
+        return [pair for part in parts for pair in _assignments(*part, role)]
+    array = real_array(value, label)
     if array.shape not in ((), target.shape):
         raise InvalidValue(
             f"The start of {describe(target)} has shape {array.shape}. "
@@ -100,6 +110,7 @@ def with_unit_matrices(variables: Sequence[Variable], start: Start, point: Array
     """``point`` with 1 added to the diagonal of each square variable that the user did not set."""
     units = [
         np.broadcast_to(np.eye(v.shape[-1]) if v.shape[-2:-1] == v.shape[-1:] != () else 0, v.shape)
+        * (v is pair_of(whole_of(v))[0])
         for v in variables
     ]
     return np.where(start.chosen, point, point + np.concatenate(list(map(np.ravel, units))))

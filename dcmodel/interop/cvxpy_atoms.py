@@ -1,8 +1,7 @@
 """The counterpart of each CVXPY atom.
 
 A rule takes the CVXPY node and its translated arguments. It may return the entries in any shape
-whose C order is right, which settles ``keepdims`` once for all. Rules are found by the exact class
-name, since CVXPY derives some atoms from others of a different meaning, such as log1p from log.
+whose C order is right, which settles ``keepdims`` once for all. Rules are found by `kind_of`.
 """
 
 import math
@@ -15,7 +14,7 @@ import scipy.sparse as sp
 import scipy.special
 
 from dcmodel.atoms import elementwise, kinks, norms, reductions
-from dcmodel.atoms.arithmetic import matmul, multiply
+from dcmodel.atoms.arithmetic import matmul, multiply, quad_form
 from dcmodel.atoms.conditions import where
 from dcmodel.atoms.reductions import reduced
 from dcmodel.atoms.scans import running
@@ -26,6 +25,7 @@ from dcmodel.expressions.convert import as_expression
 from dcmodel.expressions.expression import Expression
 from dcmodel.expressions.graph import variables_of
 from dcmodel.expressions.leaves import Constant
+from dcmodel.interop.cvxpy_kinds import kind_of
 from dcmodel.interop.cvxpy_matrices import MATRIX_RULES, interpolated
 from dcmodel.memory import require_entries
 from dcmodel.syntax.numpy_linear import convolve, kron, positions
@@ -33,14 +33,15 @@ from dcmodel.syntax.numpy_linear import convolve, kron, positions
 
 def translate_atom(node: Any, args: list[Any]) -> Expression:
     """The expression for ``node``, given its arguments as expressions or as data."""
-    name = type(node).__name__
+    name = kind_of(node)
     if name not in RULES:
         raise InvalidValue(
             f"The CVXPY atom {name} has no counterpart in dcmodel. Rewrite {node!s:.80} with "
             "other atoms, or build the model in dcmodel, with dc.external for this term."
         )
     operands = [as_expression(arg, infinite=name in ("maximum", "minimum")) for arg in args]
-    return RULES[name](node, *operands).reshape(node.shape)
+    found: Expression = RULES[name](node, *operands).reshape(node.shape)
+    return found if node.is_complex() else found.real
 
 
 def _total(*terms: Expression) -> Expression:
@@ -49,7 +50,7 @@ def _total(*terms: Expression) -> Expression:
 
 def _rearranged(node: Any, *args: Expression) -> Expression:
     """An atom that only moves entries. CVXPY itself moves their numbers, so its order holds."""
-    name = type(node).__name__
+    name = kind_of(node)
     require_entries(name, node.size)
     numbered, count = [], 0
     for arg in args:
@@ -109,7 +110,7 @@ def plainly_nonnegative(arg: Any) -> bool:
 
 def _has_doubtful_sign(node: Any) -> bool:
     """CVXPY calls x**3 non-negative, since it takes x to be so, and likewise a few other atoms."""
-    name = type(node).__name__
+    name = kind_of(node)
     if name in ("Power", "PowerApprox"):
         return node.p.value % 2 == 1 and not node.args[0].is_nonneg()
     if name in ("xexp", "cumprod", "eye_minus_inv", "GeoMean", "GeoMeanApprox"):
@@ -193,7 +194,7 @@ _REARRANGING = (
     *("upper_tri", "Vstack"),
 )
 _UNCHANGING = (
-    *("conj", "real", "hermitian_wrap", "nonneg_wrap", "nonpos_wrap", "nsd_wrap", "psd_wrap"),
+    *("hermitian_wrap", "nonneg_wrap", "nonpos_wrap", "nsd_wrap", "psd_wrap"),
     *("skew_symmetric_wrap", "symmetric_wrap"),
 )
 _ENTRYWISE: dict[str, Formula] = {
@@ -201,7 +202,9 @@ _ENTRYWISE: dict[str, Formula] = {
     "xexp": lambda u: u * elementwise.exp(u),
     "kl_div": scipy.special.kl_div,
     "one_minus_pos": lambda u: 1 - u,
-    "imag": lambda u: 0 * u,
+    "real": np.real,
+    "imag": np.imag,
+    "conj": np.conj,
 }
 
 RULES: dict[str, Formula] = {
@@ -232,7 +235,7 @@ RULES: dict[str, Formula] = {
     "Power": _power,
     "PowerApprox": _power,
     "huber": lambda node, u: elementwise.huber(u, node.M.value),
-    "QuadForm": lambda node, u, matrix: u.ravel() @ (matrix @ u.ravel()),
+    "QuadForm": lambda node, u, matrix: quad_form(u, matrix),
     "quad_over_lin": _quad_over_lin,
     "GeoMean": _geo_mean,
     "GeoMeanApprox": _geo_mean,

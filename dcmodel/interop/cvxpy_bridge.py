@@ -13,7 +13,8 @@ from dcmodel.expressions.comparison import Constraint, sides_of
 from dcmodel.expressions.graph import variables_of
 from dcmodel.formulation.objectives import Maximize, Minimize
 from dcmodel.formulation.starts import split
-from dcmodel.inputs import real_array
+from dcmodel.inputs import real_parts
+from dcmodel.interop.cvxpy_kinds import kind_of
 from dcmodel.interop.cvxpy_translation import CONES, Translation
 from dcmodel.problem import Problem, formulation_of
 
@@ -100,7 +101,9 @@ def _prepared(
 
 def _by_variable(x0: Any, problem: cp.Problem) -> dict[Any, Any]:
     """A flat start lists the variables in order of creation, each in C order."""
-    start, variables = real_array(x0, "x0"), sorted(problem.variables(), key=lambda v: v.id)
+    real, imag = real_parts(x0, "x0")
+    start = real + 1j * imag if imag.any() else real
+    variables = sorted(problem.variables(), key=lambda v: v.id)
     sizes = [variable.size for variable in variables]
     if start.shape not in [(), (sum(sizes),), *(v.shape for v in variables if len(sizes) == 1)]:
         raise InvalidValue(
@@ -134,9 +137,9 @@ def _write_back(
             for dual in theirs.dual_variables:
                 dual.save_value(None)
             # A cone's dual has a vector part, which our one multiplier does not determine.
-            if ours.dual_value is not None and type(theirs).__name__ not in (*CONES, "FiniteSet"):
+            if ours.dual_value is not None and kind_of(theirs) not in (*CONES, "FiniteSet"):
                 dual = np.reshape(ours.dual_value, theirs.shape)
-                duals[theirs.id] = dual if dual.ndim else float(dual)
+                duals[theirs.id] = dual if dual.ndim else dual.item()
     _unpack(problem, Solution(status, value, points, duals, {}))
     # CVXPY sets this only at the end of its own chain of reductions, and offers no setter.
     problem._solver_stats = SolverStats(

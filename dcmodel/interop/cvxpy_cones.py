@@ -19,6 +19,7 @@ from dcmodel.atoms.reductions import prod
 from dcmodel.expressions.comparison import Constraint
 from dcmodel.expressions.expression import Expression
 from dcmodel.expressions.shapes import hstack, stack
+from dcmodel.interop.cvxpy_kinds import kind_of
 
 CURVED = ("ExpCone", "PowCone3D", "PowCone3DApprox", "PowConeND")
 
@@ -47,7 +48,7 @@ class Cones(NamedTuple):
 
 
 def cones_of(constraint: Any, sides: list[Expression]) -> Cones:
-    if (name := type(constraint).__name__) == "PowConeND":
+    if (name := kind_of(constraint)) == "PowConeND":
         bases, shares = sides[0], np.asarray(constraint.alpha.value)
         if bases.ndim == 1 or constraint.axis == 0:
             bases, shares = bases.reshape(len(bases), -1).T, shares.reshape(len(shares), -1).T

@@ -13,6 +13,7 @@ from dcmodel.atoms.stability import spectral_radius
 from dcmodel.expressions.convert import as_expression
 from dcmodel.expressions.expression import Expression
 from dcmodel.interop.cvxpy_atoms import plainly_nonnegative, weighted_entries
+from dcmodel.interop.cvxpy_kinds import kind_of
 from dcmodel.interop.cvxpy_matrices import least_eigenvalues
 
 _SELECTING = ("index", "special_index", "diag_mat", "upper_tri", "Trace", "dotsort")
@@ -23,7 +24,7 @@ _WEIGHTING = ("multiply", "MulExpression", "kron", "conv", "convolve", "QuadForm
 
 def positive_arguments(node: Any, args: list[Any]) -> list[Any]:
     """What must not be negative, and is positive inside the atom's domain."""
-    match type(node).__name__:
+    match kind_of(node):
         case "log" | "entr" | "rel_entr" | "kl_div":
             return args
         case "GeoMean" | "GeoMeanApprox":
@@ -57,7 +58,7 @@ def needs_constraints(node: Any, args: list[Any]) -> bool:
     Its formula may go on beyond its domain. It may be infinite there, which unlike NaN gets lost
     in a maximum. Or it may leave out entries of its arguments, and their NaN with them.
     """
-    name = type(node).__name__
+    name = kind_of(node)
     if name in _WEIGHTING:
         return any(_has_zeros(arg) for arg in args if not isinstance(arg, Expression))
     if name in ("GeoMean", "GeoMeanApprox"):
@@ -75,7 +76,7 @@ def _has_zeros(data: Any) -> bool:
 def always_within_domain(node: Any) -> bool:
     """Whether the atom asks only for arguments that are not negative, and has such."""
     names = ("log", "entr", "rel_entr", "kl_div", "Power", "PowerApprox")
-    return type(node).__name__ in names and all(map(plainly_nonnegative, node.args))
+    return kind_of(node) in names and all(map(plainly_nonnegative, node.args))
 
 
 def is_negative(data: Any) -> bool:
@@ -89,10 +90,10 @@ def implies_nonnegative(node: Any, convex: bool) -> bool:
     CVXPY does that to x**3 so that it is convex. We follow it in a ``convex`` problem, to give the
     answer that it gives. Elsewhere a whole power keeps its plain meaning.
     """
-    match type(node).__name__:
+    match kind_of(node):
         case "Power" | "PowerApprox" if (p := float(node.p.value)) > 1:
             # Its approximation by cones is right below 0 only for 2, 4, 8 and so on.
-            even = p % 2 == 0 if type(node).__name__ == "Power" else math.log2(p).is_integer()
+            even = p % 2 == 0 if kind_of(node) == "Power" else math.log2(p).is_integer()
             restricted = not p.is_integer() or (convex and not even)
         case "xexp":
             restricted = True

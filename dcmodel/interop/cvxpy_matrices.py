@@ -17,7 +17,6 @@ from dcmodel.atoms.matrices import (
     log_det,
     sigma_max,
     solve,
-    symmetric_part,
     where_definite,
 )
 from dcmodel.atoms.norms import norm
@@ -26,7 +25,10 @@ from dcmodel.expressions.atom import Formula
 from dcmodel.expressions.comparison import Constraint
 from dcmodel.expressions.expression import Expression
 from dcmodel.expressions.graph import variables_of
+from dcmodel.expressions.pairs import is_complex
+from dcmodel.interop.cvxpy_kinds import kind_of
 from dcmodel.oracle.function import Program
+from dcmodel.syntax.complex_matrices import real_form
 
 MIRRORED = 1e-12
 """Entries that differ by less than this share of the largest are taken to be the same formula."""
@@ -49,7 +51,7 @@ def interpolated(total: Callable[[int], Expression], k: float, most: int) -> Exp
 
 def _matrix_fraction(node: Any, u: Expression, matrix: Expression) -> Expression:
     u = _as_matrix(u)
-    return where_definite((u * solve(matrix, u)).sum(), matrix)
+    return where_definite((u.conj() * solve(matrix, u)).sum().real, matrix)
 
 
 def _resolvent(node: Any, u: Expression) -> Expression:
@@ -66,7 +68,7 @@ MATRIX_RULES: dict[str, Formula] = {
     "normNuc": lambda node, u: norm(_as_matrix(u), "nuc"),
     "log_det": lambda node, u: log_det(u),
     "MatrixFrac": _matrix_fraction,
-    "tr_inv": lambda node, u: where_definite(np.trace(inv(symmetric_part(u))), u),
+    "tr_inv": lambda node, u: where_definite(np.trace(inv(0.5 * u + 0.5 * u.H)), u),
     "condition_number": lambda node, u: where_definite(lambda_max(u) / lambda_min(u), u),
     "pf_eigenvalue": lambda node, u: spectral_radius(u),
     "eye_minus_inv": _resolvent,
@@ -75,7 +77,7 @@ MATRIX_RULES: dict[str, Formula] = {
 
 def least_eigenvalues(node: Any, args: list[Any]) -> list[Expression]:
     """Those that must be positive for the atom to have a value."""
-    definite = type(node).__name__ in _DEFINITE and isinstance(args[-1], Expression)
+    definite = kind_of(node) in _DEFINITE and isinstance(args[-1], Expression)
     return [lambda_min(args[-1])] if definite else []
 
 
@@ -84,10 +86,11 @@ def implied_symmetry(node: Any, args: list[Any]) -> list[Constraint]:
 
     Its own test does not see that A'P + PA is so already. A few generic points do.
     """
-    if type(node).__name__ not in _SYMMETRIC or not isinstance(matrix := args[-1], Expression):
+    if kind_of(node) not in _SYMMETRIC or not isinstance(matrix := args[-1], Expression):
         return []
-    if node.args[-1].is_symmetric() or not (variables := variables_of(matrix)):
+    if node.args[-1].is_hermitian() or not (variables := variables_of(matrix)):
         return []
+    matrix = real_form(matrix) if is_complex(matrix) else matrix
     tape, (rows, columns) = Program([matrix], variables).tape, np.triu_indices(matrix.shape[-1], 1)
     mixed = math.sqrt(tape.size) * generic_direction(tape.size)
     with np.errstate(all="ignore"):

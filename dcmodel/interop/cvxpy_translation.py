@@ -6,13 +6,15 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.transforms.indicator import indicator
 
+from dcmodel.arrays import dense
 from dcmodel.atoms.norms import norm
 from dcmodel.errors import InvalidValue
 from dcmodel.expressions.comparison import Constraint
 from dcmodel.expressions.convert import as_expression
 from dcmodel.expressions.expression import Expression
 from dcmodel.expressions.graph import variables_of
-from dcmodel.expressions.leaves import Variable
+from dcmodel.expressions.leaves import Constant, Variable
+from dcmodel.expressions.shapes import broadcast_to
 from dcmodel.interop.cvxpy_atoms import translate_atom
 from dcmodel.interop.cvxpy_cones import CURVED, cones_of
 from dcmodel.interop.cvxpy_domains import (
@@ -22,6 +24,7 @@ from dcmodel.interop.cvxpy_domains import (
     needs_constraints,
     positive_arguments,
 )
+from dcmodel.interop.cvxpy_kinds import kind_of
 from dcmodel.interop.cvxpy_matrices import implied_symmetry
 from dcmodel.interop.cvxpy_variables import DEFINITE, Unknowns, bounds_of
 from dcmodel.oracle.function import Program
@@ -38,6 +41,25 @@ def _scaled_bounds(theirs: cp.Variable, ours: Expression, scale: Expression) -> 
         if moved.any():
             constraints.append(sign * (ours.ravel()[moved] - bound[moved] * scale) >= 0)
     return constraints
+
+
+def _folded(node: Any, args: list[Any]) -> Any:
+    try:
+        return node.value
+    except (TypeError, ValueError):  # Some atoms cannot evaluate sparse data beside dense.
+        return node.numeric(list(map(dense, args)))
+
+
+def _terms(side: Any, sign: int) -> list[tuple[int, Any]]:
+    """The terms of a sum, each with its sign."""
+    found, pending = [], [(sign, side)]
+    while pending:
+        sign, node = pending.pop()
+        if kind_of(node) in ("AddExpression", "NegExpression"):
+            pending += [(-sign if kind_of(node) == "NegExpression" else sign, a) for a in node.args]
+        else:
+            found.append((sign, node))
+    return found
 
 
 class Translation:
@@ -97,12 +119,12 @@ class Translation:
         if isinstance(node, indicator):
             self.domain += [self.constraint(one) for one in node.args]
             return as_expression(0)
-        if type(node).__name__ == "perspective":
+        if kind_of(node) == "perspective":
             return self._perspective(node, *args)
         if isinstance(node, cp.Constant | cp.Parameter):
             return node.value
         if args and not any(isinstance(arg, Expression) for arg in args):
-            return node.value
+            return _folded(node, args)
         translated = translate_atom(node, args)
         if implies_nonnegative(node, self.convex):
             self.domain.append(args[0] >= 0)
@@ -127,7 +149,7 @@ class Translation:
             node = pending.pop()
             if id(node) not in self._unguarded:
                 self._unguarded.add(id(node))
-                pending += [node.f] if type(node).__name__ == "perspective" else node.args
+                pending += [node.f] if kind_of(node) == "perspective" else node.args
 
     def _require_positive(self, arguments: list[Expression], node: Any) -> None:
         self.positive += arguments
@@ -162,7 +184,7 @@ class Translation:
         return translated.reshape(node.shape)
 
     def _cone(self, constraint: Any, sides: list[Expression]) -> Constraint:
-        if type(constraint).__name__ == "SOC":
+        if kind_of(constraint) == "SOC":
             radii, vectors = sides
             lengths = norm(vectors, axis=constraint.axis if vectors.ndim > 1 else None)
             return lengths.ravel() <= radii.ravel()
@@ -174,9 +196,27 @@ class Translation:
             self._require_positive([cones.positive], constraint)
         return cones.by_formula()
 
+    def _limited(self, inequality: Any) -> Constraint | None:
+        """An inequality with infinite data in a sum, with that data on a side of its own."""
+        signs = (-1,) if kind_of(inequality) == "NonNeg" else (1, -1)
+        terms = [t for pair in zip(inequality.args, signs, strict=False) for t in _terms(*pair)]
+        if len(terms) <= len(inequality.args):
+            return None
+        limits, rest = [], []
+        for sign, term in terms:
+            ours = self.expression(term)
+            if isinstance(ours, Constant) and np.isinf(ours.data).any():
+                limits.append(sign * ours.data)
+            else:
+                rest.append((sign, ours))
+        if not limits:
+            return None
+        total = sum(sign * broadcast_to(ours, inequality.shape) for sign, ours in rest)
+        return Constraint(total, "<=", np.broadcast_to(-sum(limits), inequality.shape))
+
     def constraint(self, constraint: Any) -> Constraint:
         """The counterpart of a constraint. Its dual value has the sign of CVXPY's."""
-        name = type(constraint).__name__
+        name = kind_of(constraint)
         if name not in (
             "Inequality",
             "Equality",
@@ -191,6 +231,11 @@ class Translation:
                 f"dcmodel has no counterpart of the CVXPY constraint {name}. "
                 "Write the condition with <=, >= or ==, or use one of CVXPY's own solvers."
             )
+        if (
+            name in ("Inequality", "NonPos", "NonNeg")
+            and (row := self._limited(constraint)) is not None
+        ):
+            return row
         sides = [self.expression(side) for side in constraint.args]
         if name in CONES:
             return self._cone(constraint, sides)

@@ -2,6 +2,7 @@
 
 import inspect
 import numbers
+import sys
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -49,6 +50,11 @@ _IGNORED = (
     *("ftol", "xtol", "fatol", "xatol", "xrtol", "catol", "barrier_tol", "norm"),
     *("eps", "finite_diff_rel_step", "workers", "iprint", "return_all"),
     *("maxcor", "maxls", "c1", "c2", "hess_inv0", "adaptive", "initial_simplex", "direc", "rhobeg"),
+    *("initial_tr_radius", "final_tr_radius", "initial_trust_radius", "max_trust_radius"),
+    *("initial_barrier_parameter", "initial_barrier_tolerance", "initial_constr_penalty"),
+    *("factorization_method", "sparse_jacobian", "f_target", "feasibility_tol", "accuracy", "eta"),
+    *("maxCGit", "mesg_num", "minfev", "offset", "rescale", "scale", "stepmx", "inexact"),
+    "subproblem_maxiter",
 )
 _METHODS = (
     *("nelder-mead", "powell", "cg", "bfgs", "newton-cg", "l-bfgs-b", "tnc", "cobyla", "cobyqa"),
@@ -106,9 +112,9 @@ def minimize(
     tracer = Tracer(_variable(x0, bounds, settings.pop("integrality", None)))
     searching = settings.get("globally") or np.any(tracer.x.integer)
     several = settings.get("starts") is not None or settings.get("hops")
-    iterations = _Iterations(
-        callback, settings.pop("maxiter", None), bool(several and not searching)
-    )
+    obeyed = str(method).lower() == "trust-constr"
+    limit = settings.pop("maxiter", None)
+    iterations = _Iterations(callback, obeyed, limit, bool(several and not searching))
     x, args = tracer.x, args if isinstance(args, tuple) else (args,)
     if not callable(fun):
         raise InvalidType(
@@ -178,8 +184,8 @@ def _solver_options(given: dict[str, Any]) -> tuple[dict[str, Any], int | None]:
     if isinstance(options.get("verbose"), numbers.Integral):
         options["verbose"] = bool(options["verbose"] > 0)
     for name in ("maxiter", "max_evaluations"):
-        if isinstance(options.get(name), float) and options[name].is_integer():
-            options[name] = int(options[name])
+        if isinstance(options.get(name), float) and options[name] >= 1:
+            options[name] = int(min(options[name], sys.maxsize))
     if ignored := [name for name in _IGNORED if options.pop(name, None) is not None]:
         message = f"dcmodel ignores {', '.join(ignored)}. Its tolerances are tol and epsilon."
         warnings.warn(message, OptimizeWarning, stacklevel=3)
@@ -237,7 +243,7 @@ def _is_iteration(record: Any) -> bool:
 class _Iterations:
     """The solver's callback, which counts accepted steps and shows them to SciPy's callback."""
 
-    def __init__(self, callback: Any, limit: Any, several: bool) -> None:
+    def __init__(self, callback: Any, obeyed: bool, limit: Any, several: bool) -> None:
         if callback is not None and not callable(callback):
             raise InvalidType(f"callback is {callback!r:.40}. Pass a function, or None.")
         if limit is not None and not (isinstance(limit, numbers.Real) and float(limit) >= 0):
@@ -249,7 +255,7 @@ class _Iterations:
             )
         self.needed = callback is not None or limit is not None
         self.exhausted = False
-        self._notify = _in_scipy_style(callback)
+        self._notify = _in_scipy_style(callback, obeyed)
         self._limit = np.inf if limit is None else limit
         self._multistart = several
         self._count = 0
@@ -258,6 +264,9 @@ class _Iterations:
         if self._multistart or _is_iteration(record):
             self._count += 1
             state = OptimizeResult(x=np.array(record.x), fun=record.value, nit=self._count)
+            state.update(
+                niter=self._count, constr_violation=record.violation, execution_time=record.seconds
+            )
             if record.step == "bound":
                 state.update(bound=record.bound, gap=record.gap)
             try:
@@ -269,8 +278,11 @@ class _Iterations:
         return self.exhausted
 
 
-def _in_scipy_style(callback: Any) -> Callable[[OptimizeResult], bool]:
-    """A function that calls ``callback`` as its signature asks, and says whether to stop."""
+def _in_scipy_style(callback: Any, obeyed: bool) -> Callable[[OptimizeResult], bool]:
+    """A function that calls ``callback`` as its signature asks, and says whether to stop.
+
+    Only trust-constr has ``obeyed`` its answer, and only it passes the state after the point.
+    """
     try:
         parameters = dict(inspect.signature(callback).parameters)
     except (TypeError, ValueError):
@@ -278,14 +290,17 @@ def _in_scipy_style(callback: Any) -> Callable[[OptimizeResult], bool]:
     required = [
         p for p in parameters.values() if p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD
     ]
+    accepts_two = len(parameters) > 1 or any(
+        p.kind is p.VAR_POSITIONAL for p in parameters.values()
+    )
 
     def notify(state: OptimizeResult) -> bool:
         if set(parameters) == {"intermediate_result"}:
-            callback(intermediate_result=state)
-        elif len(required) == 2:
-            # The form of trust-constr, the only one whose answer SciPy reads.
+            answer = callback(intermediate_result=state)
+            return obeyed and bool(answer)
+        if len(required) == 2 or (obeyed and accepts_two):
             return bool(callback(state.x.copy(), state))
-        elif callback is not None:
+        if callback is not None:
             callback(state.x)
         return False
 

@@ -18,7 +18,7 @@ from dcmodel.expressions.convert import as_expression
 from dcmodel.expressions.expression import Expression
 from dcmodel.expressions.shapes import hstack
 from dcmodel.inputs import real_array
-from dcmodel.interop.numeric import on_numbers
+from dcmodel.interop.numeric import RealValued, on_numbers
 from dcmodel.interop.tracing import Tracer
 
 _DIFFERENCES = ("2-point", "3-point", "cs")
@@ -48,7 +48,7 @@ class BlackBoxObjective:
 
     def __init__(self, fun: Formula, jac: Any, args: tuple[Any, ...]) -> None:
         self.__name__ = getattr(fun, "__name__", "fun")
-        self._evaluate = partial(_value_and_derivative, fun, jac, args, "fun")
+        self._evaluate = RealValued(partial(_value_and_derivative, fun, jac, args, "fun"), "fun")
         self._best: tuple[float, Array, Array] | None = None
 
     def __call__(self, point: Array) -> Any:
@@ -73,7 +73,7 @@ class _BlackBoxRows:
     """A vector function with its Jacobian, called once a point for all its external terms."""
 
     def __init__(self, fun: Formula, jac: Any, args: tuple[Any, ...], start: Array, role: str):
-        self._evaluate = partial(_value_and_derivative, fun, jac, args, role)
+        self._evaluate = RealValued(partial(_value_and_derivative, fun, jac, args, role), role)
         self._role = role
         self._latest = self._checked(start)
         self.count = self._latest[1].size

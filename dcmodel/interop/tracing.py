@@ -23,7 +23,7 @@ from dcmodel.expressions.expression import Expression
 from dcmodel.expressions.graph import variables_of
 from dcmodel.expressions.leaves import Variable, limits_of
 from dcmodel.expressions.shapes import hstack
-from dcmodel.interop.numeric import foreign_variable, on_numbers
+from dcmodel.interop.numeric import ComplexValue, RealValued, foreign_variable, on_numbers
 from dcmodel.tape.rounding import rounding_errors
 from dcmodel.tape.tape import Tape
 
@@ -74,7 +74,7 @@ class Tracer:
     ) -> Expression:
         """The function's values as a vector."""
         if role not in self._numbers:
-            numeric = partial(on_numbers, fun, args, role)
+            numeric = RealValued(partial(on_numbers, fun, args, role), role)
             self._numbers[role] = Differences(numeric, self._bounds, role, count)
             self._numbers[role].values(self.start)  # The user's own bugs pass through here.
             self._trace(lambda x: fun(x, *args), role)
@@ -90,7 +90,8 @@ class Tracer:
         # Code that calls np.asarray(x) or A.dot(x) works on an array of scalar expressions.
         for argument in (lambda: self.x, lambda: np.fromiter(self.x, dtype=object)):
             try:
-                values = as_expression(fun(argument())).ravel()
+                # The calls on numbers below refuse an imaginary part that is not rounding.
+                values = as_expression(fun(argument())).ravel().real
             except Exception as error:
                 complaints.append(_complaint(error))
                 continue
@@ -119,8 +120,10 @@ class Tracer:
             with np.errstate(all="ignore"):
                 try:
                     theirs = numbers.values(point)
-                except Exception:
-                    if share:  # The solver might never have come here.
+                except Exception as error:
+                    if share and not isinstance(
+                        error, ComplexValue
+                    ):  # The solver might never have come here.
                         continue
                     raise
                 sweep = tape.forward(tape.blank(), point)

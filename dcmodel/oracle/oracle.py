@@ -9,7 +9,8 @@ from dcmodel.errors import InvalidType, InvalidValue
 from dcmodel.expressions.convert import as_expression
 from dcmodel.expressions.expression import Expression
 from dcmodel.expressions.graph import variables_of
-from dcmodel.expressions.leaves import Variable, key_of
+from dcmodel.expressions.leaves import Variable, declared, key_of, real_leaves
+from dcmodel.expressions.pairs import require_real
 from dcmodel.expressions.printing import describe
 from dcmodel.inputs import real_array
 from dcmodel.oracle.function import Program
@@ -31,7 +32,7 @@ class Oracle:
     @property
     def variables(self) -> tuple[Variable, ...]:
         """The variables, in the order in which they make up a point."""
-        return self._variables
+        return declared(self._variables)
 
     @property
     def size(self) -> int:
@@ -61,7 +62,7 @@ class Oracle:
 
 def scalar_expression(expression: Any, role: str) -> Expression:
     """``expression`` with shape (), or an error that says how to make it so."""
-    scalar = as_expression(expression)
+    scalar = require_real(as_expression(expression), role)
     if scalar.size != 1:
         raise InvalidValue(
             f"{role} must be a scalar, but {describe(scalar)} has shape {scalar.shape}. "
@@ -93,6 +94,7 @@ def compile(expression: Any, variables: Any = None) -> Oracle:
                 f"variables= holds {describe(variable)}. List whole variables or SymPy symbols."
             )
         listed.append(variable)
+    listed = list(real_leaves(listed))
     keys = {key_of(variable) for variable in listed}
     if len(keys) < len(listed):
         raise InvalidValue("variables= lists a variable twice. List each one once.")

@@ -16,6 +16,7 @@ from dcmodel.expressions.comparison import Constraint, relation_of, sides_of
 from dcmodel.expressions.expression import Expression, args_of, op_of
 from dcmodel.expressions.graph import branching_of
 from dcmodel.expressions.operations import atom_of
+from dcmodel.expressions.pairs import has_doubled_spectrum
 from dcmodel.expressions.printing import describe
 from dcmodel.results.roles import Roles
 
@@ -72,6 +73,8 @@ class Kink:
         It has the shape of ``branches``. It is NaN without a certificate, and for ``where``.
         """
         weights, shape = self._roles(self.term).weights(self.term), self.branches.shape
+        if weights is not None and has_doubled_spectrum(self.term):
+            weights = weights.reshape(len(self.branches), 2, -1).mean(axis=1)
         return frozen(np.full(shape, np.nan) if weights is None else weights.reshape(shape))
 
     def __repr__(self) -> str:

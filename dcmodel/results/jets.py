@@ -14,6 +14,7 @@ from dcmodel.expressions.comparison import Constraint, ascending, is_semidefinit
 from dcmodel.expressions.convert import as_expression
 from dcmodel.expressions.expression import Expression, args_of, op_of
 from dcmodel.expressions.graph import branching_of, topological
+from dcmodel.expressions.pairs import has_doubled_spectrum, is_complex
 from dcmodel.formulation.formulation import Instance
 from dcmodel.results.active_records import Binding
 from dcmodel.syntax.constraints import residual_of
@@ -32,7 +33,10 @@ def compared(constraint: Constraint) -> Sequence[Expression]:
     """The two expressions whose values decide a constraint, the smaller first."""
     if is_semidefinite(constraint):
         return residual_of(constraint), as_expression(0)
-    return ascending(constraint)
+    smaller, larger = ascending(constraint)
+    if is_complex(smaller) or is_complex(larger):
+        return abs(smaller - larger), as_expression(0)
+    return smaller, larger
 
 
 _CONDITIONS = (LESS, LESS_EQUAL, AND, OR, NOT)
@@ -73,7 +77,8 @@ class Jets:
 
     def masks(self, term: Expression) -> Masks:
         jets = [self._of[id(root)] for root in deciders(term)]
-        return branching_of(term).masks(self._ruler, term, *jets)
+        branches, tied, distances = branching_of(term).masks(self._ruler, term, *jets)
+        return branches[:: 1 + has_doubled_spectrum(term)], tied, distances
 
     def _truth(self, node: Expression) -> Array:
         """1 where a condition holds, 0 where it fails, or one half; and how far it is from that."""

@@ -35,6 +35,7 @@ from dcmodel.results.history import History, history_of
 from dcmodel.results.levels import SAME_PROGRESS, Ending, hopped_to, reached
 from dcmodel.results.snapshots import Snapshot, Snapshots, snapshot_of, snapshots_of, thinning
 from dcmodel.search import multistart
+from dcmodel.syntax.constraints import multipliers_of
 
 UNCERTIFIED_RADIUS = 1e-8
 """Without a certificate, branches are tied within this share of the size of x."""
@@ -199,7 +200,7 @@ class Result:
         expression = as_expression(key)
         require_known(self._origin.instance, [expression])
         value = self._origin.instance.evaluate(expression, self.x)
-        return value if value.ndim else float(value)
+        return value if value.ndim else value.item()
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the convergence, and return the Matplotlib axes.
@@ -292,7 +293,7 @@ def _by_constraint(
                 adjoints[place].reshape(-1, order, order)
             )
     pairs = zip(formulation.constraints, parts, strict=False)
-    return [part.reshape(c.shape) if c.shape else part.item() for c, part in pairs]
+    return [multipliers_of(constraint, part) for constraint, part in pairs]
 
 
 def _warm_up(result: Result) -> str:

@@ -1,5 +1,6 @@
 """Comparisons as the constraints of a problem: finding them, checking them, measuring them."""
 
+import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -19,13 +20,18 @@ from dcmodel.expressions.comparison import (
 from dcmodel.expressions.expression import Expression
 from dcmodel.expressions.leaves import Constant
 from dcmodel.expressions.operand import SYNTAX
+from dcmodel.expressions.pairs import is_complex, pair_of
 from dcmodel.expressions.printing import describe
+from dcmodel.expressions.shapes import stack
 from dcmodel.inputs import comes_from
+from dcmodel.syntax.complex_matrices import real_form
 
 
 def residual_of(constraint: Constraint) -> Expression:
-    """The expression that must be at most 0, or 0."""
+    """The real expression that must be at most 0, or 0. A complex entry gives two."""
     excess = broadcast(SUBTRACT, *ascending(constraint))
+    if is_complex(excess):
+        excess = real_form(excess) if is_semidefinite(constraint) else stack(pair_of(excess))
     # The product gives the matrix entries of its own, whose adjoints make the dual matrix.
     return lambda_max(1.0 * excess) if is_semidefinite(constraint) else excess
 
@@ -35,8 +41,22 @@ def violation_of(constraint: Constraint) -> Any:
         _check(constraint)
     if (excess := residual_of(constraint).value) is None:
         return None
+    if np.shape(excess) == (2, *constraint.shape):
+        excess = np.hypot(*excess)
     excess = np.abs(excess) if relation_of(constraint) == "==" else np.maximum(excess, 0.0)
     return excess if excess.shape else float(excess)
+
+
+def multipliers_of(constraint: Constraint, flat: Any) -> Any:
+    """Those of the residual's entries, or of its matrices, in the constraint's own shape."""
+    shape = constraint.shape
+    if flat.size > math.prod(shape) and is_semidefinite(constraint):
+        blocks = flat.reshape(*shape[:-2], 2, shape[-1], 2, shape[-1]).swapaxes(-3, -2)
+        (a, b), (c, d) = np.moveaxis(blocks, (-4, -3), (0, 1))
+        flat = a + d + 1j * (c - b)
+    elif flat.size > math.prod(shape):
+        flat = np.array([1, 1j]) @ flat.reshape(2, -1)
+    return flat.reshape(shape) if shape else flat.item()
 
 
 def as_constraints(items: Any) -> list[Constraint]:

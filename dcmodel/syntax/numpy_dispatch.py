@@ -19,6 +19,7 @@ from dcmodel.expressions.convert import as_expression
 from dcmodel.expressions.expression import Expression, op_of
 from dcmodel.expressions.graph import topological
 from dcmodel.syntax import steps, truths
+from dcmodel.syntax.complex_arithmetic import conj
 from dcmodel.syntax.numpy_functions import FUNCTIONS, accumulating, all_pairs, no_output
 
 
@@ -55,7 +56,7 @@ _UFUNCS: dict[Any, Formula] = {
     np.fmin: partial(_ignoring_nan, kinks.minimum),
     scipy.special.kl_div: lambda x, y: special.REL_ENTR.build(x, y) - x + y,
     np.positive: as_expression,
-    np.conjugate: as_expression,
+    np.conjugate: conj,
     np.reciprocal: partial(arithmetic.divide, 1),
     np.exp2: partial(arithmetic.power, 2),
     np.log2: lambda x: np.log(x) / np.log(2),

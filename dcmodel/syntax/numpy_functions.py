@@ -16,10 +16,12 @@ from dcmodel.expressions.atom import ATOMS, Atom, Formula, Reduction
 from dcmodel.expressions.convert import as_expression
 from dcmodel.expressions.expression import Expression
 from dcmodel.expressions.leaves import Constant
+from dcmodel.expressions.pairs import is_complex
 from dcmodel.expressions.printing import describe, written_as
 from dcmodel.inputs import axes_of, integer, one_axis, real_array
 from dcmodel.memory import require_entries
-from dcmodel.syntax import numpy_linalg, numpy_linear
+from dcmodel.syntax import numpy_fourier, numpy_linalg, numpy_linear
+from dcmodel.syntax.complex_arithmetic import angle
 
 
 def no_output(out: Any = None, dtype: Any = None) -> None:
@@ -28,7 +30,7 @@ def no_output(out: Any = None, dtype: Any = None) -> None:
             "An expression cannot be stored into a NumPy array, as out= and `array += x` ask. "
             "Write array = array + x."
         )
-    if dtype is not None and np.dtype(dtype) not in (float, object):
+    if dtype is not None and np.dtype(dtype) not in (float, complex, object):
         raise InvalidType(f"Expressions are computed in float64. Leave out dtype={dtype!r}.")
 
 
@@ -47,6 +49,8 @@ def _extreme(atom: Formula) -> Formula:
         a: Any, axis: Any = None, out: Any = None, keepdims: bool = False, initial: Any = None
     ) -> Any:
         no_output(out)
+        if initial is not None and not a.size:
+            return initial + reductions.sum(a, axis, keepdims=keepdims)
         result = atom(a, axis=axis, keepdims=keepdims)
         return result if initial is None else atom(result, initial)
 
@@ -298,7 +302,7 @@ def _blank(a: Any, dtype: Any = None) -> Any:
 _MOVERS: tuple[Formula, ...] = (
     *(np.array_split, np.delete, np.diagonal, np.expand_dims, np.flip, np.fliplr),
     *(np.flipud, np.moveaxis, np.repeat, np.roll, np.split, np.swapaxes, np.take),
-    *(np.take_along_axis, np.tile, np.tril, np.triu),
+    *(np.take_along_axis, np.tile, np.tril, np.triu, np.fft.fftshift, np.fft.ifftshift),
 )
 
 _LINEAR = ("einsum", "tensordot", "kron", "convolve", "correlate", "pad", "gradient", "trapezoid")
@@ -334,7 +338,7 @@ FUNCTIONS: dict[Formula, Formula] = {
     np.select: _select,
     np.polyval: _polyval,
     np.dot: arithmetic.dot,
-    np.vdot: lambda a, b: _flat(a) @ _flat(b),
+    np.vdot: lambda a, b: _flat(a).conj() @ _flat(b),
     np.inner: _inner,
     np.outer: lambda a, b: all_pairs(arithmetic.multiply, _flat(a), _flat(b)),
     np.trace: _trace,
@@ -352,7 +356,12 @@ FUNCTIONS: dict[Formula, Formula] = {
     np.atleast_1d: lambda a: shapes.at_least(a, 1),
     np.atleast_2d: lambda a: shapes.at_least(a, 2),
     np.copy: lambda a: a,
-    np.real: lambda val: val,
+    np.real: lambda val: val.real,
+    np.imag: lambda val: val.imag,
+    np.angle: angle,
+    np.iscomplexobj: lambda x: is_complex(x),
+    np.isrealobj: lambda x: not is_complex(x),
+    **numpy_fourier.FUNCTIONS,
     np.shape: lambda a: a.shape,
     np.ndim: lambda a: a.ndim,
     np.size: lambda a, axis=None: math.prod(a.shape[k] for k in axes_of(axis, a.ndim)),

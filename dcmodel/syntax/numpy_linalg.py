@@ -12,14 +12,21 @@ from dcmodel.errors import InvalidType, InvalidValue
 from dcmodel.expressions.atom import Formula
 from dcmodel.expressions.convert import as_expression
 from dcmodel.expressions.expression import Expression
+from dcmodel.expressions.pairs import is_complex, pair_of, printed_as
 from dcmodel.inputs import integer
+from dcmodel.syntax.complex_arithmetic import joined
+from dcmodel.syntax.general_eigenvalues import eigvals
 
 
 def _mirrored(a: Any, name: str, side: str = "L") -> Expression:
-    """The symmetric matrix of which NumPy reads one triangle."""
+    """The Hermitian matrix of which NumPy reads one triangle."""
     a = matrices.as_matrix(a, f"np.linalg.{name}")
     if not isinstance(side, str) or side.upper() not in ("L", "U"):
         raise InvalidValue(f"np.linalg.{name} got UPLO={side!r:.40}. Give 'L' or 'U'.")
+    if is_complex(a):
+        real, imag = (_mirrored(part, name, side) for part in pair_of(a))
+        signs = np.sign(np.subtract(*np.indices(a.shape[-2:]))) * (1 if side.upper() == "L" else -1)
+        return printed_as(joined(real, signs * imag), a)
     if getattr(a, "symmetric", False):
         return a
     pair = np.sort(np.indices(a.shape[-2:]), axis=0)
@@ -49,9 +56,9 @@ def _svd(
 def _without_vectors(name: str) -> Formula:
     def refuse(a: Any, UPLO: Any = None) -> None:
         raise InvalidType(
-            f"np.linalg.{name} cannot take an expression, since eigenvectors are discontinuous and "
-            "general eigenvalues complex. Use np.linalg.eigvalsh for a symmetric matrix, and "
-            "dc.spectral_abscissa or dc.spectral_radius for any other."
+            f"np.linalg.{name} cannot take an expression, since eigenvectors are discontinuous. "
+            "Use np.linalg.eigvalsh for a symmetric matrix, and dc.spectral_abscissa or "
+            "dc.spectral_radius for any other."
         )
 
     return refuse
@@ -97,5 +104,6 @@ FUNCTIONS: dict[Formula, Formula] = {
     np.linalg.matrix_power: _matrix_power,
     np.linalg.multi_dot: lambda arrays: reduce(arithmetic.matmul, arrays),
     np.linalg.slogdet: _slogdet,
-    **{getattr(np.linalg, name): _without_vectors(name) for name in ("eig", "eigh", "eigvals")},
+    **{getattr(np.linalg, name): _without_vectors(name) for name in ("eig", "eigh")},
+    np.linalg.eigvals: eigvals,
 }

@@ -4,6 +4,7 @@ import math
 import string
 from collections import Counter
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,8 +17,10 @@ from dcmodel.expressions.atom import Formula
 from dcmodel.expressions.convert import as_expression
 from dcmodel.expressions.expression import Expression
 from dcmodel.expressions.leaves import Constant
+from dcmodel.expressions.pairs import is_complex
 from dcmodel.inputs import axes_of, one_axis
 from dcmodel.memory import require_entries
+from dcmodel.syntax.complex_arithmetic import bilinear
 
 Labelled = tuple[Expression, list[Any]]
 """An operand, and a label for each of its axes."""
@@ -133,6 +136,8 @@ def kron(a: Any, b: Any) -> Expression:
 
 def convolve(a: Any, v: Any, mode: str = "full") -> Expression:
     a, v = (shapes.at_least(x, 1) for x in (a, v))
+    if is_complex(a) or is_complex(v):  # Part by part, so that a constant makes a sparse matrix.
+        return bilinear(partial(convolve, mode=mode), a, v)
     require_entries("convolve", a.size * v.size)
     count = len(tried(np.convolve, np.zeros(a.shape), np.zeros(v.shape), mode))
     signal, kernel = (v, a) if isinstance(a, Constant) else (a, v)
@@ -148,7 +153,7 @@ def convolve(a: Any, v: Any, mode: str = "full") -> Expression:
 
 
 def correlate(a: Any, v: Any, mode: str = "valid") -> Expression:
-    a, v = (shapes.at_least(x, 1) for x in (a, v))
+    a, v = shapes.at_least(a, 1), shapes.at_least(v, 1).conj()
     return convolve(a, v[::-1], mode) if a.size >= v.size else convolve(v, a[::-1], mode)[::-1]
 
 

@@ -9,6 +9,8 @@ from dcmodel.expressions.broadcasting import checked_sides
 from dcmodel.expressions.operand import SYNTAX
 from dcmodel.expressions.pickling import reduce_operation
 from dcmodel.expressions.printing import describe
+from dcmodel.syntax.complex_arithmetic import conj, imag, real
+from dcmodel.syntax.complex_rules import split
 from dcmodel.syntax.constraints import violation_of
 from dcmodel.syntax.numpy_dispatch import call_function, call_ufunc
 from dcmodel.syntax.steps import counting
@@ -34,7 +36,7 @@ def connect() -> None:
     SYNTAX.negative, SYNTAX.abs, SYNTAX.index = arithmetic.negative, kinks.abs, shapes.index
     SYNTAX.sides, SYNTAX.violation = checked_sides, violation_of
     SYNTAX.combine = lambda name, *conditions: ATOMS[name].build(*conditions)
-    SYNTAX.typed = typed
+    SYNTAX.typed, SYNTAX.split = typed, split
     SYNTAX.evaluate, SYNTAX.describe = graph.evaluate, describe
     SYNTAX.reduce_operation = reduce_operation
     SYNTAX.call_ufunc, SYNTAX.call_function = call_ufunc, call_function
@@ -42,5 +44,6 @@ def connect() -> None:
     methods: tuple[Formula, ...] = (
         *(reductions.sum, reductions.mean, reductions.prod, kinks.max, kinks.min, kinks.clip),
         *(arithmetic.dot, shapes.transpose, shapes.reshape, shapes.squeeze),
+        *(real, imag, conj),
     )
     SYNTAX.methods = {method.__name__: method for method in methods}

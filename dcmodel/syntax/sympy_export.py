@@ -20,6 +20,7 @@ from dcmodel.expressions.expression import Expression, args_of, op_of
 from dcmodel.expressions.graph import symbols_of, topological
 from dcmodel.expressions.leaves import Constant, Named, Variable, key_of
 from dcmodel.expressions.operations import MATMUL, Exact, Rearrange, Reduce, Trimmed
+from dcmodel.expressions.pairs import has_complex_terms, is_complex, pair_of
 from dcmodel.expressions.printing import describe
 from dcmodel.syntax import sympy_matrices
 
@@ -107,6 +108,9 @@ TIDY, _VERBATIM = Writer(_tidy), Writer(_verbatim)
 
 
 def to_sympy(root: Expression) -> Any:
+    if is_complex(root):
+        real, imag = map(to_sympy, pair_of(root))
+        return real + sympy.I * imag
     order = topological(root)
     for node in order:
         if node.size > _MOST_ENTRIES:
@@ -238,6 +242,8 @@ def latex(root: Expression) -> str | None:
     """The formula for a notebook, or None if plain text serves better."""
     order = topological(root)
     if len(order) > _LATEX_NODES or any(node.size > _LATEX_ENTRIES for node in order):
+        return None
+    if any(map(has_complex_terms, order)):  # SymPy would show their parts.
         return None
     extents: dict[int, tuple[int, int]] = {}
     for node in order:

@@ -18,10 +18,12 @@ from dcmodel.expressions import shapes
 from dcmodel.expressions.atom import ATOMS, Formula
 from dcmodel.expressions.broadcasting import broadcast, unary
 from dcmodel.expressions.comparison import CONDITION_AS_NUMBER, Constraint
-from dcmodel.expressions.convert import stacked
+from dcmodel.expressions.convert import as_expression, stacked
 from dcmodel.expressions.expression import Expression, args_of, op_of
 from dcmodel.expressions.leaves import Constant, Variable, symbol_variable
+from dcmodel.expressions.pairs import is_complex
 from dcmodel.inputs import real_array
+from dcmodel.syntax.complex_arithmetic import angle, conj, imag, real
 from dcmodel.syntax.sympy_functions import derive
 from dcmodel.syntax.sympy_matrices import OfMatrix
 
@@ -40,8 +42,10 @@ _UNEVALUATED = (
 _ARRAYS = (sympy.MatrixBase, sympy.MatrixExpr, sympy.NDimArray)
 _RULES: dict[Any, Formula] = {
     **{getattr(sympy, a.sympy): a.build for a in ATOMS.values() if isinstance(a.sympy, str)},
-    **dict.fromkeys((sympy.re, sympy.conjugate, sympy.UnevaluatedExpr), lambda x: x),
-    sympy.im: lambda x: 0 * x,  # NaN wherever x is not real.
+    sympy.UnevaluatedExpr: lambda x: x,
+    sympy.re: real,
+    sympy.im: imag,
+    sympy.conjugate: conj,
     sympy.factorial: lambda x: unary(derive(sympy.gamma, (None,)), x + 1),
     sympy.log: lambda x, *base: np.log(x) / np.log(*base) if base else np.log(x),
     sympy.sinc: lambda x: np.sinc(x / math.pi),
@@ -129,15 +133,21 @@ def _variable(symbol: Any) -> Variable:
             f"The SymPy symbol {name} is assumed to be even, odd, prime or composite. Make it with "
             "integer=True alone, and write 2 * k for an even number."
         )
+    if symbol.is_complex and symbol.is_real is None:
+        return symbol_variable(symbol, name, complex=True)
     if symbol.is_real is False or symbol.is_commutative is False:
-        raise InvalidValue(f"The SymPy symbol {name} is not real. Make it without assumptions.")
+        raise InvalidValue(
+            f"The SymPy symbol {name} is not real. Make it without assumptions for a real unknown, "
+            "or with complex=True alone for a complex one."
+        )
     whole = bool(symbol.is_integer)
     lower = 1 * bool(whole and symbol.is_positive) if symbol.is_extended_nonnegative else None
     upper = -1 * bool(whole and symbol.is_negative) if symbol.is_extended_nonpositive else None
-    return symbol_variable(symbol, name, None if lower is upper is None else (lower, upper), whole)
+    bounds = None if lower is upper is None else (lower, upper)
+    return symbol_variable(symbol, name, bounds=bounds, integer=whole)
 
 
-def _number(node: Any) -> Constant:
+def _number(node: Any) -> Expression:
     try:
         # float rounds these correctly, and a kink must stay exactly where it was put.
         number = float(node) if node.is_Number else complex(node.evalf(20))
@@ -145,8 +155,9 @@ def _number(node: Any) -> Constant:
         raise InvalidValue(
             f"SymPy cannot evaluate its {type(node).__name__} to a number. Substitute one."
         ) from error
-    value = number.real if number.imag == 0 else number
-    return Constant(real_array(value, f"The SymPy constant {str(node)[:40]}", infinite=True))
+    if number.imag != 0 and np.isfinite(number):
+        return as_expression(number)
+    return Constant(real_array(number, f"The SymPy constant {str(node)[:40]}", infinite=True))
 
 
 class _Importer:
@@ -199,7 +210,7 @@ class _Importer:
         result = self.done[id(node)][1]
         if result is None:
             result = _number(node)
-            if not infinite and math.isinf(result.data):
+            if not infinite and isinstance(result, Constant):
                 real_array(result.data, "A SymPy constant")
         return result
 
@@ -244,6 +255,8 @@ class _Importer:
             return reduce(_add_term, map(self._result, children))
         if node.is_Mul:
             return _product([self._result(child) for child in children])
+        if node.func is sympy.arg and is_complex(z := self._result(children[0])):
+            return angle(z)
         if node.func in _RULES:
             infinite = node.func in (sympy.Max, sympy.Min)
             return _RULES[node.func](*(self._result(child, infinite) for child in children))

@@ -13,7 +13,14 @@ from support import differences
 import dcmodel as dc
 from dcmodel.atoms.conditions import AND, LESS, LESS_EQUAL, NOT, OR, WHERE
 from dcmodel.atoms.kinks import MAXIMUM, MINIMUM, SUM_LARGEST, SUM_SMALLEST
-from dcmodel.atoms.matrices import LAMBDA_SUM_LARGEST, NUCLEAR, SIGMA_SUM, SOLVE
+from dcmodel.atoms.matrices import (
+    LAMBDA_SUM_LARGEST,
+    LAMBDA_SUM_SMALLEST,
+    NUCLEAR,
+    SIGMA_SUM,
+    SOLVE,
+    of_each_matrix,
+)
 from dcmodel.atoms.order import QUANTILE
 from dcmodel.atoms.reductions import reduced
 from dcmodel.compiler.lowering import compiled
@@ -33,6 +40,7 @@ SPECIAL = {
     MAXIMUM: lambda x: dc.maximum(x, x[::-1] / 2),
     MINIMUM: lambda x: dc.minimum(x, x[::-1] / 2),
     LAMBDA_SUM_LARGEST: lambda x: dc.lambda_sum_largest(three_by_three(x), 2),
+    LAMBDA_SUM_SMALLEST: lambda x: of_each_matrix(LAMBDA_SUM_SMALLEST, three_by_three(x), 2),
     SIGMA_SUM: lambda x: np.linalg.svdvals(three_by_three(x))[:2].sum(),
     NUCLEAR: lambda x: dc.norm(three_by_three(x)[:2], "nuc"),
     SOLVE: lambda x: np.linalg.solve(x.reshape(2, 2), x[::-1].reshape(2, 2)),
@@ -147,7 +155,7 @@ def test_cvxpy(atom):
 def test_printed_form_reads_back(atom):
     term, x = applied(atom)
     names = {a.name: a.build for a in ATOMS.values()} | {"norm": dc.norm, "inf": np.inf, "x": x}
-    names["svdvals"] = np.linalg.svdvals
+    names |= {"svdvals": np.linalg.svdvals, "eigvalsh": lambda X: np.linalg.eigvalsh((X + X.T) / 2)}
     np.testing.assert_allclose(eval(str(term), names).value, term.value)
 
 

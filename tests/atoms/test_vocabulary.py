@@ -172,3 +172,17 @@ def test_an_empty_variable_takes_no_part():
 def test_bad_input(build, message):
     with pytest.raises(dc.Error, match=message):
         build(dc.Variable(3))
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        lambda X: np.sort(X, axis=0)[np.eye(2, dtype=bool)],
+        lambda X: np.linalg.eigvalsh(np.stack([X, -X]))[np.eye(2, dtype=bool)],
+        lambda X: np.sort(X[0])[True],
+        lambda X: np.max(X[:0], axis=0, initial=3) + np.min(X[0, :0], initial=-1),
+    ],
+)
+def test_masks_of_ranks_and_empty_extremes(formula):
+    point = np.array([[2.0, 1.0], [-0.5, 1.0]])
+    np.testing.assert_allclose(formula(dc.Variable((2, 2), value=point)).value, formula(point))

@@ -247,14 +247,17 @@ def test_a_true_attribute_counts(attribute):
 @pytest.mark.parametrize("attribute", ["integer", "boolean"])
 def test_lists_of_whole_entries(attribute):
     assert distance_to_target(**{attribute: np.nonzero(TARGET > 9)}) == pytest.approx(0, abs=1e-8)
-    for setting in (np.True_, 1, [(0, 0)], ([0], [0]), np.array([0])):
-        with pytest.raises(dc.Error, match="continuous variables only"):
-            distance_to_target(**{attribute: setting})
+    for setting in (np.True_, 1, ([0], [1])):
+        X = cp.Variable(SHAPE, **{attribute: setting})
+        problem = cp.Problem(cp.Minimize(cp.norm1(X - 0.3)))
+        assert problem.solve(method="dcmodel") == pytest.approx(
+            0.3 if isinstance(setting, tuple) else 1.2
+        )
 
 
 def test_a_whole_scalar_by_its_index():
-    with pytest.raises(dc.Error, match="continuous variables only"):
-        cp.Problem(cp.Minimize(cp.Variable(integer=[()]))).solve(method="dcmodel")
+    problem = cp.Problem(cp.Minimize(cp.abs(cp.Variable(integer=[()]) - 0.3)))
+    assert problem.solve(method="dcmodel") == pytest.approx(0.3)
 
 
 def test_a_stack_of_diagonal_matrices():

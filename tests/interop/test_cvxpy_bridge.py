@@ -261,23 +261,30 @@ def test_a_constant_objective_and_a_constant_constraint():
     assert problem.solve(method="dcmodel") == np.inf
 
 
-@pytest.mark.parametrize("attribute", ["integer", "boolean", "hermitian", "complex"])
-def test_unsupported_attributes_are_named(attribute):
-    M = cp.Variable((2, 2), name="M", **{attribute: True})
-    with pytest.raises(dc.Error, match=f"M has the attribute {attribute}"):
-        cp.Problem(cp.Minimize(cp.sum(cp.abs(M)))).solve(method="dcmodel")
-
-
 def test_unsupported_atoms_cones_and_options_are_named():
     M = cp.Variable((2, 2))
     plain = cp.Minimize(cp.sum_squares(M))
     for problem, options, name in [
         (cp.Problem(cp.Minimize(cp.gen_lambda_max(M, np.eye(2)))), {}, "atom gen_lambda_max"),
         (cp.Problem(cp.Minimize(cp.ceil(M[0, 0]))), {}, "atom ceil"),
-        (cp.Problem(plain, [cp.FiniteSet(M[0, 0], [1, 2])]), {}, "FiniteSet"),
         (cp.Problem(plain), {"solver": "SCS"}, "solver='SCS'"),
         (cp.Problem(plain), {"max_iters": 5}, "max_iters"),
         (cp.Problem(plain), {"x0": {x: c}}, "x0 has the key"),
     ]:
         with pytest.raises(dc.Error, match=name):
             problem.solve(method="dcmodel", **options)
+
+
+def test_infinite_limits_inside_sums():
+    y, limits = cp.Variable(2), cp.Parameter(2, value=[np.inf, 1])
+    for row in (limits - y >= 0, y - limits + 1 <= 1, cp.NonNeg(-(y - limits)), y <= limits):
+        value = cp.Problem(cp.Maximize(y[1] - cp.abs(y[0])), [row]).solve(method="dcmodel")
+        assert value == pytest.approx(1, abs=1e-6)
+        assert row.dual_value == pytest.approx([0, 1], abs=1e-6)
+
+
+def test_sparse_data_joined_to_a_parameter():
+    y, block = cp.Variable(2), cp.Parameter((1, 2), value=np.ones((1, 2)))
+    rows = 2 * cp.vstack([sp.eye_array(2, format="csc"), block])
+    value = cp.Problem(cp.Minimize(cp.norm1(rows @ y - 2))).solve(method="dcmodel")
+    assert value == pytest.approx(2, abs=1e-6)

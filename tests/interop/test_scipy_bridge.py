@@ -294,3 +294,15 @@ def test_jumps_are_sought_in_all_rows_at_once():
 @pytest.mark.parametrize("row", [0, 7])
 def test_a_jump_in_one_row_is_found(row):
     assert "jumps" in untraceable_levels(8, row)[0].message
+
+
+@pytest.mark.filterwarnings("ignore::scipy.optimize.OptimizeWarning")
+def test_the_habits_of_trust_constr():
+    def vee(x):
+        return np.abs(x - [1, 2]).sum() + (x @ x) ** 2
+
+    settings = {"method": "trust-constr", "options": {"initial_tr_radius": 2, "maxfev": np.inf}}
+    assert dc.minimize(vee, [3, 3], **settings).success
+    for callback in (lambda intermediate_result: True, lambda *args: args[1].niter > 0):
+        assert dc.minimize(vee, [3, 3], callback=callback, **settings).nit == 1
+    assert dc.minimize(vee, [3, 3], callback=lambda intermediate_result: True).success
