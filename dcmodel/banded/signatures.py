@@ -20,7 +20,7 @@ ROUNDINGS = 4
 """How often a subproblem is solved again, with the kinks held that it left loose."""
 
 
-class Plan(NamedTuple):
+class Proposal(NamedTuple):
     relaxation: LiftedStep
     step: LiftedStep
     """The same, unless the relaxation left a kink loose."""
@@ -68,7 +68,7 @@ def planned(
     signature: Signature,
     solve: Callable[[Signature], LiftedStep],
     negligible: float,
-) -> Plan:
+) -> Proposal:
     found = relaxation = solve(signature)
     for _ in range(ROUNDINGS):
         if found.predicted > -negligible or not (loose := lifted.loose(found)).any():
@@ -80,4 +80,4 @@ def planned(
         held = np.where(loose, nearest, signature.held)
         signature = Signature(signature.relaxed & ~loose, held, signature.fenced)
         found = solve(signature)
-    return Plan(relaxation, found)
+    return Proposal(relaxation, found)

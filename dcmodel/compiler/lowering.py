@@ -120,13 +120,13 @@ class Lowering:
                 values[id(node)] = node.data
                 continue
             builder.term = node
-            value = self._lower(node, list(map(value_of, map(id, node._args))))
+            value = self._lower(node, list(map(value_of, map(id, args_of(node)))))
             if type(value) in _EXTENSIBLE and uses[id(node)] > 1:
                 value = self.slot(value)
             values[id(node)] = value
 
     def _lower(self, node: Expression, args: list[Any]) -> Any:
-        op = node._op
+        op = op_of(node)
         if op is None:
             return self._leaf(node)
         if _UNFOLDED.isdisjoint(map(type, args)):

@@ -22,7 +22,7 @@ from dcmodel.arrays import Array
 from dcmodel.atoms.arithmetic import DIVIDE, MULTIPLY
 from dcmodel.compiler.builder import Builder, Slot, fingerprint, spread
 from dcmodel.compiler.fusion import Choice, OpenSum, Test
-from dcmodel.compiler.lines import AGREE, Line, Lines, Window, extreme
+from dcmodel.compiler.lines import AGREE, Profile, Lines, Window, extreme
 from dcmodel.expressions.atom import Formula
 from dcmodel.expressions.expression import Expression, op_of
 from dcmodel.tape.kink_steps import Pair
@@ -96,7 +96,7 @@ class _Piecewise:
         self._flips: dict[int, tuple[int, bool]] = {}
         """For each comparison, the number of its knot and whether it holds above that."""
 
-    def _margin_of(self, test: Test, lines: Lines) -> Line:
+    def _margin_of(self, test: Test, lines: Lines) -> Profile:
         smaller, larger = (lines[self._keys[id(side)]] for side in test.args)
         return larger.minus(smaller)
 
@@ -179,7 +179,7 @@ class _Piecewise:
     def _as_extremes(self, pieces: list[Hashable], knots: list[_Knot], lines: Lines) -> Slot | None:
         """Each piece in turn is joined to all those below it."""
         signs = []
-        below: Line | None = lines[pieces[0]]
+        below: Profile | None = lines[pieces[0]]
         for i, piece in enumerate(pieces[1:]):
             assert below is not None
             gap = lines[piece].minus(below)
@@ -233,7 +233,7 @@ class _Piecewise:
             terms.append((1.0, self._rebuilt(pieces[i], {pivot: clipped})))
         # Between two pieces that move, f keeps the level at which the first has ended.
         excess = reduce(
-            Line.plus, (levels[i - 1] for i in moving[1:]), Line(0.0, 0.0, 0.0, 0.0, {})
+            Profile.plus, (levels[i - 1] for i in moving[1:]), Profile(0.0, 0.0, 0.0, 0.0, {})
         )
         common = [
             (-1.0, tape.scale(np.asarray(c), window.slots[k])) for k, c in excess.rest.items()
@@ -250,7 +250,7 @@ class _Piecewise:
         total = OpenSum(self._shape, [*terms, (-1.0, offset), *common])
         return tape.exact(pick, total, window.slots[pivot], *values)
 
-    def _snapped(self, line: Line) -> Line:
+    def _snapped(self, line: Profile) -> Profile:
         """The pivot's values at the knots come from solving for t. Where they are 0, or a constant
         of the conditions, but for that rounding, they are made exactly so."""
         constants = self._window.constants
@@ -260,18 +260,18 @@ class _Piecewise:
             values = np.where(abs(line.values - exact) <= AGREE * line.terms, exact, values)
         return line._replace(values=values)
 
-    def _level(self, key: Hashable, pivot: Hashable, at: Any) -> Line:
+    def _level(self, key: Hashable, pivot: Hashable, at: Any) -> Profile:
         """A slot with the pivot ``at``: a number, plus any terms that do not read the pivot."""
         value, size = self._value(key, pivot, at)
         if not np.isnan(value).all():
-            return Line(value, size, 0.0, 0.0, {})
+            return Profile(value, size, 0.0, 0.0, {})
         operation, inputs = self._window.operations.get(key, (None, []))
         if operation is not None and operation.kind is Combine:
             parts = zip(inputs, operation.factors, strict=True)
-            return reduce(Line.plus, (self._level(k, pivot, at).times(f) for k, f in parts))
+            return reduce(Profile.plus, (self._level(k, pivot, at).times(f) for k, f in parts))
         if self._reads(key, pivot):
-            return Line(value, size, 0.0, 0.0, {})
-        return Line(0.0, 0.0, 0.0, 0.0, {key: 1.0})
+            return Profile(value, size, 0.0, 0.0, {})
+        return Profile(0.0, 0.0, 0.0, 0.0, {key: 1.0})
 
     def _value(self, key: Hashable, pivot: Hashable, at: Any) -> tuple[Any, Any]:
         """That of a slot with the pivot ``at``, or NaN if unknown; and the size of its terms."""
