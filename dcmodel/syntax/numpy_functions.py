@@ -206,7 +206,9 @@ def _block(arrays: Any) -> Expression:
         return start + numpy_linear.positions(parts[-1].shape, "block")
 
     def entries(item: Any) -> int:
-        return sum(map(entries, item)) if isinstance(item, list) else int(np.size(item))
+        if isinstance(item, list):
+            return sum(map(entries, item))
+        return item.size if isinstance(item, Expression) else int(np.size(item))
 
     require_entries("block", entries(arrays))
     places = numpy_linear.tried(np.block, numbered(arrays))
