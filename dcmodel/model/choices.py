@@ -92,26 +92,37 @@ def row_gradients(branches: BranchModel, weights: Array, seeds: Matrix) -> Matri
     return seeds @ branches.slopes
 
 
-def flipped_choices(model: Model, weights: Array, count: int) -> list[Array]:
-    """Promising changes of concave branches at a stationary point: several at once, then single.
-
-    With the convex kinks' weights held fixed, a set of changes costs the sum of their gaps, and
-    gains g'(H + I/γ)⁻¹g / 2 for the change g that it makes in the gradient. That quadratic in
-    0/1 variables is a lower bound on the QP, and is cheap to search.
-    """
-    branches = model.branches
-    assert branches is not None
+def flip_costs(branches: BranchModel, weights: Array) -> Array:
+    """By how much f would rise if each idle concave branch replaced its rival. Otherwise ∞."""
     node_adjoints = branches.node_adjoints(weights)[branches.owner]
     usable = (
         branches.in_concave & branches.polyhedral & (branches.active == 0) & (node_adjoints > 0)
     )
     rows = np.flatnonzero(usable & np.isfinite(branches.distances))
+    costs = np.full(len(usable), np.inf)
+    gaps = branches.offsets[rows] - branches.offsets[branches.rivals[rows]]
+    costs[rows] = node_adjoints[rows] * gaps
+    return costs
+
+
+def flipped_choices(model: Model, weights: Array, count: int, among: Mask) -> list[Array]:
+    """Promising changes of concave branches at a stationary point: several at once, then single.
+
+    With the convex kinks' weights held fixed, a set of changes costs the sum of their gaps, and
+    gains g'(H + I/γ)⁻¹g / 2 for the change g that it makes in the gradient. That quadratic in
+    0/1 variables is a lower bound on the QP, and is cheap to search. The new branches are
+    ``among`` those of finite cost.
+    """
+    branches = model.branches
+    assert branches is not None
+    node_adjoints = branches.node_adjoints(weights)[branches.owner]
+    rows = np.flatnonzero(among)
     most = int(np.clip(2_000_000 // model.size, 1, MOST_FLIPS))
     rows = rows[np.argsort(branches.distances[rows], kind="stable")[:most]]
     if not len(rows):
         return []
     rivals = branches.rivals[rows]
-    costs = node_adjoints[rows] * (branches.offsets[rows] - branches.offsets[rivals])
+    costs = flip_costs(branches, weights)[rows]
     changes = dense(rival_gradients(branches, weights, rows))
     changes = model.whitened(node_adjoints[rows, None] * changes)
     gram = changes @ changes.T

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from dcmodel import tally
-from dcmodel.arrays import Array, length, row_lengths
+from dcmodel.arrays import Array, Mask, length, row_lengths
 from dcmodel.backends.qp import Unsolved
 from dcmodel.model import choices
 from dcmodel.model.delta import Model, branches_alone
@@ -91,14 +91,27 @@ class BranchSearch:
         tied = int(np.count_nonzero(active_set.rows & branches.in_concave & (branches.active == 0)))
         tied = min(tied, self._affordable(FLIPS_AT_ONCE if complete else TIED_FLIPS, 4))
         count = tied + min(self._affordable(FLIPS_AT_ONCE, 2), max(budget.left, 0))
-        if not count:
-            return None
         size_of_f = min(abs(self._state.centre.value), fall(self._state))
         gain = max(self._gain, OTHER_BASIN * size_of_f)
-        for choice in choices.flipped_choices(self._model, self._local.weights, count):
+        costs = choices.flip_costs(branches, self._local.weights)
+        for choice in self._flips(count, np.isfinite(costs)):
             budget.left -= 1
             if found := self._under(choice, gain, QUICK_BACKTRACKS):
                 tally.count("search: nearby branches")
+                return found
+        return self._over_the_edges((costs <= gain) & ~active_set.rows, gain)
+
+    def _flips(self, count: int, among: Mask) -> list[Array]:
+        if not count or not among.any():
+            return []
+        return choices.flipped_choices(self._model, self._local.weights, count, among)
+
+    def _over_the_edges(self, edges: Mask, gain: float) -> Sample | None:
+        """A piece may have its minimum on its own edge, which the steps approach and never reach.
+        The test sees no tie there, so neither the ties nor the budget may keep it from a trial."""
+        for choice in self._flips(self._affordable(FLIPS_AT_ONCE, 4), edges):
+            if found := self._under(choice, gain, QUICK_BACKTRACKS):
+                tally.count("search: over an edge")
                 return found
         return None
 

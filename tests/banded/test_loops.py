@@ -302,3 +302,22 @@ def test_the_general_method_goes_on_if_a_lifted_subproblem_is_not_solved(monkeyp
     cost, constraints, best = queue()
     result = dc.Problem(dc.Minimize(cost), constraints).solve()
     assert result.success and result.value == pytest.approx(best, rel=1e-6)
+
+
+def test_a_minimum_on_the_edge_of_its_piece_is_left():
+    """The steps end 7e-7 from a concave kink, and nearer ones are tied."""
+    rng = np.random.default_rng(51)
+    count, _ = rng.integers(40, 60), rng.random()
+    _, price, inflow = (rng.integers(-2, 3, count) for _ in range(3))
+
+    def cost(u):
+        s = total = 0.0
+        for t in range(count):
+            old, s = s, np.minimum(0.7 * np.abs(s) - u[t] + inflow[t], 3)
+            total = total + 2 * price[t] * u[t] + 0.1 * u[t] ** 2 + s + np.minimum(abs(s - old), 1)
+        return total
+
+    result = dc.Problem(dc.Minimize(cost(dc.Variable(count, bounds=(-1, 1))))).solve(0.0)
+    moves = 1e-5 * np.hstack([np.eye(count), -np.eye(count)])
+    assert result.success
+    assert cost(np.clip(result.x[:, None] + moves, -1, 1)).min() >= result.value - 1e-8
