@@ -172,7 +172,7 @@ class Banded(Method):
             return None
         self._shots += 1
         shooting = Shooting(state, self._twins, latest, self._control.gamma)
-        target = shooting.minimiser(self._resolution.sigma)
+        target = shooting.minimiser(self._resolution)
         move = state.scaling.scale_step(target - state.centre.point)
         found, lower = state.evaluate(move, "search", -self._resolution.gain)
         if not lower:

@@ -34,6 +34,9 @@ LEVELS = 12
 """Over how many levels the unit of x is passed on to the other variables."""
 TRACE = 1e-10
 """The share of the proximity term that the other variables get, so that none drifts."""
+SHOT_STATES = 10.0
+"""That of the states in multiple shooting. They are iterates, and the gaps grow with the squares of
+their moves, which a short move in x does not keep short."""
 
 
 class Signature(NamedTuple):
@@ -106,7 +109,9 @@ class LiftedModel:
         self._bends = np.maximum(self._hessian.diagonal(), 0.0)
         self.limits = state.limits()
         self._gaps = np.zeros(len(lifting.defined))
+        self._closeness = np.full(width, TRACE)
         if gaps is not None:
+            self._closeness[lifting.place[lifting.states]] = SHOT_STATES
             self._gaps = gaps[lifting.entries[lifting.defined]]
             if self.limits is not None:
                 self.limits = state.polyhedron.at(sweep.work[:size]).in_scaling(state.scaling)
@@ -154,7 +159,7 @@ class LiftedModel:
         last = sum(map(len, bounds))
         A = join([*blocks, self.branches[below]], axis=0)
         b = np.concatenate([*bounds, -nodes.offsets[below]])
-        damping = np.where(np.arange(width) < size, 1.0, TRACE / self._units**2) / gamma
+        damping = np.where(np.arange(width) < size, 1.0, self._closeness / self._units**2) / gamma
         program = QuadraticProgram(self._bends + damping, self._cost, A, b, equalities)
         # Clarabel needs a convex program. On its active set the exact Hessian gives Newton's step.
         exact = None

@@ -17,6 +17,7 @@ from dcmodel.banded.signatures import Fences, planned, signature_for
 from dcmodel.branches.twins import Twins
 from dcmodel.oracle.function import Function
 from dcmodel.solver.state import State
+from dcmodel.structured.resolution import Resolution
 from dcmodel.tape.tape import Sweep
 
 SUBPROBLEMS = 100
@@ -25,7 +26,8 @@ SHARES = 0.4 ** np.arange(6)
 DESCENT = 0.01
 """The share of the predicted fall that a step must achieve."""
 GROWTH = ((0.99, 100.0), (0.6, 4.0), (-np.inf, 1.0))
-"""The factor on γ after a step, by the least share of that fall which earns it."""
+"""The factor on γ after a step, by the least share of that fall which earns it. A step that
+was cut short also shrinks γ."""
 TIED = 1e-8
 """A branch is tied within this share of what a step as long as x would move it."""
 
@@ -49,8 +51,8 @@ class Shooting:
         self._weight = 0.0
         self.gamma = gamma
 
-    def minimiser(self, negligible: float) -> Array:
-        """The last x, once the model promises no more than ``negligible``."""
+    def minimiser(self, resolution: Resolution) -> Array:
+        """The last x, once the model promises too little."""
         tally.count("banded: multiple shooting")
         state, fences = self._state, Fences()
         size, expected = state.function.size, state.size_of_x
@@ -65,6 +67,7 @@ class Shooting:
                 -lifted.nodes.offsets
                 <= TIED * state.size_of_x * lifted.kink_units[lifted.nodes.owner]
             )
+            negligible = resolution.sigma_at(self._value(self._sweep))
             signature = signature_for(lifted, tied, self.latest.shares, fences.up)
             solve = partial(
                 lifted.solve, gamma=self.gamma, expected=expected, negligible=negligible
@@ -84,7 +87,8 @@ class Shooting:
             d = step.change[:size]
             share, ratio = self._moved(step, predicted)
             if share:
-                self.gamma *= next(growth for least, growth in GROWTH if ratio > least)
+                growth = next(growth for least, growth in GROWTH if ratio > least)
+                self.gamma *= share**2 * growth
                 expected, lifted = float(np.linalg.norm(d)), None
                 fences.moved()
             elif not fences.raised_after(step):
@@ -100,10 +104,11 @@ class Shooting:
             self._weight = max(self._weight, 2 * step.predicted / missed, float(prices.mean()))
         return self._weight * missed
 
+    def _value(self, sweep: Sweep) -> float:
+        return float(sweep.work[self._program.tape.outputs[0][0]])
+
     def _merit(self, sweep: Sweep, gaps: Array) -> float:
-        return float(
-            sweep.work[self._program.tape.outputs[0][0]] + self._weight * np.abs(gaps).sum()
-        )
+        return self._value(sweep) + self._weight * float(np.abs(gaps).sum())
 
     def _moved(self, step: LiftedStep, predicted: float) -> tuple[float, float]:
         """The share of the step that was taken, or 0, and of its predicted fall that came true."""

@@ -51,6 +51,11 @@ class Resolution:
         wanted = self._accuracy.decrease * min(abs(self._state.centre.value), fall(self._state))
         return max(self._tightening * wanted, self._state.phi)
 
+    def sigma_at(self, value: float) -> float:
+        """σ for a search that has brought f to this value, which may be of quite another size."""
+        size = min(abs(value), self._state.start.value - value)
+        return max(self._tightening * self._accuracy.decrease * size, self.sigma)
+
     @property
     def small_decrease(self) -> float:
         """σ before any tightening, and with a floor for where f is about 0."""

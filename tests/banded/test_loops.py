@@ -321,3 +321,23 @@ def test_a_minimum_on_the_edge_of_its_piece_is_left():
     moves = 1e-5 * np.hstack([np.eye(count), -np.eye(count)])
     assert result.success
     assert cost(np.clip(result.x[:, None] + moves, -1, 1)).min() >= result.value - 1e-8
+
+
+def test_a_harvest_at_the_limit_of_what_regrows():
+    def cost(u):
+        stock, total = 0.5, 0.0
+        for t in range(len(u)):
+            catch = np.minimum(u[t], 0.8 * stock)
+            stock = stock - catch
+            stock = stock + 0.5 * stock * (1 - stock)
+            total = total + catch**2 - (1.15 + 0.1 * np.sin(t)) * catch
+        return total
+
+    result = dc.Problem(dc.Minimize(cost(dc.Variable(300, bounds=(0, 1))))).solve(
+        max_evaluations=40
+    )
+    catch, stock = cp.Variable(300, nonneg=True), cp.Variable(301)
+    left = stock[:-1] - catch
+    rules = [stock[0] == 0.5, catch <= 0.8 * stock[:-1], stock[1:] <= 1.5 * left - left**2 / 2]
+    best = least(cp.sum_squares(catch) - (1.15 + 0.1 * np.sin(np.arange(300))) @ catch, rules)
+    assert result.success and result.value == pytest.approx(best, rel=1e-6)
