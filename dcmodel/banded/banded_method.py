@@ -27,6 +27,9 @@ from dcmodel.solver.state import State
 from dcmodel.structured.proximal_control import ProximalControl, shortening
 from dcmodel.structured.resolution import Resolution
 
+DESCENT = 0.25
+"""The share of the predicted fall that a step must achieve. One that gains less has crossed many
+held kinks, and leaves variables on plateaus from which they return only one by one."""
 FIRST_STEP = 30.0
 """The factor on the usual first γ. Each of many unknowns should be free to move by its size."""
 RETRIES, EDGE_MOVES = 5, 20
@@ -69,7 +72,7 @@ class Banded(Method):
         settings: Settings,
     ) -> None:
         self._settings = settings
-        self.descent = settings.descent or 0.01
+        self.descent = settings.descent or DESCENT
         self.line_search_trials = 0
         centre = warm_start.centre
         self._control = control = ProximalControl(settings.increase or 1e30)
@@ -84,6 +87,8 @@ class Banded(Method):
         self._edge_value = np.inf
         self._lifted: LiftedModel | None = None
         self._latest: LiftedStep | None = None
+        self._tethered = False
+        """Subproblems stay so for as long as their relaxations leave kinks loose."""
         self._fences = Fences()
         self._edge_moves = self._shots = 0
         span = max(
@@ -124,6 +129,7 @@ class Banded(Method):
         sigma = self._resolution.sigma
         shares = None if self._latest is None else self._latest.shares
         signature = signature_for(lifted, tied, shares, self._fences.up or self._testing)
+        signature = signature._replace(tethered=self._tethered)
         if self._testing:
             signature = signature._replace(relaxed=signature.relaxed | self._several())
         solve = partial(
@@ -131,6 +137,7 @@ class Banded(Method):
         )
         self._relaxation, found = planned(lifted, tied, signature, solve, sigma)
         self._latest = found
+        self._tethered = found.signature.tethered and found is not self._relaxation
         objective = found.predicted + found.proximity
         d = found.change[: self.state.function.size]
         return Step(

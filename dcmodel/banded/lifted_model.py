@@ -34,6 +34,8 @@ LEVELS = 12
 """Over how many levels the unit of x is passed on to the other variables."""
 TRACE = 1e-10
 """The share of the proximity term that the other variables get, so that none drifts."""
+TETHER = 0.3
+"""Their share in a tethered subproblem."""
 SHOT_STATES = 10.0
 """That of the states in multiple shooting. They are iterates, and the gaps grow with the squares of
 their moves, which a short move in x does not keep short."""
@@ -46,6 +48,9 @@ class Signature(NamedTuple):
     held: Indices
     """The row on which it is held otherwise."""
     fenced: bool
+    tethered: bool = False
+    """Whether all variables are in the proximity term. A loose kink may otherwise rise without
+    bound, and take so many others along that the answer cannot show which to hold."""
 
 
 class LiftedStep(NamedTuple):
@@ -159,7 +164,8 @@ class LiftedModel:
         last = sum(map(len, bounds))
         A = join([*blocks, self.branches[below]], axis=0)
         b = np.concatenate([*bounds, -nodes.offsets[below]])
-        damping = np.where(np.arange(width) < size, 1.0, self._closeness / self._units**2) / gamma
+        closeness = np.maximum(self._closeness, TETHER * signature.tethered)
+        damping = np.where(np.arange(width) < size, 1.0, closeness / self._units**2) / gamma
         program = QuadraticProgram(self._bends + damping, self._cost, A, b, equalities)
         # Clarabel needs a convex program. On its active set the exact Hessian gives Newton's step.
         exact = None
@@ -201,6 +207,11 @@ class LiftedModel:
         )
         left = least > self._slight(step.change)
         return np.asarray(self.leading & step.signature.relaxed & left)
+
+    def runs_away(self, step: LiftedStep) -> bool:
+        """Whether a kink is loose, and only the trace of proximity has stopped it."""
+        size, moves = self._state.function.size, (step.change / self._units) ** 2
+        return bool(TRACE * moves[size:].sum() > moves[:size].sum() and self.loose(step).any())
 
     def _slight(self, change: Array) -> Array:
         """For each kink, the slack that counts as none after this step."""

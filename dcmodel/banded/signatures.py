@@ -70,6 +70,12 @@ def planned(
     negligible: float,
 ) -> Proposal:
     found = relaxation = solve(signature)
+    if not signature.tethered and lifted.runs_away(found):
+        tethered = solve(signature._replace(tethered=True))
+        if lifted.loose(tethered).any():  # Otherwise it tells nothing about which kinks to hold.
+            tally.count("banded: tethered")
+            found = relaxation = tethered
+            signature = tethered.signature
     for _ in range(ROUNDINGS):
         if found.predicted > -negligible or not (loose := lifted.loose(found)).any():
             break
@@ -78,6 +84,6 @@ def planned(
         ranks = np.where(lifted.moving, -found.slacks, -UNREACHABLE)
         nearest = lifted.nodes.best_rows(np.where(tied, ranks, -np.inf))
         held = np.where(loose, nearest, signature.held)
-        signature = Signature(signature.relaxed & ~loose, held, signature.fenced)
+        signature = signature._replace(relaxed=signature.relaxed & ~loose, held=held)
         found = solve(signature)
     return Proposal(relaxation, found)

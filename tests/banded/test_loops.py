@@ -9,7 +9,7 @@ import pytest
 from scipy import signal
 
 import dcmodel as dc
-from dcmodel import clock, memory, problem, tally
+from dcmodel import clock, descent, memory, problem, tally
 from dcmodel.arrays import generic_direction
 from dcmodel.backends import qp
 
@@ -176,8 +176,11 @@ def test_an_unstable_rollout_is_solved_by_multiple_shooting():
     with tally.recording() as counts:
         result = dc.Problem(dc.Minimize(cost(dc.Variable(300)))).solve(max_evaluations=40)
     assert result.success and counts["banded: multiple shooting"]
-    # Friction holds 0.2 of the weight at the angle 2, and the motor about the rest.
-    assert np.median(result.x) == pytest.approx(np.sin(2) - 0.2, abs=0.05)
+    # The motor holds the weight at the angle 2. Friction takes up to 0.2 of it, by how far the arm
+    # creeps, which differs between the local minima.
+    assert np.sin(2) - 0.25 <= np.median(result.x) <= np.sin(2)
+    moves = 1e-7 * np.hstack([np.eye(300), -np.eye(300)])
+    assert cost(result.x[:, None] + moves).min() >= result.value - 1e-9
     assert result.value == pytest.approx(cost(result.x))
 
 
@@ -341,3 +344,18 @@ def test_a_harvest_at_the_limit_of_what_regrows():
     rules = [stock[0] == 0.5, catch <= 0.8 * stock[:-1], stock[1:] <= 1.5 * left - left**2 / 2]
     best = least(cp.sum_squares(catch) - (1.15 + 0.1 * np.sin(np.arange(300))) @ catch, rules)
     assert result.success and result.value == pytest.approx(best, rel=1e-6)
+
+
+def test_a_battery_whose_limits_are_on_the_flows(monkeypatch):
+    """Its relaxations are unbounded. Lifted steps find the optimum, though no certificate."""
+    monkeypatch.setattr(descent, "affords_branch_model", lambda _: False)
+    price = 50 + 20 * np.sin(HOURS) + 4 * NOISE
+    x, level, cost = dc.Variable(T, bounds=(-1, 1)), 2.0, 0.0
+    for t in range(T):
+        bought = np.minimum(np.maximum(x[t], 0), (4 - level) / 0.9)
+        sold = np.minimum(np.maximum(-x[t], 0), 0.9 * level)
+        level, cost = level + 0.9 * bought - sold / 0.9, cost + price[t] * (bought - sold)
+    up, down = cp.Variable(T, bounds=[0, 1]), cp.Variable(T, bounds=[0, 1])
+    best = least(price @ (up - down), [cp.abs(cp.cumsum(0.9 * up - down / 0.9)) <= 2])
+    result = dc.Problem(dc.Minimize(cost)).solve(max_evaluations=20)
+    assert result.value == pytest.approx(best, rel=1e-6)
