@@ -37,8 +37,8 @@ TRACE = 1e-10
 TETHER = 0.3
 """Their share in a tethered subproblem."""
 SHOT_STATES = 10.0
-"""That of the states in multiple shooting. They are iterates, and the gaps grow with the squares of
-their moves, which a short move in x does not keep short."""
+"""That of states that are kept near. The gaps of multiple shooting grow with the squares of their
+moves, which a short move in x does not keep short."""
 
 
 class Signature(NamedTuple):
@@ -80,6 +80,7 @@ class LiftedModel:
         prices: Array | None,
         sweep: Sweep,
         gaps: Array | None = None,
+        near_states: bool = False,
     ) -> None:
         """``prices`` are those of the last step. The ``sweep`` may be one of multiple shooting, in
         which each entry misses its definition by its gap."""
@@ -115,8 +116,9 @@ class LiftedModel:
         self.limits = state.limits()
         self._gaps = np.zeros(len(lifting.defined))
         self._closeness = np.full(width, TRACE)
-        if gaps is not None:
+        if near_states:
             self._closeness[lifting.place[lifting.states]] = SHOT_STATES
+        if gaps is not None:
             self._gaps = gaps[lifting.entries[lifting.defined]]
             if self.limits is not None:
                 self.limits = state.polyhedron.at(sweep.work[:size]).in_scaling(state.scaling)

@@ -28,6 +28,8 @@ DESCENT = 0.01
 GROWTH = ((0.99, 100.0), (0.6, 4.0), (-np.inf, 1.0))
 """The factor on γ after a step, by the least share of that fall which earns it. A step that
 was cut short also shrinks γ."""
+LINEAR = 0.1
+"""Once a step would open gaps of this share of the states' moves, the states are kept near."""
 TIED = 1e-8
 """A branch is tied within this share of what a step as long as x would move it."""
 
@@ -49,6 +51,7 @@ class Shooting:
         self._sweep = state.centre.sweep
         self._gaps = np.zeros(len(self._sweep.work))
         self._weight = 0.0
+        self._near_states = False
         self.gamma = gamma
 
     def minimiser(self, resolution: Resolution) -> Array:
@@ -61,7 +64,12 @@ class Shooting:
             clock.check()
             if lifted is None:
                 lifted = LiftedModel(
-                    state, self._twins, self.latest.prices, self._sweep, self._gaps
+                    state,
+                    self._twins,
+                    self.latest.prices,
+                    self._sweep,
+                    self._gaps,
+                    self._near_states,
                 )
             tied = (
                 -lifted.nodes.offsets
@@ -85,6 +93,9 @@ class Shooting:
                 self._moved(step, -np.inf)
                 break
             d = step.change[:size]
+            if not self._near_states and self._outruns_its_model(step):
+                self._near_states, lifted = True, None
+                continue
             share, ratio = self._moved(step, predicted)
             if share:
                 growth = next(growth for least, growth in GROWTH if ratio > least)
@@ -110,18 +121,27 @@ class Shooting:
     def _merit(self, sweep: Sweep, gaps: Array) -> float:
         return self._value(sweep) + self._weight * float(np.abs(gaps).sum())
 
-    def _moved(self, step: LiftedStep, predicted: float) -> tuple[float, float]:
-        """The share of the step that was taken, or 0, and of its predicted fall that came true."""
+    def _after(self, step: LiftedStep, share: float) -> tuple[Sweep, Array]:
+        """The sweep and the gaps after this share of a step."""
         state, lifting, work = self._state, self._program.lifting, self._sweep.work
         size, polyhedron = state.function.size, state.polyhedron
         move = state.scaling.unscale_step(step.change[:size])
+        point = np.clip(work[:size] + share * move, polyhedron.floor, polyhedron.ceiling)
+        values = work[lifting.states] + share * step.change[lifting.place[lifting.states]]
+        return self._program.tape.shot(state.function.blank.copy(), point, lifting.states, values)
+
+    def _outruns_its_model(self, step: LiftedStep) -> bool:
+        """The merit cannot tell, since states that bind nothing yet have no price."""
+        lifting = self._program.lifting
+        moved = np.abs(step.change[lifting.place[lifting.states]]).sum()
+        opened = np.abs(self._after(step, 1.0)[1]).sum() - np.abs(self._gaps).sum()
+        return bool(opened > LINEAR * moved)
+
+    def _moved(self, step: LiftedStep, predicted: float) -> tuple[float, float]:
+        """The share of the step that was taken, or 0, and of its predicted fall that came true."""
         before = self._merit(self._sweep, self._gaps)
         for share in SHARES:
-            point = np.clip(work[:size] + share * move, polyhedron.floor, polyhedron.ceiling)
-            values = work[lifting.states] + share * step.change[lifting.place[lifting.states]]
-            there = self._program.tape.shot(
-                state.function.blank.copy(), point, lifting.states, values
-            )
+            there = self._after(step, share)
             ratio = (self._merit(*there) - before) / predicted
             if ratio > DESCENT * share or (predicted == -np.inf and ratio == 0):
                 self._sweep, self._gaps = there
