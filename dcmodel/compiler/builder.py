@@ -224,6 +224,27 @@ class Builder:
             self._waiting.append(operation)
         return slot
 
+    def drop_unread(self, kinds: tuple[type[TapeStep], ...], outputs: Sequence[Slot]) -> None:
+        """Operations of these kinds become zeros, if no output depends on them."""
+        read = np.zeros(self._size, dtype=bool)
+        for output in outputs:
+            read[output.positions] = True
+        for level in reversed(self._levels):
+            clock.check()
+            for key, batch in list(level.items()):
+                level[key] = kept = []
+                for operation in batch:
+                    own = operation.slot.positions
+                    if read[own].any():
+                        for slot in operation.inputs:
+                            read[slot.positions] = True
+                    elif operation.kind in kinds:
+                        self._leaves.append((int(own.flat[0]), np.zeros(own.shape)))
+                        continue
+                    kept.append(operation)
+                if not kept:
+                    del level[key]
+
     def finish(self, root: Expression) -> tuple[Plan, Indices]:
         """Order the batches by level, and give each one a contiguous slice.
 

@@ -104,6 +104,29 @@ class Window:
                 heapq.heappush(self._pending, (-slot.level, len(self.slots), key, origin))
         return key
 
+    def reads(self, key: Hashable, pivot: Hashable, beneath: Hashable = None) -> bool:
+        """Other than through the slot ``beneath``."""
+        inputs = [] if key == beneath else self.operations.get(key, (None, []))[1]
+        return key == pivot or any(self.reads(k, pivot, beneath) for k in inputs)
+
+    def rebuilt(self, key: Hashable, replaced: dict[Hashable, Slot]) -> Slot:
+        """A slot's formula, with other slots in place of some."""
+        if key not in replaced and key in self.operations:
+            operation, inputs = self.operations[key]
+            slots = [self.rebuilt(k, replaced) for k in inputs]
+            if [fingerprint(slot.positions) for slot in slots] != inputs:
+                builder, shape = self._builder, self._shape
+                factors = [
+                    f if isinstance(f, float) else np.broadcast_to(f, shape)
+                    for f in operation.factors
+                ]
+                reader, builder.term = builder.term, operation.term
+                replaced[key] = builder.emit(
+                    operation.kind, slots, shape, settings=operation.settings, factors=factors
+                )
+                builder.term = reader
+        return replaced.setdefault(key, self.slots[key])
+
 
 class Lines:
     """The slots of a window as lines, given those of some. Without any, only sums are read."""

@@ -2,6 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence
+from functools import cached_property
 from itertools import chain
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dcmodel import clock, memory
-from dcmodel.arrays import Array, dense
+from dcmodel.arrays import Array, Indices, dense
 from dcmodel.atoms.arithmetic import MULTIPLY, POWER
 from dcmodel.atoms.elementwise import EXP, LOG, SQRT, SQUARE
 from dcmodel.atoms.reductions import SUM, SUM_SQUARES
@@ -25,13 +26,14 @@ from dcmodel.compiler.fusion import (
     is_difference,
 )
 from dcmodel.compiler.matrix_lowering import MatrixLowering
+from dcmodel.compiler.spellings import respelled
 from dcmodel.compiler.squares import norm_argument
 from dcmodel.compiler.switches import as_kinks
 from dcmodel.expressions.atom import Atom, Formula, Smooth
 from dcmodel.expressions.black_box import External
 from dcmodel.expressions.expression import Expression, args_of, op_of
 from dcmodel.expressions.graph import topological
-from dcmodel.expressions.leaves import Constant, Parameter, Variable, key_of
+from dcmodel.expressions.leaves import Constant, Parameter, Variable, key_of, limits_of
 from dcmodel.expressions.operations import Exact, Rearrange, Reduce
 from dcmodel.tape.kink_steps import Abs, Compare, LargestStep, Logic, NormStep, Pair, Select
 from dcmodel.tape.provenance import Provenance
@@ -92,6 +94,8 @@ class Lowering:
         self.provenance = Provenance()
         self.matrices = MatrixLowering(self)
         self.parameters: list[tuple[Parameter, Slot]] = []
+        self._unknowns = variables
+        self._respelled = False
         self._variables = {}
         for variable in variables:
             self.builder.term = variable
@@ -111,6 +115,8 @@ class Lowering:
                 clock.check()
                 self._visit(order[start : start + BETWEEN_CHECKS])
         self.outputs = [self.slot(self._values[id(root)]) for root in roots]
+        if self._respelled and self.provenance.selections:  # A sign may have become a constant.
+            self.builder.drop_unread((Select, Compare), self.outputs)
 
     def _visit(self, nodes: list[Expression]) -> None:
         values, uses, builder = self._values, self._uses, self.builder
@@ -196,6 +202,21 @@ class Lowering:
     def abs(self, value: Any) -> Magnitude:
         return Magnitude(self.slot(value), self.builder.term)
 
+    def is_divisor(self, slot: Slot) -> bool:
+        """Whether no point makes it 0: it is fixed, or variables whose bounds leave 0 out."""
+        if not slot.live:
+            return True
+        return slot.level == 0 and bool(np.isin(slot.positions, self._away_from_zero).all())
+
+    @cached_property
+    def _away_from_zero(self) -> Indices:
+        found = []
+        for variable in self._unknowns:
+            lower, upper = limits_of(variable)
+            away = np.broadcast_to((lower > 0) | (upper < 0), variable.shape)
+            found.append(np.asarray(self._variables[key_of(variable)].positions)[away])
+        return np.concatenate(found)
+
     def black_box(self, term: External, slot: Slot) -> Slot:
         shape, width = slot.positions.shape, slot.positions.size
         alone = id(term.function), shape
@@ -236,6 +257,9 @@ class Lowering:
 
     def _closed_choice(self, choice: Choice) -> Slot:
         if kinks := as_kinks(self, choice):
+            return kinks
+        if kinks := respelled(self, choice):
+            self._respelled = True
             return kinks
         condition = self.slot(choice.test)
         if condition.live:

@@ -20,9 +20,9 @@ import numpy as np
 
 from dcmodel.arrays import Array
 from dcmodel.atoms.arithmetic import DIVIDE, MULTIPLY
-from dcmodel.compiler.builder import Builder, Slot, fingerprint, spread
+from dcmodel.compiler.builder import Builder, Slot, spread
 from dcmodel.compiler.fusion import Choice, OpenSum, Test
-from dcmodel.compiler.lines import AGREE, Profile, Lines, Window, extreme
+from dcmodel.compiler.lines import AGREE, Lines, Profile, Window, extreme
 from dcmodel.expressions.atom import Formula
 from dcmodel.expressions.expression import Expression, op_of
 from dcmodel.tape.kink_steps import Pair
@@ -45,6 +45,7 @@ class Words(Protocol):
     def slot(self, value: Any) -> Slot: ...
     def scale(self, factor: Array, slot: Slot) -> Slot: ...
     def map(self, kind: type[TapeStep], args: Sequence[Any], *settings: Any) -> Slot: ...
+    def is_divisor(self, slot: Slot) -> bool: ...
     def exact(self, function: Formula, formula: Any, *inputs: Any) -> Slot: ...
 
 
@@ -152,8 +153,10 @@ class _Piecewise:
             elif not np.all(abs(t - knots[-1].t) <= error):
                 return None
             self._flips[id(test)] = len(knots) - 1, rising
-        for part in self._parts:
-            if type(part) is Choice and part.test.compares and part.term.shape == self._shape:  # type: ignore[union-attr]
+        choices = [part for part in self._parts if type(part) is Choice]
+        for part in choices:
+            once = sum(other.term is part.term for other in choices) == 1
+            if once and part.test.compares and part.term.shape == self._shape:  # type: ignore[union-attr]
                 number, rising = self._flips[id(part.test)]
                 knots[number].terms.append((part.term, rising))
         return knots
@@ -230,7 +233,7 @@ class _Piecewise:
                 edge = tape.builder.constant(np.array(line.values[k]))
                 clipped = tape.map(Pair, [clipped, edge], 1.0 if (k < i) == rising else -1.0)
                 self._show(knots[k], clipped, above=0 if k < i else 1)
-            terms.append((1.0, self._rebuilt(pieces[i], {pivot: clipped})))
+            terms.append((1.0, window.rebuilt(pieces[i], {pivot: clipped})))
         # Between two pieces that move, f keeps the level at which the first has ended.
         excess = reduce(
             Profile.plus, (levels[i - 1] for i in moving[1:]), Profile(0.0, 0.0, 0.0, 0.0, {})
@@ -269,7 +272,7 @@ class _Piecewise:
         if operation is not None and operation.kind is Combine:
             parts = zip(inputs, operation.factors, strict=True)
             return reduce(Profile.plus, (self._level(k, pivot, at).times(f) for k, f in parts))
-        if self._reads(key, pivot):
+        if self._window.reads(key, pivot):
             return Profile(value, size, 0.0, 0.0, {})
         return Profile(0.0, 0.0, 0.0, 0.0, {key: 1.0})
 
@@ -300,35 +303,13 @@ class _Piecewise:
         """Whether it is a sum of variables and constants, and so finite everywhere."""
         return all(self._window.slots[k].level == 0 for k in self._sums[key].rest)
 
-    def _reads(self, key: Hashable, pivot: Hashable) -> bool:
-        inputs = self._window.operations.get(key, (None, []))[1]
-        return key == pivot or any(self._reads(k, pivot) for k in inputs)
-
     def _smooth(self, key: Hashable, pivot: Hashable) -> bool:
         """Whether no kink lies between a slot and the pivot."""
-        if key == pivot or not self._reads(key, pivot):
+        if key == pivot or not self._window.reads(key, pivot):
             return True
         operation, inputs = self._window.operations[key]
         smooth = operation.kind in (Combine, Elementwise)
         return smooth and all(self._smooth(k, pivot) for k in inputs)
-
-    def _rebuilt(self, key: Hashable, replaced: dict[Hashable, Slot]) -> Slot:
-        """A slot's formula, with other slots in place of some."""
-        if key not in replaced and key in self._window.operations:
-            operation, inputs = self._window.operations[key]
-            slots = [self._rebuilt(k, replaced) for k in inputs]
-            if [fingerprint(slot.positions) for slot in slots] != inputs:
-                builder, shape = self._tape.builder, self._shape
-                factors = [
-                    f if isinstance(f, float) else np.broadcast_to(f, shape)
-                    for f in operation.factors
-                ]
-                reader, builder.term = builder.term, operation.term
-                replaced[key] = builder.emit(
-                    operation.kind, slots, shape, settings=operation.settings, factors=factors
-                )
-                builder.term = reader
-        return replaced.setdefault(key, self._window.slots[key])
 
 
 def _picked(sign: int, edges: Any, u: Any, *pieces: Any) -> Any:

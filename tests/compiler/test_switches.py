@@ -28,8 +28,21 @@ KINKS = {
     "a common term": lambda u: np.where(u > 0, np.sin(u[::-1]) + u**2, np.sin(u[::-1])),
     "a variable level": lambda u: np.where(u > 1, 2 * u[0] + np.log(u), 2 * u[0] + 1 - u),
     "negated": lambda u: np.where(~((u > -1) & (u < 1)), 1, u**2),
+    "Huber": lambda u: np.where(abs(u) < 1, u * u / 2, abs(u) - 0.5),
+    "Huber of a residual": lambda u: np.where(
+        abs(2 * u - SIDES) >= 0.5, 0.5 * (abs(2 * u - SIDES) - 0.25), (2 * u - SIDES) ** 2 / 2
+    ),
+    "shrinkage": lambda u: np.where(abs(u) > SIDES / 3, u - SIDES / 3 * np.sign(u), 0),
+    "saturation": lambda u: np.where(abs(u) <= 1, u, np.sign(u)),
+    "a variable slope and knot": lambda u: np.where(
+        u > u[0] / 2, u[0] / 2 + u[1] * (u - u[0] / 2), u
+    ),
 }
 SELECTIONS = {
+    "a hard threshold": lambda u: np.where(abs(u) > 1, u, 0),
+    "a jump on one side": lambda u: np.where(abs(u) > 1, u - 1, 0),
+    "a jump at a variable knot": lambda u: np.where(u > u[0] / 2, u[1] * u, u),
+    "a divisor that may be 0": lambda u: np.where(u < u[0] / 2, u / (u[0] / 2), 1),
     "a jump": lambda u: np.where(u > 0, u + 1e-9, 0),
     "a jump in one entry": lambda u: np.where(u > 0, u + np.eye(3)[1], 0),
     "a gap at one point": lambda u: np.select([u < 1, u > 1], [u, 2 * u - 1], 5),
@@ -139,3 +152,22 @@ def test_rounding_in_the_state_of_a_loop_hides_no_kink(charge):
         assert not hides_kinks(f) and value == pytest.approx(total(point), rel=1e-12)
         moves = [total(point + h) - total(point - h) for h in 1e-6 * np.eye(30)]
     assert slope == pytest.approx(np.array(moves) / 2e-6, abs=1e-5)
+
+
+def test_a_variable_capacity_that_cannot_be_zero():
+    stored, capacity = (
+        np.array([1.0, 2.0, 4.0]) * dc.Variable(bounds=(1, 1)),
+        dc.Variable(bounds=(0.5, 9)),
+    )
+    flow = np.where(stored < capacity, 2 * stored / capacity, 2)
+    assert not hides_kinks(dc.sum(flow))
+    result = dc.Problem(dc.Minimize(dc.sum_squares(flow - [2 / 3, 4 / 3, 2]))).solve()
+    assert result.success and capacity.value == pytest.approx(3)
+
+
+def test_huber_by_its_definition_is_solved_and_reported():
+    x, data = dc.Variable(), np.array([0.0, 0.2, 0.7, 9.0])
+    loss = np.where(abs(x - data) < 1, (x - data) ** 2 / 2, abs(x - data) - 0.5)
+    result = dc.Problem(dc.Minimize(dc.sum(loss))).solve()
+    assert result.certificate.kind == "multipliers" and x.value == pytest.approx(1.9 / 3)
+    assert str(result.active) and len(result.active.to_dataframe())
