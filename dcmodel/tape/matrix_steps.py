@@ -118,11 +118,15 @@ class EighStep(FactorStep):
         left, right = self.factors(slopes)
         moves = self.matrices(tangent)
         group, edges = np.nonzero(np.diff(level, prepend=False, append=False))
-        for g, first, last in zip(group[::2], edges[::2], edges[1::2], strict=True):
-            axes = right[g, :, first : last + 1]
-            if np.isfinite(block := axes.T @ moves[g] @ axes).all():
-                axes[:] = axes @ np.linalg.eigh(block)[1]
-                left[g] = right[g].T
+        group, firsts, lasts = group[::2], edges[::2], edges[1::2]
+        for first, last in set(zip(firsts.tolist(), lasts.tolist(), strict=True)):
+            alike = group[(firsts == first) & (lasts == last)]
+            axes = right[alike, :, first : last + 1]
+            blocks = _turned(axes) @ moves[alike] @ axes
+            usable = np.isfinite(blocks).all(axis=(1, 2))
+            turned = axes[usable] @ np.linalg.eigh(blocks[usable])[1]
+            right[alike[usable], :, first : last + 1] = turned
+        left[group] = _turned(right[group])
         return slopes
 
 
