@@ -20,7 +20,7 @@ AGREE = 16 * ROUNDING
 """Two numbers are the same if they differ by at most this share of their terms."""
 
 
-class Profile(NamedTuple):
+class Sampled(NamedTuple):
     """g(t) + Σ cⱼ vⱼ for some unknowns v. Each number may be an array over the entries."""
 
     values: Any
@@ -32,24 +32,24 @@ class Profile(NamedTuple):
     """These two bound the slope of g."""
     rest: dict[Hashable, Any]
 
-    def times(self, factor: Any) -> "Profile":
+    def times(self, factor: Any) -> "Sampled":
         if isinstance(factor, float) and factor == 1.0:
             return self
         ends = _ordered(factor * self.low, factor * self.high)
         rest = {key: factor * c for key, c in self.rest.items()}
         sizes = abs(factor) * self.terms
-        return Profile(factor * self.values, sizes, *ends, rest)
+        return Sampled(factor * self.values, sizes, *ends, rest)
 
-    def plus(self, other: "Profile") -> "Profile":
+    def plus(self, other: "Sampled") -> "Sampled":
         rest = dict(self.rest)
         for key, c in other.rest.items():
             rest[key] = total = _sum(rest[key], c) if key in rest else c
             if not (total if isinstance(total, float) else np.count_nonzero(total)):
                 del rest[key]
         slopes = _sum(self.low, other.low), _sum(self.high, other.high)
-        return Profile(self.values + other.values, self.terms + other.terms, *slopes, rest)
+        return Sampled(self.values + other.values, self.terms + other.terms, *slopes, rest)
 
-    def minus(self, other: "Profile") -> "Profile":
+    def minus(self, other: "Sampled") -> "Sampled":
         return self.plus(other.times(-1.0))
 
 
@@ -71,8 +71,8 @@ def _sum(first: Any, second: Any) -> Any:
     return total * (abs(total) > AGREE * abs(first))
 
 
-def _unknown(key: Hashable) -> Profile:
-    return Profile(0.0, 0.0, 0.0, 0.0, {key: 1.0})
+def _unknown(key: Hashable) -> Sampled:
+    return Sampled(0.0, 0.0, 0.0, 0.0, {key: 1.0})
 
 
 class Window:
@@ -131,34 +131,34 @@ class Window:
 class Lines:
     """The slots of a window as lines, given those of some. Without any, only sums are read."""
 
-    def __init__(self, window: Window, given: dict[Hashable, Profile]) -> None:
+    def __init__(self, window: Window, given: dict[Hashable, Sampled]) -> None:
         self._window = window
         self._known = dict(given)
         self._kinks = bool(given)
 
     @classmethod
-    def along(cls, window: Window, margin: Profile, lead: Hashable, points: Any) -> "Lines":
+    def along(cls, window: Window, margin: Sampled, lead: Hashable, points: Any) -> "Lines":
         """With t = ``margin``, which is solved for its unknown ``lead``."""
         others = {key: c for key, c in margin.rest.items() if key != lead}
-        t = Profile(points, abs(points), 1.0, 1.0, {})
+        t = Sampled(points, abs(points), 1.0, 1.0, {})
         solved = t.minus(margin._replace(rest=others)).times(1 / margin.rest[lead])
         return cls(window, {key: _unknown(key) for key in others} | {lead: solved})
 
-    def __getitem__(self, key: Hashable) -> Profile:
+    def __getitem__(self, key: Hashable) -> Sampled:
         if key not in self._known:
             self._known[key] = self._read(key) or _unknown(key)
         return self._known[key]
 
-    def _read(self, key: Hashable) -> Profile | None:
+    def _read(self, key: Hashable) -> Sampled | None:
         constants = self._window.constants
         if key in constants:
-            return Profile(constants[key], abs(constants[key]), 0.0, 0.0, {})
+            return Sampled(constants[key], abs(constants[key]), 0.0, 0.0, {})
         if key not in self._window.operations:
             return None
         operation, inputs = self._window.operations[key]
         if operation.kind is Combine:
             terms = (self[k].times(f) for k, f in zip(inputs, operation.factors, strict=True))
-            return reduce(Profile.plus, terms)
+            return reduce(Sampled.plus, terms)
         if operation.settings == (DIVIDE,) and inputs[1] in constants:
             return self[inputs[0]].times(1 / constants[inputs[1]])
         if operation.kind is Elementwise or not self._kinks:
@@ -169,10 +169,10 @@ class Lines:
         return extreme(operation.settings[0], first, self[inputs[1]])
 
 
-def extreme(sign: Any, first: Profile, second: Profile) -> Profile | None:
+def extreme(sign: Any, first: Sampled, second: Sampled) -> Sampled | None:
     """The larger, or where ``sign`` is -1 the smaller. None unless they differ by a g(t)."""
     if first.minus(second).rest:
         return None
     values = sign * np.maximum(sign * first.values, sign * second.values)
     slopes = np.minimum(first.low, second.low), np.maximum(first.high, second.high)
-    return Profile(values, np.maximum(first.terms, second.terms), *slopes, first.rest)
+    return Sampled(values, np.maximum(first.terms, second.terms), *slopes, first.rest)

@@ -22,7 +22,7 @@ from dcmodel.arrays import Array
 from dcmodel.atoms.arithmetic import DIVIDE, MULTIPLY
 from dcmodel.compiler.builder import Builder, Slot, spread
 from dcmodel.compiler.fusion import Choice, OpenSum, Test
-from dcmodel.compiler.lines import AGREE, Lines, Profile, Window, extreme
+from dcmodel.compiler.lines import AGREE, Lines, Sampled, Window, extreme
 from dcmodel.expressions.atom import Formula
 from dcmodel.expressions.expression import Expression, op_of
 from dcmodel.tape.kink_steps import Pair
@@ -97,7 +97,7 @@ class _Piecewise:
         self._flips: dict[int, tuple[int, bool]] = {}
         """For each comparison, the number of its knot and whether it holds above that."""
 
-    def _margin_of(self, test: Test, lines: Lines) -> Profile:
+    def _margin_of(self, test: Test, lines: Lines) -> Sampled:
         smaller, larger = (lines[self._keys[id(side)]] for side in test.args)
         return larger.minus(smaller)
 
@@ -182,7 +182,7 @@ class _Piecewise:
     def _as_extremes(self, pieces: list[Hashable], knots: list[_Knot], lines: Lines) -> Slot | None:
         """Each piece in turn is joined to all those below it."""
         signs = []
-        below: Profile | None = lines[pieces[0]]
+        below: Sampled | None = lines[pieces[0]]
         for i, piece in enumerate(pieces[1:]):
             assert below is not None
             gap = lines[piece].minus(below)
@@ -236,7 +236,7 @@ class _Piecewise:
             terms.append((1.0, window.rebuilt(pieces[i], {pivot: clipped})))
         # Between two pieces that move, f keeps the level at which the first has ended.
         excess = reduce(
-            Profile.plus, (levels[i - 1] for i in moving[1:]), Profile(0.0, 0.0, 0.0, 0.0, {})
+            Sampled.plus, (levels[i - 1] for i in moving[1:]), Sampled(0.0, 0.0, 0.0, 0.0, {})
         )
         common = [
             (-1.0, tape.scale(np.asarray(c), window.slots[k])) for k, c in excess.rest.items()
@@ -253,7 +253,7 @@ class _Piecewise:
         total = OpenSum(self._shape, [*terms, (-1.0, offset), *common])
         return tape.exact(pick, total, window.slots[pivot], *values)
 
-    def _snapped(self, line: Profile) -> Profile:
+    def _snapped(self, line: Sampled) -> Sampled:
         """The pivot's values at the knots come from solving for t. Where they are 0, or a constant
         of the conditions, but for that rounding, they are made exactly so."""
         constants = self._window.constants
@@ -263,18 +263,18 @@ class _Piecewise:
             values = np.where(abs(line.values - exact) <= AGREE * line.terms, exact, values)
         return line._replace(values=values)
 
-    def _level(self, key: Hashable, pivot: Hashable, at: Any) -> Profile:
+    def _level(self, key: Hashable, pivot: Hashable, at: Any) -> Sampled:
         """A slot with the pivot ``at``: a number, plus any terms that do not read the pivot."""
         value, size = self._value(key, pivot, at)
         if not np.isnan(value).all():
-            return Profile(value, size, 0.0, 0.0, {})
+            return Sampled(value, size, 0.0, 0.0, {})
         operation, inputs = self._window.operations.get(key, (None, []))
         if operation is not None and operation.kind is Combine:
             parts = zip(inputs, operation.factors, strict=True)
-            return reduce(Profile.plus, (self._level(k, pivot, at).times(f) for k, f in parts))
+            return reduce(Sampled.plus, (self._level(k, pivot, at).times(f) for k, f in parts))
         if self._window.reads(key, pivot):
-            return Profile(value, size, 0.0, 0.0, {})
-        return Profile(0.0, 0.0, 0.0, 0.0, {key: 1.0})
+            return Sampled(value, size, 0.0, 0.0, {})
+        return Sampled(0.0, 0.0, 0.0, 0.0, {key: 1.0})
 
     def _value(self, key: Hashable, pivot: Hashable, at: Any) -> tuple[Any, Any]:
         """That of a slot with the pivot ``at``, or NaN if unknown; and the size of its terms."""
