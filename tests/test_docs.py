@@ -181,6 +181,7 @@ def test_numpy_functions_of_the_reference_take_expressions():
         ),
         **dict.fromkeys(["convolve", "correlate"], lambda f, x: f(x[0], x[1])),
         **dict.fromkeys(["percentile", "pad"], lambda f, x: f(x, 1)),
+        "eigvals": lambda f, x: abs(f(x)).max(),
         "einsum": lambda f, x: f("ij,jk", x, x),
         "gradient": lambda f, x: f(x)[0],
         "arccosh": lambda f, x: f(x + 1),
@@ -197,7 +198,7 @@ def test_numpy_functions_of_the_reference_take_expressions():
     assert names > calls.keys()
     for name in sorted(names):
         function = next(
-            getattr(m, name) for m in (np, np.linalg, scipy.special) if hasattr(m, name)
+            getattr(m, name) for m in (np.fft, np, np.linalg, scipy.special) if hasattr(m, name)
         )
         call = calls.get(name, lambda f, x: f(x))
         built = call(function, dc.Variable((2, 2), value=point))

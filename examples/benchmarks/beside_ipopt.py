@@ -131,8 +131,7 @@ def hinf_feedback(masses=5, points=80):
         return found.x[:-1]
 
     K = dc.Variable((2, 4), name="K", bounds=(-5, 5))
-    real = (np.block([[M.real, -M.imag], [M.imag, M.real]]) for M in plant)
-    f = np.max(gains(np.kron(np.eye(2), K), *real))
+    f = np.max(gains(K, *plant))
     stable = [dc.spectral_abscissa(A + B @ K @ C) <= -0.01]
     return case("hinf_feedback", f, x0, lambda k: peaks(k).max(), run, "SLSQP", stable)
 

@@ -120,6 +120,16 @@ def test_battery(run):
     assert s["bill"] == pytest.approx(best, rel=1e-6)
 
 
+def test_antenna_array(run):
+    """It lies between equal weights and the convex design with no floor on the moduli."""
+    s = run("antenna_array")
+    w, free, toward = s["result"][s["w"]], cp.Variable(16, complex=True), s["steering"](20)
+    assert toward @ w == pytest.approx(1) and abs(w).min() >= 0.49999 * abs(w).max()
+    best = cp.Problem(cp.Minimize(cp.max(cp.abs(s["aside"] @ free))), [toward @ free == 1])
+    peak = abs(s["aside"] @ w).max()
+    assert best.solve("CLARABEL") <= peak <= 0.5 * abs(s["aside"] @ s["uniform"]).max()
+
+
 def test_proved_fit(run):
     s = run("proved_fit", "optimal")
     years, y = s["years"], s["y"]

@@ -188,6 +188,14 @@ def of_a_shape(formula, *shape):
     return lambda source: Term(composed(formula, source.affine(*shape)))
 
 
+def of_complex(formula, *shape, lipschitz=True):
+    def draw(source):
+        real, imag = source.affine(*shape), source.affine(*shape)
+        return Term(lambda z: formula(real(z) + 1j * imag(z)), lipschitz)
+
+    return draw
+
+
 def product(source):
     return Term(composed(np.matmul, source.affine(2, 3), source.affine(3)), lipschitz=False)
 
@@ -240,6 +248,7 @@ WITH_SETTINGS = {
     "sum_largest": of_a_vector(sum_largest),
     "sum_smallest": of_a_vector(sum_smallest),
     "quantile": quantile,
+    "lambda_sum_smallest": of_complex(lambda M: np.linalg.eigvalsh(M + M.conj().T)[0], 2, 2),
     "sort": of_a_vector(lambda u, k: np.sort(u)),
     "ranked_sum": of_a_vector(lambda u, k: np.sort(u)[1 : k + 1].sum()),
     "interp": table,
@@ -261,6 +270,16 @@ SPELLINGS = {
     "variation": of_a_vector(lambda u, k: abs(np.diff(u))),
     "root-of-squares": of_a_vector(lambda u, k: np.sqrt(np.sum(u[:k] ** 2))),
     "eigenvalues": of_a_shape(lambda M: np.linalg.eigvalsh(M + M.T), 3, 3),
+    "modulus": of_complex(np.abs, 4),
+    "complex-norms": of_complex(lambda w: np.linalg.norm(w, np.inf) - np.linalg.norm(w[:2]) / 2, 4),
+    "spectrum": of_a_vector(lambda u, k: abs(np.fft.rfft(u, 2 * k))),
+    "phases": of_a_vector(lambda u, k: abs(np.exp(1j * u).sum() - k / 2)),
+    "complex-ratio": of_complex(lambda w: np.angle(2 + w / (1 + w * w.conj())), 3),
+    "complex-powers": of_complex(
+        lambda w: abs(np.polyval([0.2, 1j, 0, -1], w)), 2, lipschitz=False
+    ),
+    "hermitian": of_complex(lambda M: np.linalg.eigvalsh(M + M.conj().T)[[0, -1]], 3, 3),
+    "complex-gain": of_complex(lambda M: np.linalg.norm(M, 2), 2, 3),
 }
 
 
