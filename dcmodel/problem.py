@@ -36,7 +36,14 @@ from dcmodel.expressions.printing import describe
 from dcmodel.formulation.formulation import Formulation, Instance
 from dcmodel.formulation.objectives import Maximize, Minimize, Objective, sign_of
 from dcmodel.formulation.options import Budget, Options, read_options
-from dcmodel.formulation.starts import Start, many_starts, read_start, require_room, split
+from dcmodel.formulation.starts import (
+    Start,
+    carried_over,
+    many_starts,
+    read_start,
+    require_room,
+    split,
+)
 from dcmodel.optimality.status import Status, Stop
 from dcmodel.oracle.oracle import Oracle
 from dcmodel.plots.animation import animate
@@ -47,7 +54,7 @@ from dcmodel.proof.global_search import search_globally
 from dcmodel.results.bundle import Bundle
 from dcmodel.results.dc_model import DCModel
 from dcmodel.results.progress import reporting
-from dcmodel.results.result import Result, combined, dual_values, result_of
+from dcmodel.results.result import Result, combined, dual_values, result_of, values_of
 from dcmodel.search import multistart
 from dcmodel.solver.evaluation_log import Record
 from dcmodel.syntax.constraints import as_constraints
@@ -174,10 +181,10 @@ class Problem:
         2.0
 
         Args:
-            x0: A number, a flat array, an array in the shape of the only variable, or a dict from
-                variable to value. A variable without a start takes its ``value``, or else the point
-                of its bounds nearest to 0. If f or its slope is not finite there, it is moved
-                inside the bounds and the domain of every term.
+            x0: A number, a flat array, an array in the shape of the only variable, a dict from
+                variable or name to value, or an earlier `Result`. A variable without a start takes
+                its ``value``, or else the point of its bounds nearest to 0. If f or its slope is
+                not finite there, it is moved inside the bounds and the domain of every term.
             method: ``"structured"``, the default, sees the formula. ``"classic"`` is the published
                 method, which sees only values and subgradients.
             epsilon: ε, the radius of the stationarity test. By default it follows the scale of x,
@@ -219,7 +226,7 @@ class Problem:
         settings = read_options({f.name: given[f.name] for f in fields(Options)} | misspelt)
         began = time.perf_counter()
         try:
-            start = read_start(self._formulation.variables, x0)
+            start = self._start(x0, "x0")
             try:
                 with clock.until(began + settings.time_limit + COMPILING_GRACE):
                     instance = self._formulation.instance()
@@ -259,7 +266,7 @@ class Problem:
         """
         options = read_options({"epsilon": epsilon, "delta": delta})
         start, instance = (
-            read_start(self._formulation.variables, x, "x"),
+            self._start(x, "x"),
             self._formulation.instance(),
         )
         polyhedron = instance.polyhedron
@@ -268,6 +275,11 @@ class Problem:
         )
         with np.errstate(all="ignore"):
             return check(instance, point, options)
+
+    def _start(self, given: Any, role: str) -> Start:
+        if isinstance(given, Result):
+            given = carried_over(self.variables, values_of(given))
+        return read_start(self._formulation.variables, given, role)
 
     def _uncompiled(self, start: Start, seconds: float) -> Result:
         instance = self._formulation.within_bounds()

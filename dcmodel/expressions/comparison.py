@@ -122,6 +122,7 @@ class Constraint(Condition):
             )
         self._left, self._right, self._shape = SYNTAX.sides(left, relation, right)
         self._relation = relation
+        self._name: str | None = None
         self.dual_value: Any = None
         """The multipliers with CVXPY's signs, or None without a certificate. For an equality they
         are those of left - right, where a plain constant always counts as the right side."""
@@ -130,6 +131,18 @@ class Constraint(Condition):
     def shape(self) -> Shape:
         """The shape to which the two sides broadcast."""
         return self._shape
+
+    @property
+    def name(self) -> str | None:
+        """The text given to `named`, or None."""
+        return self._name
+
+    def named(self, text: str) -> Constraint:
+        """Gives it a name for messages and tables, and returns the constraint itself."""
+        if not isinstance(text, str) or not text.strip():
+            raise InvalidType(f"The name of a constraint must be some text, not {text!r:.60}.")
+        self._name = text
+        return self
 
     def violation(self) -> Any:
         """By how much each entry fails at the current values, or None if a value is missing.

@@ -376,6 +376,10 @@ symmetry_of: Callable[[Variable], int] = attrgetter("_symmetry")
 _Leaf = TypeVar("_Leaf", bound=Named)
 
 
+def is_unnamed(leaf: Named) -> bool:
+    return leaf._name == f"{leaf._prefix}{leaf._serial}"
+
+
 def whole_of(leaf: _Leaf) -> _Leaf:
     """The complex leaf of which this one is a part, or else itself."""
     return leaf if leaf._owner is None else leaf._owner

@@ -26,6 +26,9 @@ _DETAIL = ((40, 200), (12, 8), (8, 4), (6, 3), (5, 3), (4, 3), (3, 3), (2, 3), (
 
 def describe(subject: Any, limit: int = 80) -> str:
     """An expression or a constraint in at most ``limit`` characters, with ... for what is cut."""
+    if isinstance(subject, Constraint) and subject.name is not None:
+        name = "".join(c if c.isprintable() else " " for c in subject.name)
+        return name if len(name) <= limit else name[: max(limit - 3, 0)] + "..."
     if isinstance(subject, Constraint):
         right = describe(subject._right, (limit - 4) // 2)
         return f"{describe(subject._left, limit - 4 - len(right))} {subject._relation} {right}"

@@ -362,8 +362,18 @@ class Instance:
             work = tape.forward(tape.blank(self.values), self.formulation.symmetrised(point)).work
         return work[tape.outputs[0]].reshape(expression.shape)
 
+    def _which(self, owner: int, entries: Indices) -> str:
+        """The entries of one constraint that are among these, unless all are."""
+        formulation = self.formulation
+        if owner >= len(formulation.constraints) or owner in formulation.matrices:
+            return ""
+        shape, own = formulation.constraints[owner].shape, where(formulation.owners == owner)
+        marked = np.isin(own, entries).reshape(-1, *shape).any(axis=0)
+        places = [f"[{', '.join(map(str, index))}]" for index in np.argwhere(marked)[:7].tolist()]
+        return "" if marked.all() else f" at {', '.join(places[:6])}" + ", ..." * (len(places) > 6)
+
     def names(self, entries: Indices) -> str:
         """The constraints that own these entries, for a message."""
         owners = np.unique(self.formulation.owners[entries])
-        listed = [self.formulation.label(i) for i in owners[:6]]
+        listed = [self.formulation.label(i) + self._which(i, entries) for i in owners[:6]]
         return "; ".join(listed) + (f"; and {len(owners) - 6} more" if len(owners) > 6 else "")

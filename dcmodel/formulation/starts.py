@@ -12,7 +12,7 @@ from dcmodel.errors import InvalidType, InvalidValue
 from dcmodel.expressions.convert import as_expression
 from dcmodel.expressions.expression import Expression
 from dcmodel.expressions.graph import variables_of
-from dcmodel.expressions.leaves import Variable, declared, key_of, whole_of
+from dcmodel.expressions.leaves import Variable, declared, is_unnamed, key_of, whole_of
 from dcmodel.expressions.pairs import is_complex, pair_of
 from dcmodel.expressions.printing import describe
 from dcmodel.inputs import real_array, real_parts
@@ -22,6 +22,12 @@ from dcmodel.solver.evaluation_log import EvaluationLog
 
 RUN_BYTES, RUN_BYTES_PER_UNKNOWN = 5000, 100
 """The least that is kept of each start of a multistart."""
+
+
+class UnknownName(InvalidType, InvalidValue, KeyError):
+    """A name that no variable has."""
+
+    __str__ = Exception.__str__
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +45,39 @@ def split(variables: Sequence[Variable], point: Array) -> list[Array]:
     """A flat point as one array for each variable."""
     parts = np.split(point, np.cumsum([variable.size for variable in variables])[:-1])
     return [part.reshape(v.shape) for v, part in zip(variables, parts, strict=True)]
+
+
+def named(variables: Sequence[Variable], name: str, opening: str) -> Variable:
+    found = [variable for variable in variables if variable.name == name]
+    if len(found) > 1:
+        raise InvalidValue(
+            f"{opening} {name!r:.60}, which {len(found)} variables are named. Give each its own "
+            "name=, or use the variables themselves."
+        )
+    if not found:
+        names = ", ".join(f"{variable.name!r:.30}" for variable in variables[:8])
+        raise UnknownName(
+            f"{opening} {name!r:.60}, but no variable has that name. The names are {names}. "
+            "Set one with name=, or use the variables themselves."
+        )
+    return found[0]
+
+
+def carried_over(variables: Sequence[Variable], earlier: Mapping[Variable, Any]) -> dict[Any, Any]:
+    """An earlier point as a start. A variable that it does not have is matched by name."""
+    by_key = {key_of(variable): value for variable, value in earlier.items()}
+    start = {v: by_key[key_of(v)] for v in variables if key_of(v) in by_key}
+    own = set(map(key_of, variables))
+    theirs = [variable for variable in earlier if key_of(variable) not in own]
+    ours = [variable for variable in variables if variable not in start]
+    for name in {v.name for v in ours} & {v.name for v in theirs}:
+        start[named(ours, name, "x0 has a value for")] = earlier[named(theirs, name, "x0 has")]
+    if not start or (any(is_unnamed(v) for v in ours) and any(map(is_unnamed, theirs))):
+        raise InvalidValue(
+            "x0 is the result of another model, whose variables cannot be matched to these. "
+            "Give each variable the same name= in both, or pass result.x."
+        )
+    return start
 
 
 def read_start(variables: Sequence[Variable], x0: Any, role: str = "x0") -> Start:
@@ -59,6 +98,9 @@ def read_start(variables: Sequence[Variable], x0: Any, role: str = "x0") -> Star
         return Start(np.broadcast_to(array.ravel(), size).copy(), np.ones(size, dtype=bool))
     values = {key_of(variable): variable.value for variable in variables}
     for key, value in (x0 or {}).items():
+        key = named(wholes, key, f"{role} has the key") if isinstance(key, str) else key
+        if isinstance(value, Mapping) and value.keys() == {"real", "imag"}:
+            value = real_array(value["real"], role) + 1j * real_array(value["imag"], role)
         for variable, part in _assignments(key, value, role):
             if key_of(variable) not in values:
                 raise InvalidValue(
@@ -75,8 +117,6 @@ def read_start(variables: Sequence[Variable], x0: Any, role: str = "x0") -> Star
 def _assignments(key: Any, value: Any, role: str) -> list[tuple[Variable, Array]]:
     """A key is a variable, a SymPy symbol, or an immutable SymPy matrix of symbols."""
     remedy = "Use the variables themselves as keys, as in {x: 1.0}."
-    if isinstance(key, str):
-        raise InvalidType(f"{role} has the text {key!r} as a key. {remedy}")
     target = as_expression(key)
     label = f"The start of {describe(target)}"
     if isinstance(target, Variable) and is_complex(target):

@@ -192,9 +192,9 @@ class Site:
         )
         unexamined = len(terms) + len(formulation.constraints) - len(kinks) - len(constraints)
         kinks = [k for k in kinks if not branching_of(k.term).only_at_zero or k.tied.any()]
-        return Activity(tuple(kinks), tuple(constraints), self._bounds(), self, unexamined)
+        return Activity(tuple(kinks), tuple(constraints), self.bounds(), self, unexamined)
 
-    def _bounds(self) -> tuple[Binding, ...]:
+    def bounds(self) -> tuple[Binding, ...]:
         variables, found = self.instance.formulation.variables, []
         rates = row_lengths(self.ball.scale_gradient(sp.eye_array(len(self.point), format="csr")))
         parts = (split(variables, flat) for flat in (self.point, rates))

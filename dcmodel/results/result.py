@@ -22,17 +22,22 @@ from dcmodel.display.words import Summary, assignments, counted, number
 from dcmodel.driver.outcome import Outcome
 from dcmodel.errors import InvalidType, TooLarge
 from dcmodel.expressions.convert import as_expression
+from dcmodel.expressions.leaves import Variable, declared
+from dcmodel.expressions.pairs import is_complex
 from dcmodel.formulation.formulation import Formulation, Instance
+from dcmodel.formulation.starts import named, split
 from dcmodel.model.scaling import UNSCALED, Scaling
 from dcmodel.optimality.certificate import Certificate, data_of
 from dcmodel.optimality.status import Status, Stop
 from dcmodel.proof.global_search import Proof
+from dcmodel.results import derivatives
 from dcmodel.results.activity import Activity, Site, require_known
 from dcmodel.results.bundle import Bundle
 from dcmodel.results.convex import local_proof, with_advice
 from dcmodel.results.dc_model import DCModel
 from dcmodel.results.history import History, history_of
 from dcmodel.results.levels import SAME_PROGRESS, Ending, hopped_to, reached
+from dcmodel.results.plain_data import plain, require_distinct_names
 from dcmodel.results.snapshots import Snapshot, Snapshots, snapshot_of, snapshots_of, thinning
 from dcmodel.search import multistart
 from dcmodel.syntax.constraints import multipliers_of
@@ -66,6 +71,7 @@ class Result:
     """The outcome of a solve. It is immutable, and a later solve does not change it.
 
     ``result[x]`` is the value of a variable, a SymPy symbol or any expression of them.
+    ``result["x"]`` finds a variable by its name.
 
     `value` and `history` speak of your f. The bundle, the model, the certificate and the kinks'
     roles and weights describe the function that was minimised: -f under `Maximize`, plus any
@@ -192,15 +198,63 @@ class Result:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
     def __getitem__(self, key: Any) -> Any:
-        if isinstance(key, str | int | slice):
+        if isinstance(key, str):
+            key = named(self._variables, key, "The result is indexed by")
+        if isinstance(key, int | slice):
             raise InvalidType(
-                f"A result is indexed by a variable, not by {key!r:.60}. Write result[x], or "
-                "result.x for the flat point."
+                f"A result is indexed by a variable or its name, not by {key!r:.60}. Write "
+                "result[x], or result.x for the flat point."
             )
         expression = as_expression(key)
         require_known(self._origin.instance, [expression])
         value = self._origin.instance.evaluate(expression, self.x)
         return value if value.ndim else value.item()
+
+    @property
+    def _variables(self) -> tuple[Variable, ...]:
+        return declared(self._origin.instance.formulation.variables)
+
+    def sensitivity(self, of: Any, parameter: Any) -> Any:
+        """The derivative of an expression or the objective by a parameter, as the solution moves.
+
+        Its shape is ``of.shape + parameter.shape``. Whole variables are held. It is an `Error` if
+        the active kinks or constraints would change, or the solution is not isolated.
+
+        >>> import dcmodel as dc
+        >>> x, p = dc.Variable(2), dc.Parameter(value=1)
+        >>> f = dc.sum_squares(x - [3, 0.2]) + p * dc.norm(x, 1)
+        >>> dc.Problem(dc.Minimize(f)).solve().sensitivity(x, p)
+        array([-0.5,  0. ])
+        """
+        with np.errstate(all="ignore"):
+            return derivatives.sensitivity(self._site(), of, parameter)
+
+    def jacobian(self, of: Any, variable: Any) -> Any:
+        """The derivative of an expression by a variable at the point, with all else held.
+
+        Its shape is ``of.shape + variable.shape``. On a kink it is an `Error`.
+        """
+        with np.errstate(all="ignore"):
+            return derivatives.jacobian(self._site(), of, variable)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The figures, and the ``variables`` by name, as data that strict JSON accepts.
+
+        A number that is not finite is None, and a complex value is a dict of ``real`` and ``imag``.
+        ``solve(x0=data["variables"])`` starts from that point.
+        """
+        require_distinct_names(self._variables)
+        return {
+            "status": str(self.status),
+            "message": self.message,
+            "variables": {v.name: plain(value) for v, value in values_of(self).items()},
+            **{name: bool(getattr(self, name)) for name in ("success", "proved")},
+            **{name: int(getattr(self, name)) for name in ("evaluations", "qp_solves")},
+            **{
+                n: plain(getattr(self, n))
+                for n in ("value", "bound", "gap", "violation", "seconds")
+            },
+        }
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the convergence, and return the Matplotlib axes.
@@ -223,6 +277,16 @@ class Result:
 
 
 origin_of: Callable[[Result], Origin] = attrgetter("_origin")
+
+
+def values_of(result: Result) -> dict[Variable, Any]:
+    """The point, by the user's variables."""
+    formulation = result._origin.instance.formulation
+    parts = iter(split(formulation.variables, formulation.symmetrised(result.x)))
+    return {
+        v: next(parts) + 1j * next(parts) if is_complex(v) else next(parts)
+        for v in result._variables
+    }
 
 
 def result_of(instance: Instance, outcome: Outcome, proof: Proof | None = None) -> Result:
