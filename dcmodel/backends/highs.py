@@ -17,6 +17,8 @@ from dcmodel.backends.linear_program import LinearProgram, units_of
 
 WATCH = 0.1
 """The seconds between two looks at a running solve."""
+SMALLEST = 1e-12
+"""HiGHS drops smaller coefficients."""
 WIDEST_COSTS, COARSEST = 1e9, 100.0
 """No cost is more than the first number of units. A bound is not believed if the unit exceeds both
 it and the least cost by more than the second, since it may then be lost in the tolerances."""
@@ -46,6 +48,7 @@ class Highs:
             upper=program.upper - origin,
         )
         rows, self._units = units_of(program)
+        self._rows = rows
         self._matrix = scaled(program.matrix, 1 / rows, self._units)
         self._right = program.right / rows
 
@@ -58,6 +61,18 @@ class Highs:
             scaled(sizes, None, 1.0 * whole).max(axis=1).toarray().ravel() if len(real) else real
         )
         return float((largest[real > 0] / real[real > 0]).max(initial=0.0))
+
+    @property
+    def loses_terms(self) -> bool:
+        """Whether the units make a plain coefficient too small for HiGHS, though it matters."""
+        given = self._program.matrix.tocoo()
+        if not given.nnz:
+            return False
+        largest = abs(self._program.matrix).max(axis=1).toarray().ravel()
+        sizes = np.abs(given.data) * self._units[given.col] / self._rows[given.row]
+        widths = ((self._program.upper - self._program.lower) / self._units)[given.col]
+        plain = np.abs(given.data) > 1e-6 * largest[given.row]
+        return bool((plain & (sizes < 10 * SMALLEST) & (sizes * widths > 1e-7)).any())
 
     @property
     def cost_scale(self) -> float:
@@ -89,7 +104,11 @@ class Highs:
             kinds = highspy.HighsVarType.kContinuous, highspy.HighsVarType.kInteger
             lp.integrality_ = [kinds[int(flag)] for flag in program.whole]
         solver = highspy.Highs()
-        for name, value in (("output_flag", False), ("threads", 1), ("small_matrix_value", 1e-12)):
+        for name, value in (
+            ("output_flag", False),
+            ("threads", 1),
+            ("small_matrix_value", SMALLEST),
+        ):
             solver.setOptionValue(name, value)
         solver.passModel(lp)
         return solver

@@ -166,6 +166,7 @@ class LiftedSearch:
             least = fees[fees > 0].min() if fees.any() else 0.0
             size = max(abs(incumbent.value - costs.shift.item()), least) or np.inf
         self.big_m = program.big_m > TRUSTED_M or program.cost_scale > TRUSTED_M * size
+        self.big_m |= program.loses_terms
         return -np.inf if self.big_m or scouting else reply.bound + costs.shift.item()
 
     def _offer(self, points: list[Array]) -> None:

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from random_models.whole import grade_whole
 from scipy.optimize import linear_sum_assignment
 
 import dcmodel as dc
@@ -75,3 +76,9 @@ def test_rounding_does_not_swallow_the_gap():
 def test_an_unbounded_relaxation_of_an_infeasible_model():
     x, y = dc.Variable(integer=True), dc.Variable(integer=True)
     assert searched(x, [2 * x - 2 * y == 1]).status == "infeasible"
+
+
+def test_residues_of_rounding_do_not_scale_a_term_away():
+    """Its quadratic forms are singular, and their null directions give rows of size 1e-16."""
+    outcome = grade_whole(185)
+    assert outcome.proved and not outcome.fault
