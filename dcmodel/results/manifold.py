@@ -10,6 +10,7 @@ import numpy as np
 
 from dcmodel.arrays import Array, Mask
 from dcmodel.atoms import kinks
+from dcmodel.atoms.arithmetic import subtract
 from dcmodel.atoms.conditions import LESS, LESS_EQUAL, WHERE
 from dcmodel.atoms.order import QUANTILE
 from dcmodel.errors import InvalidValue
@@ -60,7 +61,7 @@ def of_kinks(site: Site, roots: Sequence[Expression], weighted: bool) -> Iterato
     nodes = [node for node in topological(roots) if node.size]
     terms = [node for node in nodes if branching_of(node) and op_of(node) is not WHERE]
     # A condition is tied where the sides of one of its comparisons meet.
-    tests = [abs(np.subtract(*args_of(n))) for n in nodes if op_of(n) in (LESS, LESS_EQUAL)]
+    tests = [abs(subtract(*args_of(n))) for n in nodes if op_of(n) in (LESS, LESS_EQUAL)]
     for number, kink in enumerate(site.examine([*terms, *tests], [])[0]):
         if kink.tied.any():
             own = weighted and number < len(terms)
@@ -124,7 +125,7 @@ def _rivals(term: Expression) -> Expression:
     if op is atom_of(op):
         return shapes.stack([shapes.broadcast_to(arg, term.shape) for arg in args])
     entries = abs(args[0]) if op.atom is kinks.NORM_INF else args[0]
-    return op.grouped(entries).reshape(term.size, -1).T  # type: ignore[no-any-return]
+    return op.grouped(entries).reshape(term.size, -1).T
 
 
 def _clusters(site: Site, rivals: Expression, active: Mask) -> list[Mask]:
