@@ -23,9 +23,11 @@ from dcmodel.expressions.atom import (
 from dcmodel.expressions.broadcasting import broadcast, broadcast_shape, common_shape, unary
 from dcmodel.expressions.convert import as_expression
 from dcmodel.expressions.expression import Expression, Node, Operation, args_of, op_of
+from dcmodel.expressions.graph import parameters_of, variables_of
 from dcmodel.expressions.leaves import Constant
 from dcmodel.expressions.operand import Shape
 from dcmodel.expressions.operations import MATMUL
+from dcmodel.expressions.pairs import is_complex
 from dcmodel.expressions.printing import describe
 from dcmodel.inputs import holds_complex, integer, locate, one_axis
 
@@ -323,7 +325,7 @@ def dot(a: Any, b: Any) -> Expression:
 def quad_form(x: Any, P: Any) -> Expression:
     """x'Px for a vector x and any square matrix P.
 
-    With complex entries it is the real part of x.H @ P @ x, which is all of it for a Hermitian P.
+    With complex entries it is x.H @ P @ x, which is real if P is a Hermitian constant.
 
     >>> import dcmodel as dc
     >>> dc.quad_form(dc.Variable(2, value=[1, 2]), [[1, 0], [0, -1]]).value
@@ -335,7 +337,11 @@ def quad_form(x: Any, P: Any) -> Expression:
             f"quad_form got shapes {x.shape} and {_factor(P).shape}. "
             "Give a vector of n entries and an n by n matrix."
         )
-    return matmul(x.ravel().conj(), matmul(P, x.ravel())).real
+    form = matmul(x.ravel().conj(), matmul(P, x.ravel()))
+    if not is_complex(form) or variables_of(P := as_expression(P)) or parameters_of(P):
+        return form
+    uneven = np.abs(P.value - P.value.conj().T).max(initial=0.0)
+    return form.real if uneven <= 1e-12 * np.abs(P.value).max(initial=0.0) else form
 
 
 def diff(x: Any, n: int = 1, axis: int = -1) -> Expression:

@@ -73,8 +73,8 @@ def checked_sides(left: Any, relation: str, right: Any) -> tuple[Expression, Exp
         return _matrix_sides(as_expression(left), relation, as_expression(right))
     inequality = relation not in ("==", "!=")
     left, right = as_expression(left, inequality), as_expression(right, inequality)
-    for side in (left, right) if inequality else ():
-        require_real(side, f"Each side of {relation}")
+    if inequality and (left._parts or right._parts):
+        left, right = (require_real(side, f"Each side of {relation}") for side in (left, right))
     if relation == "==" and constant_data(left) is not None:
         # Python turns 1 == x around but NumPy does not; the dual's sign must not tell.
         left, right = right, left

@@ -66,10 +66,10 @@ def as_expression(obj: Any, infinite: bool = False) -> Expression:
 
 
 def _from_numbers(obj: Any, infinite: bool) -> Expression:
-    if not holds_complex(obj):
+    if not holds_complex(obj) or (infinite and not np.any(np.imag(obj))):
         return Constant(real_array(obj, _LABEL, infinite))
     real, imag = real_parts(obj, _LABEL)
-    return Joined(Constant(real), Constant(imag)) if imag.any() else Constant(real)
+    return Joined(Constant(real), Constant(imag))
 
 
 def _from_array(array: Any, infinite: bool) -> Expression:

@@ -297,6 +297,11 @@ class Expression(Operand):
             if any(frame.f_code.co_name == "lfilter" for frame, _ in walk_stack(sys._getframe())):
                 raise InvalidType("SciPy's lfilter needs numbers. dc.lfilter takes expressions.")
             Opaque.refuse()
+        if self._parts is not None and not caller.startswith("scipy.sparse._"):
+            raise InvalidType(
+                f"{SYNTAX.describe(self)} is complex, and NumPy takes an array of objects to be "
+                "real in .imag and in norms. Collect the entries with dc.stack or np.block."
+            )
         box = np.empty((), dtype=object)
         box[()] = Opaque() if self._shape else self
         return box

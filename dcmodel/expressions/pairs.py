@@ -108,14 +108,16 @@ def become(node: Node, result: Expression) -> None:
 
 def has_doubled_spectrum(term: Expression) -> bool:
     """Whether it is a function of a complex matrix, whose real form has each eigenvalue twice."""
-    atom = None if term._written is None else atom_of(term._written._op)
-    return bool(atom and atom.of_matrices)
+    if term._written is None or not getattr(atom_of(term._written._op), "of_matrices", False):
+        return False
+    return term._args[0].size == 4 * term._written._args[0].size
 
 
 def require_real(x: Expression, role: str) -> Expression:
-    if x._parts is not None:
+    """``x`` without a complex type, if it plainly has no imaginary part."""
+    if x._parts is not None and not is_zero(x._parts[1]):
         raise InvalidType(
             f"{role} must be real, but {SYNTAX.describe(x)} is complex. Take its modulus with "
             "abs(), or its real part with dc.real()."
         )
-    return x
+    return x if x._parts is None else x._parts[0]

@@ -41,6 +41,7 @@ _REWRITES = {
     "dist(": "Write distances as np.linalg.norm(A[:, None] - B[None], axis=2).",
     "] =": "Make the array with dtype=object, or collect its entries in a list for dc.hstack.",
     "np.array([": "Use dc.hstack([...]) in place of np.array([...]).",
+    "eigvals(": "Write np.linalg.eigvals(A).real.max(), and build A with np.block or dc.stack.",
     "stats.": "Write the density with NumPy's functions.",
 }
 """By what the line holds, where the library that refused gave us no way to say so."""

@@ -19,20 +19,18 @@ Part = Expression | None
 
 def _parts(x: Expression) -> tuple[Part, Part]:
     real, imag = pair_of(x)
-    if not is_complex(x):
-        return real, None
-    return None if is_zero(real) else real, imag
+    return (real, None) if is_zero(imag) else (None if is_zero(real) else real, imag)
 
 
 def joined(real: Any, imag: Any) -> Expression:
-    """real + 1j * imag. It is a real expression if the second is plainly zero."""
+    """real + 1j * imag, broadcast."""
     real, imag = (as_expression(0 if part is None else part) for part in (real, imag))
     shape = common_shape(real.shape, imag.shape) or ()
     real, imag = (
         as_expression(np.zeros(shape)) if is_zero(part) else shapes.broadcast_to(part, shape)
         for part in (real, imag)
     )
-    return real if is_zero(imag) else Joined(real, imag)
+    return Joined(real, imag)
 
 
 def _total(first: Part, second: Part, sign: int = 1) -> Part:
@@ -65,6 +63,8 @@ def squared_modulus(z: Expression) -> Expression:
 
 def modulus(z: Expression) -> Expression:
     """One kink: the 2-norm of the two parts."""
+    if is_zero(pair_of(z)[1]):
+        return abs(pair_of(z)[0])
     return reduced(kinks.NORM_2, shapes.stack(pair_of(z), -1), -1, False)
 
 
@@ -78,6 +78,8 @@ def divide(u: Expression, v: Expression) -> Expression:
 
 def exp(z: Expression) -> Expression:
     real, imag = _parts(z)
+    if imag is None:
+        return joined(elementwise.exp(real), None)
     turn = joined(elementwise.cos(imag), elementwise.sin(imag))
     return turn if real is None else elementwise.exp(real) * turn
 
@@ -102,11 +104,11 @@ def _whole_power(z: Expression, n: int) -> Expression:
 def power(z: Expression, exponent: Expression) -> Expression:
     """Whole powers are products, and so have no cut. Any other is exp(p log z)."""
     powers = constant_data(exponent)
-    if powers is None or is_complex(exponent) or (powers % 1).any():
+    if powers is None or powers.imag.any() or (powers.real % 1).any():
         base = constant_data(z)
         known = base is not None and base.all()
         return elementwise.exp(exponent * (np.log(base + 0j) if known else log(z)))
-    distinct, which = np.unique(powers, return_inverse=True)
+    distinct, which = np.unique(powers.real, return_inverse=True)
     table = shapes.stack([_whole_power(z, int(n)).ravel() for n in distinct] or [z.ravel()])
     places = np.arange(z.size).reshape(z.shape)
     return table[tuple(np.broadcast_arrays(which.reshape(powers.shape), places))]

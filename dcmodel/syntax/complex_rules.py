@@ -11,7 +11,7 @@ from dcmodel.atoms.conditions import WHERE
 from dcmodel.atoms.reductions import reduced
 from dcmodel.errors import InvalidType
 from dcmodel.expressions import shapes
-from dcmodel.expressions.atom import ATOMS, Formula
+from dcmodel.expressions.atom import ATOMS, Atom, Formula
 from dcmodel.expressions.expression import Expression, Node, Operation, args_of, op_of
 from dcmodel.expressions.operations import MATMUL, Exact, Rearrange, Reduce
 from dcmodel.expressions.pairs import become, is_complex, is_zero, pair_of, zeros
@@ -88,6 +88,13 @@ _OF_MATRICES: dict[Any, Formula] = {
 }
 
 
+_WITH_A_CUT = elementwise.SQRT, elementwise.LOG, arithmetic.POWER
+
+
+def _has_rule(op: Any) -> bool:
+    return isinstance(op, Atom) and op in _OF_ENTRIES
+
+
 def _chosen(condition: Expression, a: Expression, b: Expression) -> Expression:
     shape = np.broadcast_shapes(condition.shape, a.shape, b.shape)
     return Operation(WHERE, (condition, a, b), shape)
@@ -109,11 +116,17 @@ def _meaning(node: Node) -> Expression:
         return _linear(node)
     if isinstance(op, Exact) and op.name == "lfilter":
         return args[0]
+    # A complex type without an imaginary part matters only to the functions that have a cut.
+    reals = tuple(pair_of(arg)[0] for arg in args if is_zero(pair_of(arg)[1]))
+    if len(reals) == len(args) and op not in _WITH_A_CUT:
+        result = Operation(op, reals, node.shape)
+        typed = (op is not kinks.ABS and _has_rule(op)) or atom in (reductions.PROD, matrices.DET)
+        return joined(result, None) if typed else result
     if isinstance(op, Reduce) and atom in _OF_MATRICES:
         return _OF_MATRICES[atom](args[0], *op.settings[1:])
     if isinstance(op, Reduce) and atom in _OF_GROUPS:
         return _OF_GROUPS[atom](args[0], op.axes)
-    if any(op is known for known in _OF_ENTRIES):
+    if _has_rule(op):
         return _OF_ENTRIES[op](*args)
     raise InvalidType(
         f"{getattr(op, 'name', 'An external term')} needs real arguments, but "
@@ -126,5 +139,5 @@ def split(node: Node) -> None:
     """Works out the parts of a new node that has a complex argument."""
     result = _meaning(node)
     if result.shape != node.shape:
-        result = joined(*(shapes.broadcast_to(part, node.shape) for part in pair_of(result)))
+        result = shapes.broadcast_to(result, node.shape)
     become(node, result)

@@ -26,12 +26,16 @@ from dcmodel.expressions.shapes import stack
 from dcmodel.inputs import comes_from
 from dcmodel.syntax.complex_matrices import real_form
 
+TURN = 1 + 1j
+"""A complex equality is turned by this before it is split. An imaginary part that is mere rounding,
+as in the trace of a Hermitian product, would otherwise become a constraint of its own."""
+
 
 def residual_of(constraint: Constraint) -> Expression:
     """The real expression that must be at most 0, or 0. A complex entry gives two."""
     excess = broadcast(SUBTRACT, *ascending(constraint))
     if is_complex(excess):
-        excess = real_form(excess) if is_semidefinite(constraint) else stack(pair_of(excess))
+        excess = real_form(excess) if is_semidefinite(constraint) else stack(pair_of(TURN * excess))
     # The product gives the matrix entries of its own, whose adjoints make the dual matrix.
     return lambda_max(1.0 * excess) if is_semidefinite(constraint) else excess
 
@@ -42,7 +46,7 @@ def violation_of(constraint: Constraint) -> Any:
     if (excess := residual_of(constraint).value) is None:
         return None
     if np.shape(excess) == (2, *constraint.shape):
-        excess = np.hypot(*excess)
+        excess = np.hypot(*excess) / abs(TURN)
     excess = np.abs(excess) if relation_of(constraint) == "==" else np.maximum(excess, 0.0)
     return excess if excess.shape else float(excess)
 
@@ -55,7 +59,7 @@ def multipliers_of(constraint: Constraint, flat: Any) -> Any:
         (a, b), (c, d) = np.moveaxis(blocks, (-4, -3), (0, 1))
         flat = a + d + 1j * (c - b)
     elif flat.size > math.prod(shape):
-        flat = np.array([1, 1j]) @ flat.reshape(2, -1)
+        flat = TURN.conjugate() * np.array([1, 1j]) @ flat.reshape(2, -1)
     return flat.reshape(shape) if shape else flat.item()
 
 

@@ -21,7 +21,7 @@ def _transform(function: Formula, of_reals: bool) -> Formula:
         if not a.ndim:
             raise InvalidType(f"np.fft.{name} got a scalar. Give it a vector.")
         if of_reals:
-            require_real(a, f"The argument of np.fft.{name}")
+            a = require_real(a, f"The argument of np.fft.{name}")
         axis = one_axis(axis, a.ndim)
         length = a.shape[axis]
         require_entries(name, 2 * length * max(length, 0 if n is None else integer(n, "n")))

@@ -62,7 +62,7 @@ def test_a_hermitian_variable():
 
 def test_eigenvalues_are_counted_once():
     t = dc.Variable(name="t")
-    top = dc.lambda_max(np.array([[t, 1j * t], [-1j * t, -t]], dtype=object))
+    top = dc.lambda_max([[t, 1j * t], [-1j * t, -t]])
     least = dc.lambda_min(H + t * np.eye(3))
     result = dc.Problem(dc.Minimize(top + least / 10)).solve(1)
     assert result.success and t.value == pytest.approx(0, abs=1e-6)
@@ -171,3 +171,16 @@ def test_a_subclass_of_an_atom_counts_as_it_unless_it_computes_anew():
     other = type("abs", (cp.abs,), {"numeric": lambda self, values: 2 * abs(values[0])})
     with pytest.raises(dc.Error, match="no counterpart"):
         cp.Problem(cp.Minimize(cp.sum(other(x)))).solve(method="dcmodel")
+
+
+def test_an_imaginary_part_that_is_rounding_constrains_nothing():
+    U, costs = np.linalg.qr(B)[0], np.array([1.0, 2, 3])
+    x = dc.Variable(3, nonneg=True)
+    budget = np.trace(U @ np.diag(costs) @ U.conj().T @ (U @ np.diag(x) @ U.conj().T)) == 14
+    result = dc.Problem(dc.Minimize(x @ x), [budget]).solve()
+    assert result.success and result[x] == pytest.approx(costs)
+    assert budget.dual_value == pytest.approx(-2, abs=1e-5)
+    z = dc.Variable(3, complex=True)
+    sphere = z.conj() @ U @ np.diag(costs) @ U.conj().T @ z == 1
+    result = dc.Problem(dc.Minimize(dc.sum_squares(z)), [sphere]).solve(b[:3])
+    assert result.success and result.value == pytest.approx(1 / 3)

@@ -288,3 +288,9 @@ def test_sparse_data_joined_to_a_parameter():
     rows = 2 * cp.vstack([sp.eye_array(2, format="csc"), block])
     value = cp.Problem(cp.Minimize(cp.norm1(rows @ y - 2))).solve(method="dcmodel")
     assert value == pytest.approx(2, abs=1e-6)
+
+
+def test_logic_on_booleans():
+    a, b, c = (cp.Variable(boolean=True) for _ in range(3))
+    rows = [cp.logic.Xor(a, b, c) == 1, cp.logic.Or(~a, b) == 1, (b & c) == 0]
+    assert cp.Problem(cp.Maximize(4 * a + 2 * b + c), rows).solve(method="dcmodel") == 2

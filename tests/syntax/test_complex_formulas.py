@@ -35,6 +35,9 @@ FORMULAS = [
     lambda x, z, M: z[:, None] ** np.arange(-1, 3) + (1j * x[0]) ** np.arange(4),
     lambda x, z, M: 2**z + c**x + z**c + z**x + (-2.0) ** z,
     lambda x, z, M: np.exp(z) + np.exp(1j * x) + np.log(z) + np.log10(z) + np.sqrt(z),
+    lambda x, z, M: (
+        np.sqrt(2 * (-(x**2) + 0j)) + np.log(x - 9 + 0j) + (-1 + 0j) ** x + z ** (2 + 0j)
+    ),
     lambda x, z, M: np.sin(z) + np.cos(z) * np.tan(z) + np.sinh(z) * np.cosh(z) + np.tanh(z),
     lambda x, z, M: np.angle(z) + np.angle(c * x, deg=True) + np.reciprocal(z) + np.square(z),
     lambda x, z, M: np.polyval(z, c) + np.polyval(x, c) + np.polyval(c, z) + np.polyval(u, z),
@@ -62,7 +65,7 @@ FORMULAS = [
     lambda x, z, M: la.eigvals(np.stack([M, A * x])).real.min(axis=-1),
     lambda x, z, M: fft.fft(z) + fft.ifft(x, norm="ortho") + fft.fftshift(z) + fft.fft(M, axis=0),
     lambda x, z, M: fft.rfft(x, 8) + fft.irfft(z, 5) + fft.hfft(z, 5) + fft.fft(z, 5),
-    lambda x, z, M: np.sum([z[0], x[1], 1j][:: 1 if isinstance(x, np.ndarray) else -1]),
+    lambda x, z, M: sum([z[0], x[1], 1j]) + x * [z[0], x[1], 1j],
 ]
 
 
@@ -104,7 +107,7 @@ def test_our_own_functions():
         (dc.lambda_sum_largest(M, 2), values[1:].sum()),
         (dc.log_det(M + 9 * np.eye(3)), np.log(values + 9).sum()),
         (dc.quad_form(z, H), np.vdot(v, H @ v)),
-        (dc.quad_form(x, M), (u @ Z @ u).real),
+        (dc.quad_form(x, M), u @ Z @ u),
         (dc.sum_squares(z), np.vdot(v, v)),
         (M.H, Z.conj().T),
         (dc.lfilter(c, [1], z), scipy.signal.lfilter(c, [1], v)),
@@ -149,6 +152,7 @@ def test_a_complex_type_without_an_imaginary_part_is_real():
     x = dc.Variable(2, value=np.array([1, 2], dtype=complex), bounds=(0j, None))
     assert dc.max((2 + 0j) * x + np.ones(2, dtype=complex)).value == 5
     assert dc.max(1j * (1j * x)).value == -1
+    assert dc.Minimize(x[0] + 0j).value == 1 and (x + 0j <= 1).violation()[1] == 1
 
 
 @pytest.mark.parametrize(
@@ -161,6 +165,7 @@ def test_a_complex_type_without_an_imaginary_part_is_real():
         (lambda: dc.Variable(2, complex=True, value=[1j, np.nan]), "NaN"),
         (lambda: dc.Variable(value=1j), "complex=True"),
         (lambda: dc.Variable(complex=True).astype(float), "drop the imaginary part"),
+        (lambda: np.array([dc.Variable(complex=True), 1]), "dc.stack"),
         (lambda: la.det(dc.Variable((6, 6), complex=True)), "order up to 5"),
         (lambda: la.eigvals(dc.Variable((2, 2))).real[0], "spectral_abscissa"),
         (lambda: la.eigvals(dc.Variable((2, 2))).max(), "spectral_abscissa"),
