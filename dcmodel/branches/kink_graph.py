@@ -272,6 +272,12 @@ class KinkGraph:
         return np.where((first == last) & ~self.is_shared, first, -1).astype(np.intp)
 
     @cached_property
+    def kinked_variables(self) -> Indices:
+        """Those that have a kink of their own."""
+        own = self.own_variables if len(self.owners) else np.arange(0)
+        return np.unique(own[own >= 0])
+
+    @cached_property
     def _in_branches(self) -> Mask:
         """The entries that a branch reads."""
         branches = np.zeros(len(self.tape.template), dtype=bool)

@@ -193,11 +193,7 @@ class Polyhedron:
 
     def _snapped(self, point: Array, step: Array, scaling: Scaling) -> Array:
         """Within the bounds, and on those that the step misses only by its own rounding."""
-        rounding = ROUNDOFF_MARGIN * ROUNDING * np.abs(step)
-        if scaling.axes is None:
-            rounding = rounding + scaling.unscale_step(
-                np.full(len(step), ROUNDING * np.abs(scaling.scale_step(step)).max())
-            ) * (step != 0)
+        rounding = rounding_of(step, scaling)
         point = np.where(point - self.floor <= rounding, self.floor, point)
         return np.where(self.ceiling - point <= rounding, self.ceiling, point)
 
@@ -223,3 +219,12 @@ class Polyhedron:
                 break
             point = inside = self._snapped(point + step, step, scaling)
         return None if self.broken(inside).any() else inside
+
+
+def rounding_of(step: Array, scaling: Scaling) -> Array:
+    """By how much each entry of a subproblem's step may be off through rounding alone."""
+    rounding = ROUNDOFF_MARGIN * ROUNDING * np.abs(step)
+    if scaling.axes is not None:
+        return rounding
+    largest = np.full(len(step), ROUNDING * np.abs(scaling.scale_step(step)).max())
+    return np.asarray(rounding + scaling.unscale_step(largest) * (step != 0))

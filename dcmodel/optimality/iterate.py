@@ -12,7 +12,7 @@ from dcmodel.backends.cvxpy_clarabel import Backend
 from dcmodel.branches.screening import ScreeningRule
 from dcmodel.model.bundle_store import BundleStore, default_capacity
 from dcmodel.model.local_model import LocalModel, scaled_branches
-from dcmodel.model.polyhedron import Polyhedron, StepConstraints
+from dcmodel.model.polyhedron import Polyhedron, rounding_of, StepConstraints
 from dcmodel.model.scaling import Scaling
 from dcmodel.oracle.function import Function, Sample
 from dcmodel.tape.singularities import Singularities, Singularity
@@ -154,9 +154,12 @@ class Iterate:
 
         A negative change that rounding would swallow still demands a lower value.
         """
-        point = self.polyhedron.move(
-            self.centre.point, self.scaling.unscale_step(step), self.backend, self.scaling
-        )
+        move = self.scaling.unscale_step(step)
+        point = self.polyhedron.move(self.centre.point, move, self.backend, self.scaling)
+        if label == "serious" and len(own := self.function.program.kink_graph.kinked_variables):
+            # A step onto the kink of |x| leaves its own rounding, where a lasso needs 0.
+            own = own[np.abs(point[own]) <= rounding_of(move, self.scaling)[own]]
+            point[own] = np.clip(0.0, self.polyhedron.floor[own], self.polyhedron.ceiling[own])
         threshold = self.centre.value + change
         if change < 0:
             threshold = min(threshold, np.nextafter(self.centre.value, -np.inf))

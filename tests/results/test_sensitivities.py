@@ -95,3 +95,11 @@ def test_a_plain_jacobian():
     assert result.jacobian(np.exp(1j * y), y) == pytest.approx(1j)
     with pytest.raises(dc.Error, match="sits on a kink"):
         result.jacobian(X[0] ** 2 + abs(y), y)
+
+
+@pytest.mark.parametrize("shape", [(20, 30), (50, 10), (60, 200)])
+def test_the_zeros_of_a_lasso_are_exact(shape):
+    X, y, w = RNG.normal(size=shape), RNG.normal(size=shape[0]), dc.Variable(shape[1])
+    result = solved(dc.sum_squares(X @ w - y) + 8 * dc.norm(w, 1))
+    slack = abs(2 * X.T @ (X @ result.x - y)) < 8 - 1e-4
+    assert slack.any() and not result.x[slack].any() and result.certificate.verify()
