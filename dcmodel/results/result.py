@@ -30,7 +30,7 @@ from dcmodel.model.scaling import UNSCALED, Scaling
 from dcmodel.optimality.certificate import Certificate, data_of
 from dcmodel.optimality.status import Status, Stop
 from dcmodel.proof.global_search import Proof
-from dcmodel.results import derivatives
+from dcmodel.results import parametric
 from dcmodel.results.activity import Activity, Site, require_known
 from dcmodel.results.bundle import Bundle
 from dcmodel.results.convex import local_proof, with_advice
@@ -227,7 +227,7 @@ class Result:
         array([-0.5,  0. ])
         """
         with np.errstate(all="ignore"):
-            return derivatives.sensitivity(self._site(), of, parameter)
+            return parametric.sensitivity(self._site(), of, parameter)
 
     def jacobian(self, of: Any, variable: Any) -> Any:
         """The derivative of an expression by a variable at the point, with all else held.
@@ -235,7 +235,7 @@ class Result:
         Its shape is ``of.shape + variable.shape``. On a kink it is an `Error`.
         """
         with np.errstate(all="ignore"):
-            return derivatives.jacobian(self._site(), of, variable)
+            return parametric.jacobian(self._site(), of, variable)
 
     def to_dict(self) -> dict[str, Any]:
         """The figures, and the ``variables`` by name, as data that strict JSON accepts.
