@@ -124,7 +124,21 @@ def judged(formula, X):
 def test_the_table_has_every_atom_that_the_bridge_accepts():
     for name, build in ATOMS.items():
         assert type(build(cp.Variable(SHAPE))).__name__ == name.split()[0]
-    assert {name.split()[0] for name in ATOMS} == set(RULES)
+    assert {name.split()[0] for name in ATOMS} == set(RULES) - set(LOGIC)
+
+
+LOGIC = ("Not", "And", "Or", "Xor")
+
+
+@pytest.mark.parametrize("name", LOGIC)
+def test_the_truth_table(name):
+    table = np.indices((2, 2, 2)).reshape(3, -1)[: 1 if name == "Not" else 3]
+    inputs = [cp.Variable(8, boolean=True) for _ in table]
+    formula = getattr(cp.logic, name)(*inputs)
+    translation = Translation(cp.Problem(cp.Minimize(cp.sum(formula))))
+    for variable, row in zip(inputs, table, strict=True):
+        variable.value = translation.variables[variable.id].free.value = row
+    assert np.array_equal(translation.expression(formula).value, formula.value)
 
 
 @pytest.mark.parametrize("argument", ARGUMENTS)
