@@ -184,11 +184,16 @@ class DCModel:
         whole = Subproblem(model, int(k), working)
         return as_problem(whole.program, model.size, whole.constant, model.gamma)
 
-    def to_sympy(self, part: str | None = None) -> Any:
+    def to_sympy(self, part: str | None = None, *, nearest: int | None = None) -> Any:
         """Δp in the real symbols d_0, d_1 and so on, or the part that is named.
 
         ``part`` is "piecewise", "convex" or "concave". Numbers are short decimals, and move no
         kink by more than the rounding of the centre.
+
+        SymPy is slow with thousands of kinks, and a warning says so first. ``nearest=20`` keeps at
+        most 20, those nearest to the centre, and holds the others on their active branches. That
+        changes nothing up to the first kink left out. Likewise it keeps the 20 nearest rivals in a
+        long maximum, and the 20 cuts of least error.
         """
         from dcmodel.results.symbolic import blend_to_sympy, parts_to_sympy
 
@@ -197,10 +202,17 @@ class DCModel:
                 f'part={part!r:.60} is unknown. Pass "piecewise", "convex" or "concave", or '
                 "nothing for the blend of delta_plus and delta_minus."
             )
+        if nearest is not None and (
+            isinstance(nearest, bool) or not isinstance(nearest, numbers.Integral) or nearest < 0
+        ):
+            raise InvalidValue(
+                f"nearest={nearest!r:.60} is not a number of kinks. Pass a whole number from 0 up, "
+                "or nothing for all of them."
+            )
         wanted = _PARTS[part or "piecewise"]
         if part is not None and (expansion := exact_parts(self)):
-            return parts_to_sympy(expansion, self._centre, *wanted)
-        return blend_to_sympy(self._model, self._centre, self._value, *wanted)
+            return parts_to_sympy(expansion, self._centre, *wanted, nearest)
+        return blend_to_sympy(self._model, self._centre, self._value, *wanted, nearest)
 
     def _step(self, d: Any) -> Array:
         step, size = real_array(d, "The displacement d"), self._scaled.size

@@ -6,7 +6,9 @@ has left there, so no kink moves by more than that.
 """
 
 import math
+import warnings
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from fractions import Fraction
 from typing import Any
 
@@ -20,10 +22,13 @@ from dcmodel.errors import TooLarge
 from dcmodel.kinks.kinds import KINDS
 from dcmodel.model.delta import Cuts, Model
 from dcmodel.results.expansion import Expansion
+from dcmodel.results.truncation import nearest_cuts, nearest_kinks
 from dcmodel.syntax.sympy_export import TIDY
 from dcmodel.tolerances import ROUNDOFF_MARGIN
 
 MOST_ENTRIES, DEEPEST = 200_000, 100
+QUICK_ENTRIES = 4_000
+"""SymPy builds and prints a formula with so many coefficients in about a second."""
 SAVED_DIGITS = 3
 """A constant is shortened only if that saves so many digits more than its rounding error."""
 
@@ -97,11 +102,32 @@ class _Pen:
         ]
 
 
-def _refuse_beyond(entries: float, depth: int = 0) -> None:
+def _entries(model: BranchModel) -> float:
+    """How many coefficients it takes. SymPy writes a node out again wherever it is read."""
+    links = sp.csr_array(model.links) != 0
+    # The formula for a sum of the largest compares every row with every other.
+    repeats = np.where(model.polyhedral & (model.count[model.owner] > 1), 1.0, 0.0)
+    repeats = np.maximum(model.per_node(repeats), 1.0)
+    sizes = own = repeats * model.per_node(1.0 + np.diff(sp.csr_array(model.slopes).indptr))
+    for _ in range(min(model.depth, DEEPEST) - 1):
+        sizes = own + repeats * model.per_node(links @ sizes)
+    return float(sizes @ (model.root_links != 0)) + len(model.root_slope)
+
+
+def _check_size(entries: float, depth: int, nearest: int | None) -> None:
+    """Before any work is done, refuse what SymPy cannot hold, and warn of what it is slow with."""
+    less = "nearest=10" if nearest is None else "a smaller nearest="
+    advice = f"Pass {less} to keep only the kinks and cuts nearest to the centre."
     if not entries <= MOST_ENTRIES or depth > DEEPEST:
         raise TooLarge(
             f"This model, with {entries:,.0f} coefficients, is too large or too deeply nested for "
-            "SymPy. Call it, or use subproblem(k)."
+            f"SymPy. {advice} Or call the model, or use subproblem(k)."
+        )
+    if entries > QUICK_ENTRIES and nearest != 0:
+        warnings.warn(
+            f"This formula has {entries:,.0f} coefficients, and SymPy may take many seconds to "
+            f"build and print it. {advice}",
+            stacklevel=4,
         )
 
 
@@ -114,13 +140,9 @@ class _Formulas:
         self._slopes, self._links = sp.csr_array(model.slopes), sp.csr_array(model.links)
         self._ends = np.append(model.starts[1:], len(model.owner))
         self._nodes: dict[int, Linear] = {}
-        # SymPy writes a shared node out again wherever it is read.
-        sizes = own = model.per_node(1.0 + np.diff(self._slopes.indptr))
-        for _ in range(min(model.depth, DEEPEST) - 1):
-            sizes = own + model.per_node((self._links != 0) @ sizes)
-        _refuse_beyond(float(sizes @ (model.root_links != 0)) + len(self._step), model.depth)
 
-    def combination(self, slope: Array, links: Array) -> Linear:
+    def root(self) -> Linear:
+        slope, links = self._model.root_slope, self._model.root_links
         nodes = [(links[k], self._node(k)) for k in np.flatnonzero(links).tolist()]
         return _combined([*zip(slope, self._step, strict=True), *nodes])
 
@@ -157,24 +179,38 @@ class _Formulas:
         return self._pen.extreme(sympy.Max if sign > 0 else sympy.Min, rows)
 
 
-def blend_to_sympy(model: Model, centre: Array, value: float, convex: bool, concave: bool) -> Any:
+def blend_to_sympy(
+    model: Model, centre: Array, value: float, convex: bool, concave: bool, nearest: int | None
+) -> Any:
     """Δp, or one of its two terms."""
-    _refuse_beyond(model.plus.slopes.size + model.minus.slopes.size)
-    p, pen = _decimal(model.p), _Pen(centre)
-    above = pen.pieces(model.plus)
-    if (branches := model.branches) is not None:
-        kink_graph = _Formulas(branches, pen, held=True)
-        above.append(kink_graph.combination(branches.root_slope, branches.root_links))
-    plus = pen.extreme(sympy.Max, above, abs(value))
-    minus = pen.extreme(sympy.Min, pen.pieces(model.minus), abs(value))
-    return pen.written(_combined([(p * convex, plus), ((1 - p) * concave, minus)]))
+    upper, lower, branches = model.plus, model.minus, model.branches if convex else None
+    if nearest is not None:
+        upper, lower = nearest_cuts(upper, nearest), nearest_cuts(lower, nearest)
+        if branches is not None:
+            branches = nearest_kinks(branches, nearest, branches.in_concave | branches.linearised)
+    entries = convex * upper.slopes.size + concave * lower.slopes.size
+    if branches is None:
+        _check_size(entries, 0, nearest)
+    else:
+        _check_size(entries + _entries(branches), branches.depth, nearest)
+    p, pen, terms = _decimal(model.p), _Pen(centre), []
+    if convex:
+        above = pen.pieces(upper)
+        if branches is not None:
+            above.append(_Formulas(branches, pen, held=True).root())
+        terms.append((p, pen.extreme(sympy.Max, above, abs(value))))
+    if concave:
+        terms.append((1 - p, pen.extreme(sympy.Min, pen.pieces(lower), abs(value))))
+    return pen.written(_combined(terms))
 
 
-def parts_to_sympy(expansion: Expansion, centre: Array, convex: bool, concave: bool) -> Any:
+def parts_to_sympy(
+    expansion: Expansion, centre: Array, convex: bool, concave: bool, nearest: int | None
+) -> Any:
     model, pen = expansion.branches, _Pen(centre)
-    kink_graph = _Formulas(model, pen, held=False)
-    whole = kink_graph.combination(model.root_slope, model.root_links) if convex else {}
-    part = kink_graph.combination(
-        0 * model.root_slope, expansion.concave_links * (convex != concave)
-    )
-    return pen.written(_combined([(1, whole), (concave - convex, part)]))
+    links = convex * model.root_links + (concave - convex) * expansion.concave_links
+    part = replace(model, root_slope=convex * model.root_slope, root_links=links)
+    if nearest is not None:
+        part = nearest_kinks(part, nearest)
+    _check_size(_entries(part), part.depth if part.root_links.any() else 0, nearest)
+    return pen.written(_Formulas(part, pen, held=False).root())

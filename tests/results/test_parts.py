@@ -2,6 +2,7 @@
 
 import pickle
 import re
+import warnings
 
 import numpy as np
 import pytest
@@ -175,3 +176,62 @@ def test_bad_input():
         state = abs(state - 1) - dc.pos(state) / 2
     with pytest.raises(dc.Error, match="too deeply nested"):
         minimise(state + x**2, 0.3, max_evaluations=1).model.to_sympy("piecewise")
+
+
+@settings(seeded, max_examples=15)
+@given(st.integers(0, 10**6), st.sampled_from([0, 1, 3, 1000]))
+def test_the_nearest_kinks_give_the_model_near_the_centre(seed, nearest):
+    random, x = np.random.default_rng(seed), dc.Variable(2)
+    f = nested(x, random, 4, norms=False)
+    model = minimise(f, random.normal(size=2), max_evaluations=1).model
+    symbols, reach = sympy.symbols("d_:2", real=True), 3 if nearest == 1000 else 1e-6
+    for part in (None, "piecewise", "convex", "concave"):
+        formula = model.to_sympy(part, nearest=nearest)
+        assert len(formula.atoms(sympy.Abs, sympy.Max, sympy.Min)) <= nearest + 2 * (part is None)
+        oracle, exact = dc.compile(formula, variables=symbols), getattr(model, part or "__call__")
+        for d in reach * random.normal(size=(3, 2)):
+            assert oracle(d)[0] == pytest.approx(exact(d), rel=1e-6, abs=1e-12)
+
+
+def test_a_long_formula_says_first_how_to_ask_for_less():
+    x, data = dc.Variable(), np.arange(3000.0)
+    model = minimise(dc.sum(abs(x - data)), 10.25, max_evaluations=1).model
+    with warnings.catch_warnings(action="error"):
+        with pytest.raises(UserWarning, match="nearest=10"):
+            model.to_sympy("convex")
+        formula = model.to_sympy("convex", nearest=3)
+    (d,) = formula.free_symbols
+    assert {float(sympy.solve(kink.args[0])[0]) for kink in formula.atoms(sympy.Abs)} == {
+        -1.25,
+        -0.25,
+        0.75,
+    }
+    change = np.abs(11.75 - data).sum() - np.abs(10.25 - data).sum()
+    assert float(formula.subs(d, 1.5)) == pytest.approx(change)
+
+
+def test_a_long_maximum_keeps_its_nearest_branches():
+    x, knots = dc.Variable(), np.arange(-50.0, 51)
+    model = minimise(dc.max(2 * knots * x - knots**2), 0.1, max_evaluations=1).model
+    formula = model.to_sympy("convex", nearest=2)
+    ((d,), (kink,)) = formula.free_symbols, formula.atoms(sympy.Max)
+    assert len(kink.args) == 3
+    assert [float(formula.subs(d, step)) for step in (-1.1, 0.9)] == pytest.approx([1, 1])
+
+
+def test_a_long_sum_of_the_largest_is_refused_at_once_or_cut_down():
+    x, returns = dc.Variable(2), np.random.default_rng(0).normal(size=(500, 2))
+    model = minimise(dc.sum_largest(returns @ x, 25), [1, 2], max_evaluations=1).model
+    with pytest.raises(dc.Error, match="nearest=10"):
+        model.to_sympy("convex")
+    formula = model.to_sympy("convex", nearest=4)
+    oracle = dc.compile(formula, variables=sympy.symbols("d_:2", real=True))
+    for d in ([0.03, -0.02], [-0.03, 0.02]):
+        before, after = (np.sort(returns @ p)[-25:].sum() for p in ([1, 2], np.add([1, 2], d)))
+        assert oracle(d)[0] == pytest.approx(after - before)
+
+
+@pytest.mark.parametrize("nearest", [-1, 2.5, True, "3"])
+def test_nearest_is_a_count(nearest):
+    with pytest.raises(dc.Error, match="whole number from 0"):
+        depot().to_sympy("concave", nearest=nearest)
