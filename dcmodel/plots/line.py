@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dcmodel.arrays import ROUNDING, Array, dense, generic_direction, length, row_lengths
+from dcmodel.arrays import ROUNDING, Array, Mask, dense, generic_direction, length, row_lengths
 from dcmodel.backends.cvxpy_clarabel import Backend
 from dcmodel.branches.branch_model import BranchModel
 from dcmodel.display.words import counted, entries
@@ -25,8 +25,10 @@ COMPARABLE = 5.0
 it goes no further than that, or curvature would hide the bend."""
 TURN = 0.3
 """A concave node has bent once its weights have changed by this much."""
+PAST_BOUNDS = 0.15
+"""The range goes past a bound by this share of the stretch within the bounds."""
 CANDIDATES = 20
-"""How many of the nearest concave branches are tried for a direction."""
+"""How many of the nearest branches are tried for a direction."""
 
 
 class Line(NamedTuple):
@@ -69,18 +71,42 @@ def choose_line(view: View, bundle: Bundle, model: DCModel, unit: Array | None) 
     expansion = exact_parts(model)
     if expansion is None or not expansion.concave_links.any():
         return lines[0]
-    least = max(NEGLIGIBLE * reach, ROUNDOFF_MARGIN * ROUNDING * length(bundle.center))
-    if unit is None and len(aim) > 1:
-        move = _toward_a_concave_kink(view, bundle.center, expansion.branches, least)
-        if move is not None:
-            toward = Line(move / length(move), reach, "toward the nearest concave kink", step)
-            lines.insert(len(lines) if step is not None else 0, toward)
+    branches, centre = expansion.branches, bundle.center
+    least = max(NEGLIGIBLE * reach, ROUNDOFF_MARGIN * ROUNDING * length(centre))
+    free = unit is None and len(aim) > 1
+    # A kink that enters with both signs has a concave node, even where it bends f up.
+    down = expansion.factors < 0
+    if not down.any():
+        down = branches.in_concave
+    if free and (move := _toward_a_kink(view, centre, branches, down, least)) is not None:
+        toward = Line(move / length(move), reach, "toward the nearest concave kink", step)
+        lines.insert(len(lines) if step is not None else 0, toward)
     for line in lines:
-        if bends := _bends(view, bundle.center, expansion.branches, line.unit, least):
-            wanted = max(bend for bend in bends if bend <= COMPARABLE * min(bends))
-            reach = reach if step is not None else min(reach, COMPARABLE * wanted)
-            return line._replace(reach=max(reach, BEYOND * wanted))
+        if bends := _bends(view, centre, branches, down, line.unit, least):
+            return _reaching(line, bends)
     return lines[0]
+
+
+def _reaching(line: Line, bends: list[float]) -> Line:
+    wanted = max(bend for bend in bends if bend <= COMPARABLE * min(bends))
+    reach = line.reach if line.step is not None else min(line.reach, COMPARABLE * wanted)
+    return line._replace(reach=max(reach, BEYOND * wanted))
+
+
+def extent(view: View, centre: Array, unit: Array, reach: float) -> tuple[float, float]:
+    """The ends of the range. They go only a little past the bounds, where f is not drawn."""
+    behind, ahead = (min(_room(view, centre, sign * unit), reach) for sign in (-1, 1))
+    if behind + ahead <= NEGLIGIBLE * reach:
+        return -reach, reach
+    margin = PAST_BOUNDS * (behind + ahead)
+    return -min(behind + margin, reach), min(ahead + margin, reach)
+
+
+def _room(view: View, centre: Array, unit: Array) -> float:
+    """How far the bounds let the centre move. What is only rounding in ``unit`` blocks nothing."""
+    polyhedron, moving = view.polyhedron, np.abs(unit) > NEGLIGIBLE
+    room = np.where(unit > 0, polyhedron.ceiling - centre, centre - polyhedron.floor)
+    return max(float(np.min(room[moving] / np.abs(unit[moving]), initial=np.inf)), 0.0)
 
 
 def _next_step(model: DCModel) -> Array | None:
@@ -90,11 +116,12 @@ def _next_step(model: DCModel) -> Array | None:
         return None
 
 
-def _toward_a_concave_kink(
-    view: View, centre: Array, branches: BranchModel, least: float
+def _toward_a_kink(
+    view: View, centre: Array, branches: BranchModel, wanted: Mask, least: float
 ) -> Array | None:
-    """The shortest move that closes the gap of a concave branch, brought into the polyhedron."""
-    rows = np.flatnonzero(branches.in_concave & branches.polyhedral & (branches.active == 0))
+    """The shortest move that closes the gap of a ``wanted`` row, brought into the polyhedron."""
+    idle = branches.polyhedral & (branches.active == 0)
+    rows = np.flatnonzero(idle & wanted)
     rows = rows[np.isfinite(branches.distances[rows])]
     rows = rows[np.argsort(branches.distances[rows], kind="stable")[:CANDIDATES]]
     if not len(rows):
@@ -108,17 +135,16 @@ def _toward_a_concave_kink(
 
 
 def _bends(
-    view: View, centre: Array, branches: BranchModel, unit: Array, least: float
+    view: View, centre: Array, branches: BranchModel, down: Mask, unit: Array, least: float
 ) -> list[float]:
     """How far the first concave kink lies on each side, within the bounds and up to a tenth."""
-    polyhedron, section, found = view.polyhedron, along(branches, unit), []
+    section, found = along(branches, unit), []
 
     def weights(t: float) -> Array:
-        return section.changes(np.array([t]))[1][branches.in_concave]
+        return section.changes(np.array([t]))[1][down]
 
     for sign in (1.0, -1.0):
-        room = np.where(sign * unit > 0, polyhedron.ceiling - centre, centre - polyhedron.floor)
-        furthest = np.min((room / np.abs(unit))[unit != 0], initial=least / NEGLIGIBLE**2)
+        furthest = min(_room(view, centre, sign * unit), least / NEGLIGIBLE**2)
         first, low, high = weights(sign * least), least, least
         while high < furthest and np.abs(weights(sign * high) - first).max() < TURN:
             low, high = high, min(3 * high, furthest)

@@ -11,16 +11,18 @@ from dcmodel.errors import InvalidValue
 from dcmodel.formulation.formulation import Instance
 from dcmodel.oracle.function import Function
 from dcmodel.plots import marks
-from dcmodel.plots.line import NEGLIGIBLE, along, choose_line, read_direction
+from dcmodel.plots.line import NEGLIGIBLE, choose_line, extent, read_direction
+from dcmodel.plots.line_parts import LineParts, line_parts
 from dcmodel.plots.view import NO_MODEL, View
 from dcmodel.results.bundle import Bundle
 from dcmodel.results.dc_model import DCModel, exact_parts
-from dcmodel.results.expansion import Expansion
 from dcmodel.results.snapshots import subject_of
 
 _POINTS = 401
 _PIECES = 25
 """The most pieces of each index set that are drawn: those with the least errors."""
+_ALONG = 1e-9
+"""A residual within this share of the largest is what a solve leaves of an active constraint."""
 _COLOURS = (canvas.BLUE, canvas.ORANGE, canvas.GREEN)
 
 
@@ -37,14 +39,22 @@ def plot_model(view: View, direction: Any = None, ax: Any = None) -> Any:
     own_axis = len(centre) == 1 and direction is None
     origin = float(centre[0]) if own_axis else 0.0
     limits, heights = canvas.chosen_limits(ax)
-    low, high = (-reach, reach) if limits is None else limits - origin
-    t = np.union1d(np.linspace(low, high, _POINTS), [0.0] if low < 0 < high else [])
+    low, high = extent(view, centre, unit, reach) if limits is None else limits - origin
+    t = np.linspace(low, high, _POINTS)
+    if low < 0 < high:  # In place of its neighbour, as a tiny cell would give a noisy slope.
+        t[np.clip(np.argmin(np.abs(t)), 1, _POINTS - 2)] = 0.0
 
     name = instance.name(subject).removeprefix("the ").replace("-", "−")
     values, infeasible = _along(instance, instance.minimised(subject), centre, unit, t)
     base, x, expansion = float(bundle.values[0]), origin + t, exact_parts(model)
     ax.plot(x, values, color="black", lw=4, zorder=3, label=name)
-    curves = _parts(ax, x, base, expansion, unit, t) if expansion else []
+    curves, removed = [], ""
+    if expansion is not None:
+        known = values[np.isfinite(values)]
+        with np.errstate(all="ignore"):
+            exact = line_parts(expansion, unit, t, float(np.ptp(known)) if len(known) else 0.0)
+        curves, removed = _parts(ax, x, base, exact), exact.removed
+        _kinks(ax, origin + exact.kinks, exact.jumps)
     if expansion is None or expansion.mixed:
         curves += _blend(ax, x, base, model, np.outer(t, unit), faint=expansion is not None)
     if expansion is None:
@@ -76,6 +86,8 @@ def plot_model(view: View, direction: Any = None, ax: Any = None) -> Any:
         moment = f"at snapshot {view.number:,}"
     ax.set(ylabel=name, title=f"The DC model {moment}")
     canvas.legend(ax)
+    if removed:
+        ax.get_legend().set_title(f"The parts are drawn without {removed}", {"size": "small"})
     return ax
 
 
@@ -89,13 +101,22 @@ def _draw(ax: Any, x: Array, curves: list[Array], labels: list[str], **style: An
     return curves
 
 
-def _parts(
-    ax: Any, x: Array, base: float, expansion: Expansion, unit: Array, t: Array
-) -> list[Array]:
-    section = along(expansion.branches, unit)
-    whole, concave = np.transpose([expansion.at(s, section) for s in t[:, None]])
-    curves = [base + whole - concave, base + concave, base + whole]
+def _parts(ax: Any, x: Array, base: float, exact: LineParts) -> list[Array]:
+    curves = [base + exact.whole - exact.concave, base + exact.concave, base + exact.whole]
     return _draw(ax, x, curves, ["convex part", "concave part", "piecewise, their sum"])
+
+
+def _kinks(ax: Any, places: Array, jumps: Array) -> None:
+    """Marks along the foot of the picture, whose areas grow with the change in slope."""
+    areas = 6 + 60 * np.abs(jumps) / np.abs(jumps).max(initial=0.0)
+    for own, height, marker, colour, label in (
+        (jumps > 0, 0.02, "^", canvas.BLUE, "upward kinks"),
+        (jumps < 0, 0.05, "v", canvas.ORANGE, "downward kinks"),
+    ):
+        if own.any():
+            style = {"marker": marker, "color": colour, "lw": 0, "zorder": 5, "label": label}
+            foot = np.full(np.count_nonzero(own), height)
+            ax.scatter(places[own], foot, areas[own], transform=ax.get_xaxis_transform(), **style)
 
 
 def _blend(
@@ -124,10 +145,16 @@ def _along(
             if np.abs(point - exact).max() <= slack:
                 sample = function.sample(point)
                 values[i] = sample.value if np.isfinite(sample.value) else np.nan
-                curved = sample.penalised and not (sample.residuals[inequality] <= 0).all()
+                curved = sample.penalised and _violated(sample.residuals, inequality)
                 linear = polyhedron.excess(point) > slack * row_lengths(polyhedron.matrix)
                 infeasible[i] = curved or (linear & polyhedron.broken(point)).any()
     return values, infeasible
+
+
+def _violated(residuals: Array, inequality: Mask) -> bool:
+    """By more than rounding, which would stripe a line that runs along a constraint."""
+    size = np.abs(residuals[np.isfinite(residuals)]).max(initial=0.0)
+    return not (residuals[inequality] <= _ALONG * size).all()
 
 
 def _pieces(ax: Any, model: DCModel, unit: Array, ends: Array, origin: float, base: float) -> None:
@@ -159,4 +186,4 @@ def _heights(values: Array, curves: list[Array]) -> tuple[float, float]:
     known, model = values[np.isfinite(values)], np.concatenate(curves)
     if len(known) > 1 and (spread := np.ptp(known)) > 0:
         model = np.clip(model, known.min() - 0.75 * spread, known.max() + 0.75 * spread)
-    return canvas.padded(np.concatenate([known, model]), 0.05)
+    return canvas.padded(np.concatenate([known, model]), 0.08)

@@ -24,13 +24,15 @@ from dcmodel.display.words import (
     number,
 )
 from dcmodel.model.bundle_store import Element
+from dcmodel.results.bundle_use import BundleUse
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Bundle:
     """What the method knows about the function that it minimised: one row for each element.
 
-    The first row is the centre's. The arrays are read-only.
+    The first row is the centre's. The arrays are read-only. Printing it also tells what the
+    warm-up did, which steps the solve took, and why the bundle has its size.
     """
 
     center: Array
@@ -52,6 +54,7 @@ class Bundle:
     aggregate: Mask
     """The rows that average other elements. Their points and values are NaN."""
     _layout: Layout
+    _use: BundleUse
 
     def __len__(self) -> int:
         return len(self.errors)
@@ -77,7 +80,7 @@ class Bundle:
         return as_html(_summary(self))
 
 
-def bundle_of(elements: Sequence[Element], layout: Layout) -> Bundle:
+def bundle_of(elements: Sequence[Element], layout: Layout, use: BundleUse) -> Bundle:
     assert elements[0].sample is not None, "the first element is the centre's"
     centre = elements[0].sample.point
     errors = np.array([element.error for element in elements])
@@ -92,6 +95,7 @@ def bundle_of(elements: Sequence[Element], layout: Layout) -> Bundle:
         frozen(errors <= 0),
         frozen([element.sample is None for element in elements]),
         layout,
+        use,
     )
 
 
@@ -116,7 +120,8 @@ def _summary(bundle: Bundle) -> Summary:
         f"(convex) and {np.count_nonzero(bundle.minus):,} in I- (concave)"
     )
     centre = assignments(bundle._layout, bundle.center)
-    return Summary(title, [("center", centre)], Table(header, rows))
+    fields = [("center", centre), *bundle._use.lines()]
+    return Summary(title, fields, Table(header, rows), bundle._use.reason())
 
 
 def _sides(bundle: Bundle) -> list[str]:

@@ -287,9 +287,15 @@ def _summary(model: Model, expansion: Expansion | None, has_metric: bool) -> Sum
         f"{counted(down, 'bends', 'bend')} it down, in {unknowns}"
     )
     kinks = [("convex", up_lines or ["no kinks"]), ("concave", down_lines or ["no kinks"])]
+    active, nearest = expansion.nearby
+    if up or down:
+        kinks += [("active", active or ["none"]), ("nearest", nearest or ["no other bends it"])]
+    worth = "To bend by s is to change the slope by s, straight across the kink. " * bool(
+        active or nearest
+    )
     if not hidden_lines:
-        return Summary(title, kinks + fields)
-    note = (
+        return Summary(title, kinks + fields, note=worth.rstrip())
+    note = worth + (
         "The convex and concave kinks are known exactly. The hidden terms enter piecewise by their "
         "slope at the centre, and only the cuts of delta_plus and delta_minus model their kinks."
     )

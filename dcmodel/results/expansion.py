@@ -20,7 +20,10 @@ from dcmodel.expressions.graph import topological, variables_of
 from dcmodel.expressions.operations import atom_of
 from dcmodel.expressions.printing import describe
 from dcmodel.formulation.formulation import Instance
+from dcmodel.model.local_model import in_scaling
+from dcmodel.model.scaling import Scaling
 from dcmodel.oracle.function import Function
+from dcmodel.results.nearby import Nearby, nearby, net_factors
 from dcmodel.results.roles import Roles
 from dcmodel.tape.tape import Tape
 
@@ -40,7 +43,11 @@ class Census(NamedTuple):
 class Expansion:
     """It is worked out on first use, from the centre alone, and never calls the user's function."""
 
-    def __init__(self, instance: Instance, snapshot: SnapshotData) -> None:
+    def __init__(
+        self, instance: Instance, snapshot: SnapshotData, radius: float, ball: Scaling
+    ) -> None:
+        """The centre lies on the kinks within ``radius`` of it, measured in ``ball``."""
+        self._radius, self._ball = radius, ball
         assert snapshot.elements[0].sample is not None
         self._instance, self._subject = instance, snapshot.subject
         self._centre, self._sweep = snapshot.elements[0].sample.point, snapshot.sweep
@@ -73,20 +80,36 @@ class Expansion:
         with np.errstate(all="ignore"):
             return concave_links(self.branches)
 
-    def at(self, step: Array, branches: BranchModel | None = None) -> tuple[float, float]:
-        """The whole and its concave part. ``branches`` may be this model along a line."""
-        branches = branches or self.branches
+    @cached_property
+    def factors(self) -> Array:
+        """For each row, the factor with which its kink bends f up at the centre."""
+        with np.errstate(all="ignore"):
+            return net_factors(self._function, self.branches)
+
+    def at(self, step: Array) -> tuple[float, float]:
+        """The whole and its concave part."""
+        branches = self.branches
         with np.errstate(all="ignore"):
             nodes = branches.changes(step)[0]
             whole = branches.root_slope @ step + branches.root_links @ nodes
             return float(whole) + 0.0, float(self.concave_links @ nodes) + 0.0
 
+    def _written(self) -> set[int]:
+        """The ids of the user's own terms, which those of the penalty are not."""
+        formulation = self._instance.formulation
+        return set(map(id, topological([formulation.objective, *formulation.residuals])))
+
+    @cached_property
+    def nearby(self) -> Nearby:
+        if self.branches.shared.all():
+            return Nearby([], [])
+        with np.errstate(all="ignore"):
+            tied = in_scaling(self.branches, self._ball).tied(self._radius)
+            return nearby(self._function, self.branches, tied, self._written())
+
     @cached_property
     def census(self) -> Census:
-        formulation, program = self._instance.formulation, self._function.program
-        written = {
-            id(node) for node in topological([formulation.objective, *formulation.residuals])
-        }
+        program, written = self._function.program, self._written()
         counts: list[list[tuple[Expression, int]]] = [[], []]
         if self.known:
             roles = Roles(self._function, self.branches)
@@ -107,7 +130,7 @@ class Expansion:
 
     def __getstate__(self) -> dict[str, Any]:
         """Without the graph, whose external terms may not pickle."""
-        names = ["known", "mixed", "census", *["branches"] * self.known]
+        names = ["known", "mixed", "census", *["branches", "factors", "nearby"] * self.known]
         return {name: getattr(self, name) for name in names}
 
 

@@ -290,8 +290,9 @@ def values_of(result: Result) -> dict[Variable, Any]:
 
 
 def result_of(instance: Instance, outcome: Outcome, proof: Proof | None = None) -> Result:
-    final = snapshot_of(instance, outcome.final) if outcome.final else None
-    snapshots = snapshots_of((snapshot_of(instance, m) for m in outcome.snapshots), outcome.centres)
+    final = snapshot_of(instance, outcome.final, outcome) if outcome.final else None
+    each = (snapshot_of(instance, kept, outcome) for kept in outcome.snapshots)
+    snapshots = snapshots_of(each, outcome.centres)
     return Result(
         frozen(outcome.point),
         float(outcome.value),

@@ -7,9 +7,12 @@ from operator import attrgetter
 from dcmodel.display.notebook import as_html
 from dcmodel.display.text import as_text
 from dcmodel.display.words import GAP, ROWS, Summary, Table, assignments, counted, ends, number
+from dcmodel.driver.outcome import Outcome
 from dcmodel.driver.snapshot_buffer import SnapshotData
 from dcmodel.formulation.formulation import Instance, Subject
+from dcmodel.optimality.certificate import data_of
 from dcmodel.results.bundle import Bundle, bundle_of
+from dcmodel.results.bundle_use import BundleUse
 from dcmodel.results.dc_model import DCModel, published
 from dcmodel.results.expansion import Expansion
 
@@ -38,9 +41,15 @@ class Snapshot:
 subject_of: Callable[[Snapshot], Subject] = attrgetter("_subject")
 
 
-def snapshot_of(instance: Instance, snapshot: SnapshotData) -> Snapshot:
-    expansion = Expansion(instance, snapshot) if snapshot.symbolic else None
-    bundle = bundle_of(snapshot.elements, instance.formulation.layout)
+def snapshot_of(instance: Instance, snapshot: SnapshotData, outcome: Outcome) -> Snapshot:
+    last = outcome.final is not None and snapshot.evaluation == outcome.final.evaluation
+    radius, ball = (outcome.radius or 0.0) * last, snapshot.scaling
+    if last and (certificate := outcome.stop.certificate) is not None:
+        radius, ball = certificate.radius, data_of(certificate).tolerances.ball
+    expansion = Expansion(instance, snapshot, radius, ball) if snapshot.symbolic else None
+    weighted = sum(bool(element.weight) for element in snapshot.elements)
+    use = BundleUse(outcome.history, None if last else snapshot.evaluation, weighted, expansion)
+    bundle = bundle_of(snapshot.elements, instance.formulation.layout, use)
     return Snapshot(
         bundle, published(snapshot, bundle, expansion), snapshot.evaluation, snapshot.subject
     )

@@ -79,9 +79,13 @@ def test_the_parts_along_a_line(snapshot):
     t, values = curve(ax, "f")
     steps = np.outer(t, [0.6, 0.8])
     assert values == pytest.approx([problem.oracle(shown.bundle.center + d)[0] for d in steps])
+    base, tilts = shown.bundle.values[0], {}
     for name in ("convex", "concave", "piecewise"):
-        part = [shown.bundle.values[0] + getattr(model, name)(d) for d in steps]
-        assert curve(ax, name)[1] == pytest.approx(part)
+        removed = base + np.array([getattr(model, name)(d) for d in steps]) - curve(ax, name)[1]
+        tilts[name] = removed[-1] / t[-1]
+        assert removed == pytest.approx(tilts[name] * t, abs=1e-9)
+    assert (tilts["piecewise"], tilts["convex"]) == pytest.approx((0, -tilts["concave"]), abs=1e-9)
+    assert curve(ax, "concave")[1].max() == pytest.approx(base)
     assert not any("Delta" in label for label in legend(ax))
 
 
@@ -91,6 +95,55 @@ def test_the_range_reaches_a_concave_kink(scale, direction):
     t, values = curve(depot(scale).plot_model(direction), "f")
     slopes = np.diff(values)[np.diff(t) > 1e-6 * scale] / np.diff(t)[np.diff(t) > 1e-6 * scale]
     assert np.diff(slopes).min() < -0.2
+
+
+def kinks(ax, label):
+    found = [one.get_offsets()[:, 0] for one in ax.collections if one.get_label() == label]
+    return np.unique(np.round(np.concatenate([[], *found]), 6)).tolist()
+
+
+def on_a_line(build, x0, limits):
+    problem = dc.Problem(dc.Minimize(build(dc.Variable(name="x"))))
+    problem.solve(x0=x0)
+    ax = plt.subplots()[1]
+    ax.set_xlim(*limits)
+    return problem.plot_model(ax=ax)
+
+
+def test_the_kinks_are_marked_where_they_lie():
+    ax = on_a_line(lambda x: dc.minimum(abs(x - 1), 2.123) + dc.pos(x - 2.01), 0.5, (-3, 4))
+    assert kinks(ax, "upward kinks") == [1, 2.01] and kinks(ax, "downward kinks") == [-1.123, 3.123]
+    assert not ax.get_legend().get_title().get_text()
+
+
+def test_bends_that_cancel_are_taken_out():
+    ax = on_a_line(lambda x: abs(x) + 900 * abs(x - 1) - 450.1 * abs(2 * x - 2), -0.5, (-2, 2))
+    t, concave = curve(ax, "concave")
+    assert concave == pytest.approx(-0.2 - 0.4 * np.maximum(t - 1, 0), abs=1e-6)
+    assert curve(ax, "convex")[1] + concave + 0.2 == pytest.approx(curve(ax, "f")[1])
+    assert "bends that cancel" in ax.get_legend().get_title().get_text()
+
+
+def test_the_parts_of_a_broken_line_fit_are_legible():
+    years = np.linspace(1958, 2002, 400)
+    data = 315 + 0.02 * (years - 1958) ** 2 + np.random.default_rng(0).normal(size=400)
+    c, knot = dc.Variable(3), dc.Variable()
+    trend = c[0] + c[1] * (years - 1958) + c[2] * dc.pos(years - knot)
+    problem = dc.Problem(dc.Minimize(dc.norm(trend - data, 1)))
+    problem.solve(x0={c: [315, 0.5, 1], knot: 1975})
+    ax = problem.plot_model()
+    low, high = ax.get_ylim()
+    for name in ("convex", "concave"):
+        heights = curve(ax, name)[1]
+        assert np.mean((low < heights) & (heights < high)) > 0.3
+    assert kinks(ax, "downward kinks") and "cancel" in ax.get_legend().get_title().get_text()
+
+
+def test_the_range_stops_soon_after_a_bound():
+    problem = dc.Problem(dc.Minimize(abs(dc.Variable(bounds=(1, None)))))
+    problem.solve(x0=5)
+    low, high = problem.plot_model().get_xlim()
+    assert 0 < 1 - low < 0.2 * (high - 1)
 
 
 def test_pictures_of_timestamps_show_the_seconds():
