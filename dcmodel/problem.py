@@ -398,7 +398,8 @@ class Problem:
         """Draw f, the two parts of its model and their sum along a line. Returns the axes.
 
         The line runs through the centre, as far as the nearest concave kinks. Where cuts do the
-        work, it draws Δ⁺, Δ⁻ and Δp.
+        work, it draws Δ⁺, Δ⁻ and Δp. The parts are drawn without what cancels between them, and
+        triangles mark the kinks.
         """
         return plot_model(view_of(self._result, snapshot), direction, ax)
 

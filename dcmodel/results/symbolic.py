@@ -102,20 +102,26 @@ class _Pen:
         ]
 
 
-def _entries(model: BranchModel) -> float:
-    """How many coefficients it takes. SymPy writes a node out again wherever it is read."""
+def _entries(model: BranchModel) -> Array:
+    """How many coefficients it has, and how many SymPy prints.
+
+    A node counts again wherever it is read.
+    """
     links = sp.csr_array(model.links) != 0
     # The formula for a sum of the largest compares every row with every other.
     repeats = np.where(model.polyhedral & (model.count[model.owner] > 1), 1.0, 0.0)
-    repeats = np.maximum(model.per_node(repeats), 1.0)
-    sizes = own = repeats * model.per_node(1.0 + np.diff(sp.csr_array(model.slopes).indptr))
-    for _ in range(min(model.depth, DEEPEST) - 1):
-        sizes = own + repeats * model.per_node(links @ sizes)
-    return float(sizes @ (model.root_links != 0)) + len(model.root_slope)
+    counts = []
+    for times in (1.0, np.maximum(model.per_node(repeats), 1.0)):
+        sizes = own = times * model.per_node(1.0 + np.diff(sp.csr_array(model.slopes).indptr))
+        for _ in range(min(model.depth, DEEPEST) - 1):
+            sizes = own + times * model.per_node(links @ sizes)
+        counts.append(sizes @ (model.root_links != 0) + len(model.root_slope))
+    return np.array(counts)
 
 
-def _check_size(entries: float, depth: int, nearest: int | None) -> None:
+def _check_size(counts: Array | int, depth: int, nearest: int | None) -> None:
     """Before any work is done, refuse what SymPy cannot hold, and warn of what it is slow with."""
+    entries, printed = np.broadcast_to(counts, 2)
     less = "nearest=10" if nearest is None else "a smaller nearest="
     advice = f"Pass {less} to keep only the kinks and cuts nearest to the centre."
     if not entries <= MOST_ENTRIES or depth > DEEPEST:
@@ -123,9 +129,9 @@ def _check_size(entries: float, depth: int, nearest: int | None) -> None:
             f"This model, with {entries:,.0f} coefficients, is too large or too deeply nested for "
             f"SymPy. {advice} Or call the model, or use subproblem(k)."
         )
-    if entries > QUICK_ENTRIES and nearest != 0:
+    if printed > QUICK_ENTRIES and nearest != 0:
         warnings.warn(
-            f"This formula has {entries:,.0f} coefficients, and SymPy may take many seconds to "
+            f"This formula has {printed:,.0f} coefficients, and SymPy may take many seconds to "
             f"build and print it. {advice}",
             stacklevel=4,
         )

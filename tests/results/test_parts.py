@@ -219,10 +219,11 @@ def test_a_long_maximum_keeps_its_nearest_branches():
     assert [float(formula.subs(d, step)) for step in (-1.1, 0.9)] == pytest.approx([1, 1])
 
 
-def test_a_long_sum_of_the_largest_is_refused_at_once_or_cut_down():
+@pytest.mark.filterwarnings("error")
+def test_a_long_sum_of_the_largest_warns_at_once_or_is_cut_down():
     x, returns = dc.Variable(2), np.random.default_rng(0).normal(size=(500, 2))
     model = minimise(dc.sum_largest(returns @ x, 25), [1, 2], max_evaluations=1).model
-    with pytest.raises(dc.Error, match="nearest=10"):
+    with pytest.raises(UserWarning, match="nearest=10"):
         model.to_sympy("convex")
     formula = model.to_sympy("convex", nearest=4)
     oracle = dc.compile(formula, variables=sympy.symbols("d_:2", real=True))
