@@ -12,7 +12,7 @@ from dcmodel.backends.cvxpy_clarabel import Backend
 from dcmodel.branches.screening import ScreeningRule
 from dcmodel.model.bundle_store import BundleStore, default_capacity
 from dcmodel.model.local_model import LocalModel, scaled_branches
-from dcmodel.model.polyhedron import Polyhedron, rounding_of, StepConstraints
+from dcmodel.model.polyhedron import Polyhedron, StepConstraints, rounding_of
 from dcmodel.model.scaling import Scaling
 from dcmodel.oracle.function import Function, Sample
 from dcmodel.tape.singularities import Singularities, Singularity
