@@ -8,8 +8,8 @@ the largest. That makes the problem nonconvex.
 
 .. math::
 
-    \min_w\ \max_{|\theta - 20°| \ge 10°} |a(\theta)^\top w|, \qquad
-    a(20°)^\top w = 1, \qquad \min_k |w_k| \ge \tfrac12 \max_k |w_k|
+    \min_w\ \max_{|\theta - 20| \ge 10} |a(\theta)^\top w|, \qquad
+    a(20)^\top w = 1, \qquad \min_k |w_k| \ge \tfrac12 \max_k |w_k|
 """
 
 import matplotlib.pyplot as plt
