@@ -53,7 +53,7 @@ from dcmodel.plots.view import view_of
 from dcmodel.proof.global_search import search_globally
 from dcmodel.results.bundle import Bundle
 from dcmodel.results.dc_model import DCModel
-from dcmodel.results.progress import reporting
+from dcmodel.results.progress import Progress, reporting
 from dcmodel.results.result import Result, combined, dual_values, result_of, values_of
 from dcmodel.search import multistart
 from dcmodel.solver.evaluation_log import Record
@@ -265,10 +265,7 @@ class Problem:
         (True, array([1.]))
         """
         options = read_options({"epsilon": epsilon, "delta": delta})
-        start, instance = (
-            self._start(x, "x"),
-            self._formulation.instance(),
-        )
+        start, instance = self._start(x, "x"), self._formulation.instance()
         polyhedron = instance.polyhedron
         point = np.where(
             start.chosen, start.point, np.clip(start.point, polyhedron.lower, polyhedron.upper)
@@ -305,13 +302,7 @@ class Problem:
                 self._solved = Solved(
                     instance, replace(options, callback=None), start.point, outcome
                 )
-            result = result_of(instance, outcome)
-            if outcome.error is None or not math.isnan(outcome.value):
-                self._adopt(result)
-            if outcome.error is not None:
-                raise outcome.error
-            progress.ended(result)
-        return result
+            return self._conclude(result_of(instance, outcome), outcome.error, progress)
 
     def _solve_globally(
         self, instance: Instance, options: Options, budget: Budget, start: Start
@@ -323,12 +314,15 @@ class Problem:
                 return _asks_to_stop(options, record)
 
             outcome, proof = search_globally(instance, start, options, budget, observe)
-            result = result_of(instance, outcome, proof)
-            if outcome.error is None or not math.isnan(outcome.value):
-                self._adopt(result)
-            if outcome.error is not None:
-                raise outcome.error
-            progress.ended(result)
+            return self._conclude(result_of(instance, outcome, proof), outcome.error, progress)
+
+    def _conclude(self, result: Result, error: BaseException | None, progress: Progress) -> Result:
+        """The best point is kept before any error that ended the solve is raised again."""
+        if error is None or not math.isnan(result.value):
+            self._adopt(result)
+        if error is not None:
+            raise error
+        progress.ended(result)
         return result
 
     def _solve_many(self, instance: Instance, options: Options, starts: list[Start]) -> Result:
