@@ -340,8 +340,9 @@ def quad_form(x: Any, P: Any) -> Expression:
     form = matmul(x.ravel().conj(), matmul(P, x.ravel()))
     if not is_complex(form) or variables_of(P := as_expression(P)) or parameters_of(P):
         return form
-    uneven = np.abs(P.value - P.value.conj().T).max(initial=0.0)
-    return form.real if uneven <= 1e-12 * np.abs(P.value).max(initial=0.0) else form
+    data = P.value
+    uneven = np.abs(data - data.conj().T).max(initial=0.0)
+    return form.real if uneven <= 1e-12 * np.abs(data).max(initial=0.0) else form
 
 
 def diff(x: Any, n: int = 1, axis: int = -1) -> Expression:

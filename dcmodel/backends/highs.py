@@ -5,6 +5,7 @@ CVXPY's own call of HiGHS cannot be watched or interrupted, so its compiled data
 
 import threading
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -47,12 +48,11 @@ class Highs:
             lower=program.lower - origin,
             upper=program.upper - origin,
         )
-        rows, self._units = units_of(program)
-        self._rows = rows
-        self._matrix = scaled(program.matrix, 1 / rows, self._units)
-        self._right = program.right / rows
+        self._row_units, self._units = units_of(program)
+        self._matrix = scaled(program.matrix, 1 / self._row_units, self._units)
+        self._right = program.right / self._row_units
 
-    @property
+    @cached_property
     def big_m(self) -> float:
         """The most that a whole column's coefficient exceeds those of the real ones in its row."""
         sizes, whole = abs(self._matrix), self._program.whole
@@ -62,19 +62,19 @@ class Highs:
         )
         return float((largest[real > 0] / real[real > 0]).max(initial=0.0))
 
-    @property
+    @cached_property
     def loses_terms(self) -> bool:
         """Whether the units make a plain coefficient too small for HiGHS, though it matters."""
         given = self._program.matrix.tocoo()
         if not given.nnz:
             return False
         largest = abs(self._program.matrix).max(axis=1).toarray().ravel()
-        sizes = np.abs(given.data) * self._units[given.col] / self._rows[given.row]
+        sizes = np.abs(given.data) * self._units[given.col] / self._row_units[given.row]
         widths = ((self._program.upper - self._program.lower) / self._units)[given.col]
         plain = np.abs(given.data) > 1e-6 * largest[given.row]
         return bool((plain & (sizes < 10 * SMALLEST) & (sizes * widths > 1e-7)).any())
 
-    @property
+    @cached_property
     def cost_scale(self) -> float:
         """What one unit of the dearest column costs."""
         return float(np.abs(self._program.cost * self._units).max())
@@ -145,8 +145,6 @@ class Highs:
             "mip_rel_gap": gap,
             "mip_abs_gap": 0.0,
             "mip_feasibility_tolerance": tolerance,
-        }
-        options |= {
             "primal_feasibility_tolerance": min(tolerance, 1e-7),
             "mip_max_nodes": nodes or 2**31 - 1,
         }

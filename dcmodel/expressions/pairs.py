@@ -62,10 +62,12 @@ def pair_of(x: Expression) -> Parts:
 
 def constant_data(x: Expression) -> Any:
     """The entries of a real or complex constant, or None for anything else."""
-    real, imag = pair_of(x)
-    if not (isinstance(real, Constant) and isinstance(imag, Constant)):
-        return None
-    return real.data + 1j * imag.data if is_complex(x) else real.data
+    match x._parts:
+        case None if isinstance(x, Constant):
+            return x.data
+        case (Constant() as real, Constant() as imag):
+            return real.data + 1j * imag.data
+    return None
 
 
 def _written(op: Any, args: tuple[Expression, ...], shape: tuple[int, ...]) -> Expression:
