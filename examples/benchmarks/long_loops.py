@@ -1,10 +1,9 @@
 """Suites on models that loop over time: beside their peers, and with ten times the steps."""
 
 from beside_ipopt import load_casadi
-from measure import geometric_mean, load_everything, report, report_count
-from real_models import chosen, side_by_side, timed
-from scaling import in_fresh_process, peak_megabytes
-from threadpoolctl import threadpool_limits
+from measure import geometric_mean, report, report_count
+from real_models import chosen, side_by_side, solve_measured, timed
+from scaling import in_fresh_process
 
 import dcmodel as dc
 from dcmodel.expressions.expression import op_of
@@ -50,13 +49,7 @@ def loops(settings):
 
 
 def measure_loop(name, steps, time_limit):
-    """The status, the seconds, and the megabytes that the solve added to the peak."""
-    model = load_models()[name](steps)
-    load_everything()
-    before = peak_megabytes()
-    with threadpool_limits(1):
-        result, seconds = timed(model.problem.solve, model.x0, time_limit=time_limit)
-    return str(result.status), seconds, peak_megabytes() - before
+    return solve_measured(load_models()[name](steps), time_limit)
 
 
 def longer_loops(settings):

@@ -101,14 +101,17 @@ def applications(settings):
     report("The audit's share of our time", figure, "a tenth", share <= 0.1 if whole else None)
 
 
-def measure_model(name, size, time_limit):
+def solve_measured(model, time_limit):
     """The status, the seconds, and the megabytes that the solve added to the peak."""
-    model = MODELS[name](**{SIZES[name][0]: size})
     load_everything()
     before = peak_megabytes()
     with threadpool_limits(1):
         result, seconds = timed(model.problem.solve, model.x0, time_limit=time_limit)
     return str(result.status), seconds, peak_megabytes() - before
+
+
+def measure_model(name, size, time_limit):
+    return solve_measured(MODELS[name](**{SIZES[name][0]: size}), time_limit)
 
 
 def growth(settings):

@@ -163,16 +163,21 @@ def test_a_relu_network_as_the_dynamics():
     assert min(cost(result.x + move) for move in moves) >= result.value - 1e-9
 
 
-def test_an_unstable_rollout_is_solved_by_multiple_shooting():
+def pendulum(target):
     def cost(u):
         angle = speed = total = 0.0
         for t in range(len(u)):
             torque = np.clip(u[t], -1.5, 1.5) - np.sin(angle) - 0.2 * np.clip(speed / 0.05, -1, 1)
             speed = speed + 0.05 * torque
             angle = angle + 0.05 * speed
-            total = total + 0.05 * ((angle - 2) ** 2 + 0.1 * speed**2 + 0.05 * u[t] ** 2)
+            total = total + 0.05 * ((angle - target) ** 2 + 0.1 * speed**2 + 0.05 * u[t] ** 2)
         return total
 
+    return cost
+
+
+def test_an_unstable_rollout_is_solved_by_multiple_shooting():
+    cost = pendulum(2)
     with tally.recording() as counts:
         result = dc.Problem(dc.Minimize(cost(dc.Variable(300)))).solve(max_evaluations=40)
     assert result.success and counts["banded: multiple shooting"]
@@ -248,15 +253,7 @@ def certified_by_lifted_steps(result):
 
 
 def test_a_very_unstable_rollout_is_certified():
-    def cost(u):
-        angle = speed = total = 0.0
-        for t in range(len(u)):
-            torque = np.clip(u[t], -1.5, 1.5) - np.sin(angle) - 0.2 * np.clip(speed / 0.05, -1, 1)
-            speed = speed + 0.05 * torque
-            angle = angle + 0.05 * speed
-            total = total + 0.05 * ((angle - 2.3) ** 2 + 0.1 * speed**2 + 0.05 * u[t] ** 2)
-        return total
-
+    cost = pendulum(2.3)
     result = dc.Problem(dc.Minimize(cost(dc.Variable(1500)))).solve(max_evaluations=40)
     assert certified_by_lifted_steps(result) and result.value == pytest.approx(cost(result.x))
     angles = np.linspace(2, 2.6, 6001)  # At rest, the motor holds all the weight.
